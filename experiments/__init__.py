@@ -1,0 +1,1 @@
+"""Experiments, benchmarks and notebooks built on torch_tot. Not part of the wheel."""
