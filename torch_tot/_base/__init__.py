@@ -1,0 +1,1 @@
+"""Tensor helpers, errors and limits. Nothing here knows about transport."""

@@ -1,0 +1,37 @@
+"""Every size past which the library refuses to work."""
+
+from dataclasses import dataclass
+from decimal import Decimal
+
+
+@dataclass(slots=True)
+class Limits:
+    """Size limits, checked before the memory is taken. Raise one by assigning to it.
+
+    Attributes:
+        dense_entries: Entries, batch included, of a tensor built on request: `plan()`, `marginal()` or `dense()`.
+        work_entries: Entries, batch included, of the largest intermediate tensor of a structured cost.
+        lp_entries: Entries of one problem solved as a linear program, by ``eps=0`` or `is_scalable`.
+        permuted_members: Size of unordered sets under ``combine="max"`` or ``"none"``, which try every permutation.
+
+    Example:
+        >>> import torch_tot as tot
+        >>> tot.limits.permuted_members
+        8
+    """
+
+    dense_entries: int = 2**27
+    work_entries: int = 2**27
+    lp_entries: int = 2**20
+    permuted_members: int = 8
+
+
+limits = Limits()
+
+
+def check_limit(name: str, size: int, what: str, remedy: str) -> None:
+    """Refuse a `size` past the limit called `name`. `what` has one slot, for the size."""
+    limit = getattr(limits, name)
+    if size > limit:
+        count = f"{size:,}" if size < 10**15 else f"{Decimal(size):.2e}"
+        raise ValueError(f"{what.format(count)}, past tot.limits.{name} = {limit:,}. {remedy}, or raise the limit.")

@@ -1,0 +1,141 @@
+"""The one `autograd.Function`: it hides code that branches on values from `torch.func` and `torch.compile`.
+
+Every tensor that goes in or out has a leading batch axis, so `vmap` only has to fold its axis into that one.
+"""
+
+import functools
+import sys
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NoReturn, ParamSpec, TypeVar
+
+import torch
+from torch import Tensor
+
+Function = Callable[..., Sequence[Tensor]]
+Gradients = Sequence[Tensor | None]
+# (inputs, gradients of the outputs, which inputs need a gradient) -> gradients of the inputs
+Rule = Callable[[Sequence[Tensor], Sequence[Tensor], Sequence[bool]], Gradients]
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+
+def opaque(function: Function, *tensors: Tensor, shared: int = 0, rule: Rule | None = None) -> tuple[Tensor, ...]:
+    """Call `function` on plain tensors, without recording it.
+
+    Args:
+        function: Maps tensors to a sequence of tensors, treating batch items independently.
+        tensors: Its arguments, all that the backward pass keeps.
+        shared: How many of the last arguments may have a batch of 1 beside a larger one.
+        rule: The backward pass. By default it runs `function` again under autograd, to any order.
+    """
+    return _Opaque.apply(_Call(function, shared, rule), *tensors)
+
+
+def opaque_gradients(
+    function: Function,
+    inputs: Sequence[Tensor],
+    extra: Sequence[Tensor],
+    needs: Sequence[bool],
+    rule: Rule | None = None,
+) -> Gradients:
+    """For use in a rule: `function(*inputs, *extra)` returns the gradients of the inputs that need one."""
+    found = iter(opaque(function, *inputs, *extra, rule=rule))
+    # Under vmap a shared input gets one gradient per batch item.
+    return [next(found).sum_to_size(tensor.shape) if need else None for tensor, need in zip(inputs, needs)]
+
+
+def refuse(message: str) -> Rule:
+    """The rule of a derivative that is not offered."""
+
+    def rule(*_: object) -> NoReturn:
+        raise RuntimeError(message)
+
+    return rule
+
+
+def pull_back(outputs: Sequence[Tensor], upstream: Sequence[Tensor], inputs: Sequence[Tensor], **options: bool) -> list:
+    """`torch.autograd.grad`, with zeros where an input or an output is not in the graph."""
+    live = [(output, gradient) for output, gradient in zip(outputs, upstream) if output.requires_grad]
+    if not live:
+        return [torch.zeros_like(tensor) for tensor in inputs]
+    roots, seeds = zip(*live)
+    return list(torch.autograd.grad(roots, inputs, seeds, materialize_grads=True, **options))
+
+
+def uncompiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """`torch.compiler.disable`, without the second that it takes to import the compiler when nobody uses it."""
+    disabled: list[Callable[_Arguments, _Result]] = []
+
+    @functools.wraps(function)
+    def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        if "torch._dynamo" not in sys.modules:
+            return function(*args, **kwargs)
+        if not disabled:
+            disabled.append(torch.compiler.disable(function, reason="torch_tot iterates until it converges"))
+        return disabled[0](*args, **kwargs)
+
+    return call
+
+
+@dataclass(frozen=True)
+class _Call:
+    function: Function
+    shared: int
+    rule: Rule | None
+
+
+class _Opaque(torch.autograd.Function):
+    @staticmethod
+    def forward(call: _Call, *tensors: Tensor) -> tuple[Tensor, ...]:
+        device = tensors[0].device.type
+        if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device):
+            with torch.autocast(device, enabled=False):
+                return tuple(call.function(*tensors))
+        return tuple(call.function(*tensors))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple, output: tuple) -> None:
+        ctx.call = inputs[0]
+        ctx.save_for_backward(*inputs[1:])
+
+    @staticmethod
+    def backward(ctx: Any, *upstream: Tensor) -> tuple[Tensor | None, ...]:
+        inputs, needs = ctx.saved_tensors, ctx.needs_input_grad[1:]
+        if ctx.call.rule is not None:
+            return None, *ctx.call.rule(inputs, upstream, needs)
+        return None, *opaque_gradients(functools.partial(_recompute, ctx.call.function, needs), inputs, upstream, needs)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> NoReturn:
+        raise RuntimeError(
+            "torch_tot has no forward-mode derivatives (jvp, jacfwd, torch.func.hessian). "
+            "Use reverse mode: grad, jacrev, or jacrev(jacrev(f)) for a Hessian."
+        )
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple, call: _Call, *tensors: Tensor) -> tuple[tuple, tuple]:
+        stacked = [t[None] if dim is None else t.movedim(dim, 0) for t, dim in zip(tensors, in_dims[1:])]
+        both = info.batch_size, next((t.shape[1] for t in stacked if t.shape[1] != 1), 1)
+        folded = [
+            t[0]
+            if i >= len(stacked) - call.shared and t.shape[:2] == (1, 1)
+            else t.expand(*both, *t.shape[2:]).flatten(0, 1)
+            for i, t in enumerate(stacked)
+        ]
+        outputs = _Opaque.apply(call, *folded)
+        dims = tuple(0 if len(output) == both[0] * both[1] else None for output in outputs)
+        return tuple(t if dim is None else t.unflatten(0, both) for t, dim in zip(outputs, dims)), dims
+
+
+def _recompute(function: Function, needs: Sequence[bool], *tensors: Tensor) -> list[Tensor]:
+    """The vector-Jacobian product of `function`. Grad mode is on when a higher derivative is recomputing this one."""
+    nested = torch.is_grad_enabled()
+    with torch.enable_grad():
+        inputs = [
+            t.view_as(t) if nested and t.requires_grad else t.detach().requires_grad_(need)
+            for t, need in zip(tensors, needs)
+        ]
+        wanted = [t for t, need in zip(inputs, needs) if need]
+        return pull_back(function(*inputs), tensors[len(needs) :], wanted, create_graph=nested)

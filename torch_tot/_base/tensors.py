@@ -1,0 +1,141 @@
+"""Turning what users pass into tensors of one dtype, device and flat batch."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Shape = tuple[int, ...]
+
+# Entries that a chunked pass handles at once: few enough to stay in cache, enough to hide the cost of a call.
+CHUNK = 2**18
+
+
+def working_dtype(device: torch.device) -> torch.dtype:
+    """The dtype of potentials, which must resolve `eps` against the whole range of the cost."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tensor:
+    """A real tensor holding `value`. Arrays and lists are copied to `device`; tensors are returned as they are."""
+    if isinstance(value, Tensor):
+        if value.is_complex() or value.layout != torch.strided:
+            raise TypeError(f"{name} must be a real, dense tensor, but it is {value.dtype} with layout {value.layout}.")
+        return value
+    if isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
+        rows = [as_tensor(item, name, device) for item in value]
+        if len({row.shape for row in rows}) > 1:
+            raise ValueError(f"{name} is a list of tensors of different shapes; expected one rectangular tensor.")
+        return torch.stack(rows)
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} has rows of different lengths; expected a rectangular array.") from error
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must be a tensor, an array or a list of real numbers, not {_describe(value, array)}.")
+    device = device or torch.device("cpu")
+    single = working_dtype(device) == torch.float32 or (array.dtype.kind == "f" and array.dtype.itemsize <= 4)
+    return torch.from_numpy(np.array(array, dtype=np.float32 if single else np.float64, order="C")).to(device)
+
+
+def _describe(value: Any, array: np.ndarray) -> str:
+    return f"an array of {array.dtype}" if isinstance(value, np.ndarray) else type(value).__name__
+
+
+def floating_dtype(value: Any) -> torch.dtype | None:
+    """The floating dtype that `value` insists on. Integers and lists of Python numbers insist on none."""
+    if isinstance(value, Tensor):
+        return value.dtype if value.is_floating_point() else None
+    if isinstance(value, np.ndarray) and value.dtype.kind == "f":
+        return {2: torch.float16, 4: torch.float32}.get(value.dtype.itemsize, torch.float64)
+    if isinstance(value, list | tuple) and value:
+        return floating_dtype(value[0])
+    return None
+
+
+def result_dtype(dtypes: Iterable[torch.dtype | None]) -> torch.dtype:
+    """The promoted dtype, at least float32; the default dtype when no input has one."""
+    known = [dtype for dtype in dtypes if dtype is not None] or [torch.get_default_dtype()]
+    return reduce(torch.promote_types, known, torch.float32)
+
+
+def common_device(named: Mapping[str, Any]) -> torch.device:
+    """The device of the tensors among the values, or the CPU when there are none."""
+    devices = {value.device: name for name, value in named.items() if isinstance(value, Tensor)}
+    if len(devices) > 1:
+        places = ", ".join(f"{name} is on {device}" for device, name in devices.items())
+        raise ValueError(f"The inputs must be on one device, but {places}. Move them with .to(device).")
+    return next(iter(devices), torch.device("cpu"))
+
+
+def broadcast_batch(named: Mapping[str, Sequence[int]]) -> Shape:
+    """The broadcast of the named batch shapes."""
+    shapes = {tuple(shape): name for name, shape in named.items() if len(shape)}
+    try:
+        return tuple(np.broadcast_shapes(*shapes)) if len(shapes) > 1 else next(iter(shapes), ())
+    except ValueError:
+        found = ", ".join(f"{name} has batch shape {shape}" for shape, name in shapes.items())
+        raise ValueError(f"The batch axes do not broadcast: {found}.") from None
+
+
+def flatten_batch(tensor: Tensor, batch: Shape, axes: int, *, share: bool = False) -> Tensor:
+    """Give `tensor` one batch axis before its last `axes`. With `share`, an unbatched one gets a batch of 1."""
+    split = tensor.ndim - axes
+    core = tensor.shape[split:]
+    if share and math.prod(tensor.shape[:split]) == 1:
+        return tensor.reshape(1, *core)
+    if tensor.shape[:split] != batch:
+        tensor = tensor.expand(*batch, *core)
+    return tensor.reshape(math.prod(batch), *core)
+
+
+def batch_item(index: int, batch: Shape) -> str:
+    """Words that place a flat index in the user's batch, with a leading space; none without a batch."""
+    if not batch:
+        return ""
+    position = tuple(int(i) for i in np.unravel_index(index % math.prod(batch), batch))
+    return f" in batch item {position[0] if len(position) == 1 else position}"
+
+
+def take(tensor: Tensor, index: Tensor | slice) -> Tensor:
+    """Some items of a flat batch. A batch of 1 is shared by all, and stays so."""
+    return tensor if len(tensor) == 1 else tensor[index]
+
+
+def per_item(values: Tensor, like: Tensor) -> Tensor:
+    """One number per batch item, shaped to broadcast against `like`."""
+    return values.reshape(len(values), *[1] * (like.ndim - 1))
+
+
+def along(vector: Tensor, axis: int, axes: int) -> Tensor:
+    """A batch of vectors, shaped to lie along one of `axes` axes."""
+    return vector.reshape(len(vector), *[1] * axis, vector.shape[1], *[1] * (axes - axis - 1))
+
+
+def sum_except(tensor: Tensor, keep: Iterable[int]) -> Tensor:
+    """Sum a batch of tensors over every axis but those in `keep`."""
+    kept = set(keep)
+    others = [axis + 1 for axis in range(tensor.ndim - 1) if axis not in kept]
+    return tensor.sum(others) if others else tensor
+
+
+def pack(vectors: Sequence[Tensor]) -> Tensor:
+    """Stack `d` batches of vectors as `(batch, d, longest)`, padded with zeros."""
+    longest = max(vector.shape[-1] for vector in vectors)
+    padded = [v if v.shape[-1] == longest else torch.nn.functional.pad(v, (0, longest - v.shape[-1])) for v in vectors]
+    return torch.stack(padded, dim=-2)
+
+
+def unpack(packed: Tensor, sizes: Sequence[int]) -> list[Tensor]:
+    """The vectors that `pack` stacked, as views."""
+    return [row if size == row.shape[-1] else row[..., :size] for row, size in zip(packed.unbind(-2), sizes)]
+
+
+def slices(count: int, step: int) -> list[slice]:
+    """Consecutive slices of at most `step` items, and at least one, that cover `count`."""
+    step = max(step, 1)
+    return [slice(start, start + step) for start in range(0, max(count, 1), step)]
