@@ -1,0 +1,1 @@
+"""What the cost is: a file per structure, behind the interface in `base`."""

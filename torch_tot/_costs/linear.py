@@ -1,0 +1,91 @@
+"""The fast kernels' common part: exponentiate the cost once, then iterate on scalings with products and quotients."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from .._base.logspace import FLOOR, LOG2_E
+from .._base.tensors import Shape, per_item, unpack
+from .base import Kernel
+
+
+def exponentiate(bits: Tensor) -> Tensor:
+    """Turn base-2 exponents, in place, into a kernel between `exp(FLOOR)` and 1. Returns the log of the divisor."""
+    peak = bits.flatten(1).amax(1)
+    bits.sub_(per_item(peak, bits)).clamp_(min=FLOOR[bits.dtype] * LOG2_E).exp2_()
+    return peak
+
+
+def drop_floor(kernel: Tensor) -> Tensor:
+    """Set the clamped entries of a kernel to zero, in place, so that forbidden tuples get exactly no mass."""
+    return torch.threshold_(kernel, 2 * math.exp(FLOOR[kernel.dtype]), 0.0)
+
+
+class LinearKernel(Kernel):
+    """The plan as `kernel·⊗scalings`, where `kernel = exp(⊕absorbed − C/eps) / 2**log2_scale` is at most 1.
+
+    Clamping and underflow change an entry of the kernel by at most `exp(FLOOR)`, hence any mass by at most that times
+    the product of the scalings' sums. The kernel vouches for a result while this is negligible beside the lightest bin.
+    """
+
+    def __init__(
+        self,
+        sizes: Shape,
+        weights: Tensor,
+        potentials: Tensor,
+        absorbed: Tensor,
+        log2_scale: Tensor,
+        dtype: torch.dtype,
+    ) -> None:
+        empty = weights == 0
+        filled = weights.masked_fill(empty, 1)
+        shift = filled.log() - absorbed
+        # Each scaling starts with a sum near 1, but the first, which a sweep overwrites before reading it.
+        peaks = (potentials + shift).masked_fill_(empty, -math.inf).amax(-1) + math.log(max(sizes)) / 2
+        peaks[:, 0] = log2_scale.to(weights.dtype) / -LOG2_E - peaks[:, 1:].sum(-1)
+        self._shift = shift.sub_(peaks[..., None]).masked_fill_(empty, 0)
+        self._support = (~empty).to(weights.dtype)
+        self.resolution = torch.finfo(dtype).eps
+        self._budget = filled.amin((1, 2)).log_() + (math.log(self.resolution) - FLOOR[dtype])
+        self._packed = torch.empty(weights.shape, dtype=dtype, device=weights.device)
+        self._targets = unpack(weights.to(dtype), sizes)
+        self.scalings = unpack(self._packed, sizes)
+
+    @abstractmethod
+    def messages(self) -> Iterator[tuple[int, Tensor]]:
+        """Each axis with the sum over all other axes, positive. The caller may then change that axis's scaling."""
+
+    def load(self, potentials: Tensor) -> None:
+        """Set the scalings."""
+        exponents = (potentials + self._shift).mul_(self._support).mul_(LOG2_E)
+        torch.mul(exponents.exp2_(), self._support, out=self._packed)
+
+    def changed(self, axis: int) -> None:
+        """Called when a sweep has overwritten one scaling."""
+
+    def trusted(self) -> bool:
+        """Whether results at the present scalings are accurate. An overflow or a NaN fails the comparison too."""
+        return bool((self._packed.sum(-1).clamp_(min=1).log_().sum(-1) <= self._budget).all())
+
+    def sweep(self, potentials: Tensor, repeats: int) -> Tensor | None:
+        self.load(potentials)
+        for _ in range(repeats):
+            for axis, message in self.messages():
+                torch.div(self._targets[axis], message, out=self.scalings[axis])
+                self.changed(axis)
+        if not self.trusted():
+            return None
+        logs = self._packed.clamp(min=torch.finfo(self._packed.dtype).tiny).to(potentials.dtype).log_()
+        return logs.sub_(self._shift).mul_(self._support)
+
+    def marginals(self, potentials: Tensor) -> Tensor | None:
+        self.load(potentials)
+        if not self.trusted():
+            return None
+        found = torch.zeros_like(potentials)
+        for axis, message in self.messages():
+            torch.mul(self.scalings[axis], message, out=found[:, axis, : message.shape[1]])
+        return found

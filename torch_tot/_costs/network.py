@@ -1,0 +1,155 @@
+"""A cost that is a sum of small tensors, contracted along a tree. It serves both factored costs and grids."""
+
+import itertools
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from functools import partial, reduce
+
+import torch
+from torch import Tensor
+
+from .._base.limits import check_limit, limits
+from .._base.logspace import LOG2_E, exponents
+from .._base.tensors import along, per_item, unpack
+from .base import Builder, Cost, Effort, Field, Pairs
+from .dense import Dense
+from .linear import LinearKernel, drop_floor, exponentiate
+from .messages import Messages, leaf_shape, spread_over
+from .tree import Tree
+
+# Products of several factors underflow at a tiny eps, where one absorbed tensor does not. Up to this many entries,
+# building that tensor is faster than contracting logarithms.
+_DENSE_FALLBACK = 2**24
+
+
+class Network(Cost):
+    """One tensor per factor of `tree`, each `(batch or 1, *extents of its variables)`."""
+
+    def __init__(self, tree: Tree, tensors: Sequence[Tensor], names: Sequence[str]) -> None:
+        self.tree, self._names = tree, names
+        self.sizes = tuple(map(tree.entries, tree.leaves[: tree.axes]))
+        self.tensors = tuple(tensors)
+        axis_of = {scope[0]: (axis,) for axis, scope in enumerate(tree.leaves[: tree.axes]) if len(scope) == 1}
+        self.scopes = [[axis_of.get(variable, ()) for variable in scope] for scope in tree.leaves[tree.axes :]]
+
+    @staticmethod
+    def check_size(tree: Tree, batch: int) -> None:
+        """Refuse a network whose contraction would not fit."""
+        check_limit(
+            "work_entries",
+            batch * tree.largest(),
+            "Contracting this cost needs a tensor of {} entries",
+            "Use a sparser graph (a chain, a star or a cycle), fewer bins or a smaller batch",
+        )
+
+    def name(self, tensor: int) -> str:
+        return self._names[tensor]
+
+    def dense(self) -> Tensor:
+        tree = self.tree
+        terms = [spread_over(t, s, range(len(tree.extents))) for t, s in zip(self.tensors, tree.leaves[tree.axes :])]
+        total = reduce(torch.add, terms)
+        return total.reshape(len(total), *self.sizes)
+
+    def field(self, logs: Sequence[Tensor], eps: Tensor) -> Field:
+        return _NetworkField(self.tree, [exponents(tensor, eps) for tensor in self.tensors], logs)
+
+    def effort(self, batch: int) -> Effort:
+        fixed, each = self.tree.sweep_time()
+        axes = len(self.sizes)
+        return Effort(sweep=fixed + batch * each, pairs=axes * (fixed + batch * each * max(max(self.sizes) / 8, 1)))
+
+    def kernels(self, weights: Tensor, eps: Tensor, accuracy: float) -> Iterator[Builder]:
+        yield partial(_NetworkKernel, self, weights, eps)
+
+    def stand_ins(self, weights: Tensor, eps: Tensor, accuracy: float) -> Iterator[Builder]:
+        cheap = 30 * self.effort(len(weights)).sweep > 2.5e-4 * min(len(weights) * math.prod(self.sizes), 2**60)
+        if cheap and len(weights) * math.prod(self.sizes) <= min(_DENSE_FALLBACK, limits.dense_entries):
+            whole = self.with_tensors([tensor.to(weights.dtype) for tensor in self.tensors]).dense()
+            yield from Dense(whole).kernels(weights, eps, accuracy)
+
+    def is_mirrored(self) -> bool:
+        tree, half = self.tree, len(self.tree.extents) // 2
+        mirrored = all(len(scope) == 2 and scope[1] - scope[0] == half for scope in tree.leaves[tree.axes :])
+        return mirrored and tree.axes == 2 and all(torch.equal(tensor, tensor.mT) for tensor in self.tensors)
+
+
+class _NetworkField(Field):
+    def __init__(self, tree: Tree, logits: Sequence[Tensor], logs: Sequence[Tensor]) -> None:
+        super().__init__(logs)
+        self._tree, self._logits = tree, logits
+        leaves = [leaf_shape(tree, axis, vector) for axis, vector in enumerate(logs)]
+        self._messages = Messages(tree, [*leaves, *logits], logarithmic=True)
+
+    def set(self, axis: int, logs: Tensor) -> None:
+        super().set(axis, logs)
+        self._messages.set(axis, leaf_shape(self._tree, axis, logs))
+
+    def incoming(self, axis: int) -> Tensor:
+        return self._messages.into(axis).flatten(1).expand_as(self.logs[axis])
+
+    def marginal(self, axes: tuple[int, ...]) -> Tensor:
+        if len(axes) == 1:
+            return self.incoming(axes[0]) + self.logs[axes[0]]
+        joint = self._messages.joint(axes)
+        joint = joint.reshape(len(joint), *(self.logs[axis].shape[1] for axis in axes))
+        return joint + along(self.logs[axes[-1]], len(axes) - 1, len(axes))
+
+    def tensor_marginals(self) -> list[Tensor]:
+        return [self._messages.into(self._tree.axes + k) + logits for k, logits in enumerate(self._logits)]
+
+
+class _NetworkKernel(LinearKernel):
+    """Each factor is exponentiated with an equal share of its axes' potentials, unless the batch shares it."""
+
+    def __init__(self, cost: Network, weights: Tensor, eps: Tensor, potentials: Tensor) -> None:
+        self._cost, self._tree = cost, cost.tree
+        touched = [[axes[0] for axes in scope if axes] for scope in cost.scopes]
+        degrees = Counter(itertools.chain(*touched))
+        own = all(len(tensor) == len(weights) for tensor in cost.tensors) and len(degrees) == len(cost.sizes)
+        absorbed = potentials + weights.log() if own else weights.any(0, keepdim=True).to(weights.dtype).log()
+        bits = [vector * (LOG2_E / max(degrees[k], 1)) for k, vector in enumerate(unpack(absorbed, cost.sizes))]
+        scale = -LOG2_E / eps
+        self._factors, peaks = [], []
+        for tensor, scope in zip(cost.tensors, cost.scopes):
+            shares = [along(bits[axes[0]], k, len(scope)) for k, axes in enumerate(scope) if axes]
+            factor = tensor * per_item(scale, tensor)
+            if shares:
+                factor += reduce(torch.add, shares)
+            peaks.append(exponentiate(factor))
+            self._factors.append(factor)
+        super().__init__(cost.sizes, weights, potentials, absorbed, reduce(torch.add, peaks), weights.dtype)
+        self._leaves = [leaf_shape(cost.tree, axis, scaling) for axis, scaling in enumerate(self.scalings)]
+        self._tiny = torch.finfo(weights.dtype).tiny
+
+    def load(self, potentials: Tensor) -> None:
+        super().load(potentials)
+        self._messages = Messages(self._tree, [*self._leaves, *self._factors], logarithmic=False)
+
+    def changed(self, axis: int) -> None:
+        self._messages.set(axis, self._leaves[axis])
+
+    def messages(self) -> Iterator[tuple[int, Tensor]]:
+        for axis in self._tree.order:
+            yield axis, self._messages.into(axis).flatten(1).clamp(min=self._tiny)
+
+    def pairs(self, potentials: Tensor) -> Pairs | None:
+        self.load(potentials)
+        if not self.trusted():
+            return None
+        sizes = self._cost.sizes
+        return {
+            (a, b): self._messages.joint((a, b)).reshape(-1, sizes[a], sizes[b]) * self.scalings[b][:, None]
+            for a, b in itertools.combinations(range(len(sizes)), 2)
+        }
+
+    def gradients(self, potentials: Tensor, upstream: Tensor) -> list[Tensor] | None:
+        self.load(potentials)
+        if not self.trusted():
+            return None
+        found = []
+        for k, (factor, tensor) in enumerate(zip(self._factors, self._cost.tensors)):
+            mass = self._messages.into(self._tree.axes + k) * drop_floor(factor)
+            found.append(mass.mul_(per_item(upstream, mass)).sum_to_size(tensor.shape))
+        return found

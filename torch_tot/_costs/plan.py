@@ -1,0 +1,114 @@
+"""The plan of given potentials, in exact arithmetic, for any cost."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from .._base.logspace import is_zero, log_sum, log_zero, safe_log
+from .._base.tensors import pack, unpack
+from .base import Cost, Field
+
+# An empty bin's potential can be exponentially steep in another empty bin's weight. Its slope saturates at e**this.
+_STEEPEST = 60.0
+
+
+class Plan:
+    """`(⊗weights)·exp(⊕potentials − C/eps)`, differentiable in all four.
+
+    Logarithms lose the one-sided derivative in an empty bin's weight. Each axis that needs one gets a probe: the same
+    field with only that axis's empty bins switched on. It adds zero to every result, and the missing derivative.
+    """
+
+    def __init__(self, cost: Cost, weights: Tensor, eps: Tensor, potentials: Tensor) -> None:
+        self.weights = unpack(weights, cost.sizes)
+        self.potentials = unpack(potentials, cost.sizes)
+        self._log_weights = unpack(safe_log(weights), cost.sizes)
+        self._field = cost.field([h + log for h, log in zip(self.potentials, self._log_weights)], eps)
+        self._probes: dict[int, Field] = {}
+        if weights.requires_grad and torch.is_grad_enabled():
+            constant = cost.with_tensors([tensor.detach() for tensor in cost.tensors])
+            for axis in self.sparse_axes():
+                self._probes[axis] = constant.field([logs.detach() for logs in self._field.logs], eps.detach())
+                self._probes[axis].set(axis, self._empty_bins(axis))
+
+    def sparse_axes(self) -> list[int]:
+        """The axes with an empty bin in some problem."""
+        return [axis for axis, weights in enumerate(self.weights) if not weights.all()]
+
+    def set(self, axis: int, potential: Tensor) -> None:
+        """Replace one potential."""
+        self.potentials[axis] = potential
+        logs = potential + self._log_weights[axis]
+        self._field.set(axis, logs)
+        for probed, probe in self._probes.items():
+            probe.set(axis, self._empty_bins(axis) if probed == axis else logs.detach())
+
+    def set_all(self, potentials: Tensor) -> None:
+        """Replace every potential."""
+        for axis, weights in enumerate(self.weights):
+            self.set(axis, potentials[:, axis, : weights.shape[1]])
+
+    def sweep(self) -> Tensor:
+        """One sweep of Sinkhorn's algorithm: fit each axis in turn. Returns the packed potentials."""
+        for axis in range(len(self.weights)):
+            self.set(axis, self.transform(axis))
+        return pack(self.potentials)
+
+    def transform(self, axis: int) -> Tensor:
+        """The soft c-transform: the potential that fits this axis's marginal. 0 where every tuple is forbidden."""
+        incoming = self._field.incoming(axis)
+        dead = is_zero(incoming)
+        for probed, probe in self._probes.items():
+            if probed != axis:
+                logs = self._log_weights[axis].detach()
+                steepest = _STEEPEST - logs.masked_fill(is_zero(logs), 0)
+                extra = probe.incoming(axis)
+                incoming = incoming + (extra - incoming).detach().minimum(steepest).exp() * (extra - extra.detach())
+        return (-incoming).masked_fill(dead, 0)
+
+    def dead_bins(self, axis: int) -> Tensor:
+        """The bins whose tuples are all forbidden, or pass through an empty bin of another axis."""
+        return is_zero(self._field.incoming(axis))
+
+    def completed(self) -> Tensor:
+        """The packed potentials, with the soft c-transform at empty bins."""
+        potentials = list(self.potentials)
+        for axis in self.sparse_axes():
+            potentials[axis] = torch.where(self.weights[axis] > 0, potentials[axis], self.transform(axis))
+        return pack(potentials)
+
+    def marginal(self, axes: tuple[int, ...]) -> Tensor:
+        """The sum over all axes but these, which are in increasing order."""
+        return self._masses(lambda field: [field.marginal(axes)])[0]
+
+    def marginals(self) -> Tensor:
+        """All one-way marginals, packed."""
+        axes = range(len(self.weights))
+        return pack(self._masses(lambda field: [field.incoming(axis) + field.logs[axis] for axis in axes]))
+
+    def tensor_marginals(self) -> list[Tensor]:
+        """For each of the cost's tensors, the mass that pays each of its entries."""
+        return self._masses(lambda field: field.tensor_marginals())
+
+    def log_mass(self) -> Tensor:
+        """The logarithm of the total mass, differentiable twice."""
+        total = log_sum(self._field.incoming(0) + self._field.logs[0], -1)
+        extra = torch.zeros_like(total)
+        for axis in self._probes:
+            ratio = (self.potentials[axis] + self._field.incoming(axis) - total[:, None]).clamp(max=_STEEPEST).exp()
+            extra = extra + torch.where(self.weights[axis] > 0, 0, self.weights[axis] * ratio).sum(-1)
+        return total + extra.log1p()
+
+    def _empty_bins(self, axis: int) -> Tensor:
+        weights = self.weights[axis]
+        return (self.potentials[axis].detach() + weights).masked_fill(weights > 0, log_zero(weights))
+
+    def _masses(self, reduce: Callable[[Field], Sequence[Tensor]]) -> list[Tensor]:
+        masses = [logs.exp() for logs in reduce(self._field)]
+        for probe in self._probes.values():
+            masses = [
+                mass + extra.detach().clamp(max=_STEEPEST).exp() * (extra - extra.detach())
+                for mass, extra in zip(masses, reduce(probe))
+            ]
+        return masses
