@@ -1,0 +1,127 @@
+"""The loop that every iterative method shares: stopping, per-problem status and the callback."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._costs.problem import Problem, Survey
+
+# Finished problems ride along until the rest are this share of the batch, since dropping them rebuilds the kernel.
+_DROP_AT = 0.67
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What a callback receives. In a batch, `error` and `eps` are the largest among the unfinished problems."""
+
+    iteration: int
+    error: float
+    eps: float
+
+
+@dataclass(frozen=True)
+class Stopping:
+    """Stop each problem at `tol`, or at `max_iter`. With `fixed`, only at `max_iter`."""
+
+    tol: float
+    max_iter: int
+    fixed: bool = False
+    callback: Callable[[Progress], object] | None = None
+
+
+class Outcome(NamedTuple):
+    """Per problem: the potentials in units of eps, the dual objective, and how the iteration ended."""
+
+    potentials: Tensor
+    value: Tensor
+    error: Tensor
+    iterations: Tensor
+    infeasible: Tensor
+
+
+class StepRule(ABC):
+    """One iterative method, on the problems that have not finished."""
+
+    problem: Problem
+    """The problems, at the eps that the potentials belong to."""
+    potentials: Tensor
+    may_stop_at_start = False
+    margin = 0.0
+    """The share of `tol` to leave for the error of the rule's own measurements."""
+
+    @abstractmethod
+    def step(self, remaining: int) -> None:
+        """Take one iteration. When none remain after it, the potentials must belong to the eps that was asked for."""
+
+    @abstractmethod
+    def marginals(self) -> Tensor:
+        """The one-way marginals of the present plan."""
+
+    @abstractmethod
+    def keep(self, index: Tensor) -> None:
+        """Go on with these problems only."""
+
+    def worth_measuring(self, unfinished: Tensor) -> bool:
+        """Whether problems may have converged."""
+        return True
+
+
+def iterate(rule: StepRule, survey: Survey, stopping: Stopping) -> Outcome:
+    """Run `rule` until every problem has converged, is shown to be hopeless, or has run out of iterations."""
+    weights = rule.problem.weights
+    index = torch.arange(len(weights), device=weights.device)
+    unfinished = torch.ones_like(index, dtype=torch.bool)
+    outcome: Outcome | None = None
+    ceiling = survey.ceiling if survey.ceiling.isfinite().any() else None
+    for iteration in range(0 if rule.may_stop_at_start else 1, stopping.max_iter + 1):
+        remaining = stopping.max_iter - iteration
+        if iteration:
+            rule.step(remaining)
+        may_stop = remaining == 0 or (not stopping.fixed and rule.worth_measuring(unfinished))
+        if not may_stop and stopping.callback is None:
+            continue
+        now, stuck = _measure(rule, iteration, ceiling)
+        if stopping.callback is not None:
+            eps = rule.problem.eps.expand_as(index)
+            stopping.callback(Progress(iteration, float(now.error[unfinished].max()), float(eps[unfinished].max())))
+        if not may_stop:
+            continue
+        done = unfinished & ((now.error <= stopping.tol * (1 - rule.margin)) | stuck | (remaining == 0))
+        count = int(done.sum())
+        if count == len(weights):
+            return now
+        if count:
+            outcome = outcome or Outcome(*(field.clone() for field in now))
+            for whole, part in zip(outcome, now):
+                whole[index[done]] = part[done]
+            unfinished = unfinished & ~done
+            left = unfinished.nonzero()[:, 0]
+            if not len(left):
+                return outcome
+            if len(left) <= _DROP_AT * len(index):
+                rule.keep(left)
+                index, unfinished, ceiling = index[left], unfinished[left], None if ceiling is None else ceiling[left]
+    raise AssertionError("the last iteration finishes every problem")
+
+
+def _measure(rule: StepRule, iteration: int, ceiling: Tensor | None) -> tuple[Outcome, Tensor]:
+    """The outcome if the iteration stopped now, and the problems that more iterations cannot help."""
+    weights, potentials, marginals = rule.problem.weights, rule.potentials, rule.marginals()
+    terms = potentials * weights
+    dual = terms.sum((1, 2)) - marginals[:, 0].sum(1).log()
+    error = (marginals - weights).abs_().sum((1, 2)).nan_to_num_(nan=torch.inf, posinf=torch.inf)
+    # Rounding the potentials moves the plan by this much, so no smaller error can be claimed.
+    rounding = terms.abs_().sum((1, 2)).mul_(torch.finfo(weights.dtype).eps / 2)
+    stuck = error <= rounding
+    infeasible = torch.zeros_like(stuck)
+    if ceiling is not None:
+        # Any feasible plan costs at most the ceiling, and its KL term is at most the marginals' entropy.
+        infeasible = dual > (ceiling / rule.problem.eps + torch.special.entr(weights).sum((1, 2)) + 1 + 1e3 * rounding)
+    iterations = torch.full_like(stuck, iteration, dtype=torch.long)
+    return Outcome(
+        potentials, dual * rule.problem.eps, error.maximum(rounding), iterations, infeasible
+    ), stuck | infeasible

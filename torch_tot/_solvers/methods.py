@@ -1,0 +1,34 @@
+"""The iterative methods by name."""
+
+import torch
+from torch import Tensor
+
+from .._base.tensors import slices
+from .._costs.problem import Problem, Survey
+from .greedy import Greedy
+from .loop import Outcome, StepRule, Stopping, iterate
+from .sinkhorn import Sinkhorn
+from .staged import Staged
+
+# The default `max_iter` of each method. Greedy gets this many for each axis.
+MAX_ITER = {"auto": 5_000, "sinkhorn": 10_000, "greedy": 10_000, "newton": 2_000}
+# The methods that are the same differentiable step over and over, so that autograd can unroll them.
+PLAIN: dict[str, type[Sinkhorn]] = {"sinkhorn": Sinkhorn, "greedy": Greedy}
+# Larger batches are solved in parts, since a solver holds some thirty copies of the potentials.
+_BINS_AT_ONCE = 2**20
+
+
+def run(method: str, stopping: Stopping, problem: Problem, survey: Survey, start: Tensor | None = None) -> Outcome:
+    """Solve a surveyed problem that has no dead bin, from the potentials `start` or from cold."""
+    parts = slices(len(problem), _BINS_AT_ONCE // problem.weights[0].numel())
+    if len(parts) > 1:
+        outcomes = [
+            run(method, stopping, problem.take(p), survey.take(p), None if start is None else start[p]) for p in parts
+        ]
+        return Outcome(*map(torch.cat, zip(*outcomes)))
+    rule: StepRule
+    if method in PLAIN:
+        rule = PLAIN[method](problem, PLAIN[method].start(problem) if start is None else start)
+    else:
+        rule = Staged(problem, survey, start, stopping, newton=method == "newton")
+    return iterate(rule, survey, stopping)

@@ -1,0 +1,68 @@
+"""Damped Newton steps on the dual: `(H + damping·‖r‖₁·diag(p))·step = r`, with `r` the marginals' error."""
+
+import torch
+from torch import Tensor
+
+from .._costs.evaluator import Evaluator
+from .._costs.problem import Problem
+from .hessian import Factored, conjugate_gradients, direct_time, one_way
+
+# The damping starts here, and is divided after a step that raised the dual and multiplied after one that did not.
+_DAMPING, _RELAX, _STIFFEN = 0.1, 4.0, 10.0
+_DAMPING_RANGE = 1e-9, 1e4
+# Conjugate gradients stop at this share of the residual, or at this many products of two sweeps each.
+_CG_ACCURACY, _CG_PRODUCTS = 0.05, 200
+
+
+def step_time(problem: Problem) -> float:
+    """Rough microseconds per step, on the scale of `Effort`."""
+    return min(direct_time(problem), _iterative_time(problem))
+
+
+def _iterative_time(problem: Problem) -> float:
+    return 2 * _CG_PRODUCTS * (problem.cost.effort(len(problem)).sweep + 100)
+
+
+class Newton:
+    """Holds each problem's damping."""
+
+    def __init__(self, weights: Tensor) -> None:
+        self._damping = weights.new_full((len(weights), 1, 1), _DAMPING)
+
+    def keep(self, index: Tensor) -> None:
+        """Go on with these problems only."""
+        self._damping = self._damping[index]
+
+    def restart(self) -> None:
+        """Prepare for a new eps."""
+        self._damping.clamp_(_DAMPING / 10, _DAMPING)
+
+    def learn(self, rejected: Tensor) -> None:
+        """Adapt to the fate of the last proposal."""
+        self._damping = torch.where(rejected, self._damping * _STIFFEN, self._damping / _RELAX).clamp_(*_DAMPING_RANGE)
+
+    def propose(self, evaluator: Evaluator, potentials: Tensor) -> Tensor:
+        """The potentials after one step. With the stiffest damping they stay put, which leaves a plain sweep."""
+        problem = evaluator.problem
+        weights, sizes = problem.weights, problem.cost.sizes
+        pairs = evaluator.pairs(potentials) if direct_time(problem) <= _iterative_time(problem) else None
+        marginals = evaluator.marginals(potentials) if pairs is None else one_way(pairs, len(sizes))
+        residual = weights - marginals
+        error = residual.abs().sum((1, 2), keepdim=True)
+        # The second term keeps the matrix positive definite despite the rounding of its entries.
+        ridge = (self._damping * error).clamp_(min=64 * evaluator.resolution)
+        # A bin far short of its mass would ask for a step of weights/marginals, where its logarithm is enough.
+        diagonal = marginals.maximum(weights / 2).addcmul_(ridge, weights)
+        if pairs is None:
+
+            def product(vector: Tensor) -> Tensor:
+                length = evaluator.resolution ** (1 / 3) / vector.abs().amax((1, 2), keepdim=True).clamp_(min=1e-30)
+                ahead, behind = (evaluator.marginals(potentials + side * length * vector) for side in (1, -1))
+                return (ahead - behind) / (2 * length) + (diagonal - marginals) * vector
+
+            step = conjugate_gradients(product, residual, diagonal, _CG_ACCURACY * error.flatten(), _CG_PRODUCTS)[0]
+        else:
+            system = Factored(pairs, diagonal, sizes)
+            step = system.solve(residual)
+            self._damping[system.failed] *= _STIFFEN * _RELAX
+        return potentials + step.nan_to_num_(0, 0, 0).masked_fill_(self._damping >= _DAMPING_RANGE[1], 0)

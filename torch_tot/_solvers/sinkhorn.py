@@ -1,0 +1,35 @@
+"""Plain cyclic Sinkhorn in the log domain. One iteration is one sweep."""
+
+from torch import Tensor
+
+from .._costs.plan import Plan
+from .._costs.problem import Problem
+from .loop import StepRule
+
+
+class Sinkhorn(StepRule):
+    """Replace each potential in turn by its soft c-transform."""
+
+    def __init__(self, problem: Problem, potentials: Tensor) -> None:
+        self.problem, self.potentials = problem, potentials
+        self._plan = problem.plan(potentials)
+
+    @staticmethod
+    def start(problem: Problem) -> Tensor:
+        """The potentials of a cold start."""
+        return problem.weights.new_zeros(problem.weights.shape)
+
+    @staticmethod
+    def advance(plan: Plan) -> Tensor:
+        """One iteration on `plan`, differentiable. Returns the packed potentials."""
+        return plan.sweep()
+
+    def step(self, remaining: int) -> None:
+        self.potentials = self.advance(self._plan)
+
+    def marginals(self) -> Tensor:
+        return self._plan.marginals()
+
+    def keep(self, index: Tensor) -> None:
+        self.problem, self.potentials = self.problem.take(index), self.potentials[index]
+        self._plan = self.problem.plan(self.potentials)
