@@ -1,0 +1,81 @@
+"""The linear system of the implicit backward pass.
+
+The potentials solve `h = T(h)`, where `T` is the soft c-transform of every axis at once. With `B` the two-way
+marginals between different axes and `s` the one-way ones, `∂T/∂h = −B/s`. So the multipliers, which solve
+`(I − ∂T/∂h)ᵀ·λ = upstream`, are `upstream + s·x` with `(diag(s) + B)·x = (∂T/∂h)ᵀ·upstream`. That right-hand side is
+zero at empty bins, which keeps them out of the system.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._base.opaque import pull_back
+from .._base.tensors import pack
+from .._costs.evaluator import Evaluator
+from .._costs.problem import Problem
+from .._solvers.hessian import Factored, conjugate_gradients, direct_time, off_diagonal_product, one_way
+
+# The matrix is singular along the gauge and nearly so where the plan splits into blocks. In units of the machine
+# epsilon, this is added to its scaled diagonal; a few rounds of refinement remove the bias elsewhere.
+_RIDGE, _REFINEMENTS = 5e4, 3
+# Conjugate gradients aim at the first relative residual, and the solve is reported past the second.
+_AIM, _ACCEPTED = 1e-10, 1e-5
+_CG_PRODUCTS = 2000
+# The direct solve is preferred while it takes no longer than this many fast sweeps, since exact products are slower.
+_DIRECT_SWEEPS = 5000
+
+
+def solve_adjoint(problem: Problem, potentials: Tensor, upstream: Tensor) -> tuple[Tensor, float | None]:
+    """The multipliers, and the worst relative residual if it is too large to accept."""
+    weights = problem.weights
+    direct = direct_time(problem) <= _DIRECT_SWEEPS * problem.cost.effort(len(problem)).sweep
+    plain = potentials.masked_fill(weights == 0, 0)
+    if direct:
+        pairs = Evaluator(problem).pairs(plain)
+        marginals = one_way(pairs, weights.shape[1])
+
+        def coupling(vector: Tensor) -> Tensor:
+            return off_diagonal_product(pairs, vector, problem.cost.sizes)
+    else:
+        marginals, transposed = Evaluator(problem).marginals(plain), _transposed_jacobian(problem, potentials)
+
+        def coupling(vector: Tensor) -> Tensor:
+            return -transposed(marginals * vector)
+
+    if upstream.masked_fill(marginals > 0, 0).any():
+        rhs = _transposed_jacobian(problem, potentials)(upstream)
+    else:
+        rhs = -coupling(upstream / marginals.masked_fill(marginals == 0, 1))
+    size = upstream.abs().sum((1, 2))
+    ridge = min(_RIDGE * torch.finfo(weights.dtype).eps, 1e-5)
+
+    def residual(solution: Tensor) -> Tensor:
+        return rhs - marginals * solution - coupling(solution)
+
+    if direct:
+        system = Factored(pairs, marginals * (1 + ridge), problem.cost.sizes)
+        ridges = torch.full_like(size, ridge)[:, None, None]
+        while system.failed.any() and ridges.max() < 1:
+            ridges[system.failed] *= 100
+            system = Factored(pairs, marginals * (1 + ridges), problem.cost.sizes)
+        solution = system.solve(rhs)
+        for _ in range(_REFINEMENTS):
+            solution += system.solve(residual(solution))
+    else:
+        diagonal = marginals * (1 + ridge)
+        solution = conjugate_gradients(lambda v: diagonal * v + coupling(v), rhs, diagonal, _AIM * size, _CG_PRODUCTS)[
+            1
+        ]
+    # An upstream gradient that is not finite, such as a gradient scaler's overflow, is the caller's to notice.
+    worst = float((residual(solution).abs().sum((1, 2)) / size).nan_to_num_(0, 0, 0).max())
+    return upstream + marginals * solution, worst if worst > max(_ACCEPTED, 100 * ridge) else None
+
+
+def _transposed_jacobian(problem: Problem, potentials: Tensor) -> Callable[[Tensor], Tensor]:
+    with torch.enable_grad():
+        point = potentials.detach().requires_grad_()
+        plan = problem.plan(point)
+        transforms = pack([plan.transform(axis) for axis in range(point.shape[1])])
+    return lambda vector: pull_back([transforms], [vector], [point], retain_graph=True)[0]

@@ -1,0 +1,113 @@
+"""Implicit differentiation: one rule for every solver and every cost, in memory that no iteration count changes.
+
+The first derivative of the value needs no linear solve, by the envelope theorem. Everything else goes through the
+potentials, which are a fixed point of the soft c-transforms.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from .._base.errors import report_failure
+from .._base.opaque import Gradients, opaque_gradients, pull_back, refuse
+from .._base.tensors import pack, per_item
+from .._costs.evaluator import Evaluator, exact_gradients
+from .._costs.problem import Problem
+from .._solvers.loop import Outcome
+from .adjoint import solve_adjoint
+from .outputs import EntropicOutputs, paid
+
+_TOO_HIGH = (
+    'With grad="implicit", only value and entropic_value can be differentiated twice, and nothing three times. '
+    'Use grad="unroll" for higher derivatives.'
+)
+
+
+class ImplicitOutputs(EntropicOutputs):
+    """`accuracy` is what the value's gradient may lose to rounding; `on_failure` applies to the backward solve."""
+
+    def __init__(self, problem: Problem, outcome: Outcome, accuracy: float, on_failure: str) -> None:
+        super().__init__(problem)
+        self._outcome, self._accuracy, self._on_failure = outcome, accuracy, on_failure
+
+    def value(self) -> Tensor:
+        rule = partial(_value_rule, self.problem.rebuilder(), self._accuracy, self._on_failure)
+        state = self._outcome.value, self._outcome.potentials
+        return self.problem.apply(lambda problem, value, potentials: [value.clone()], *state, rule=rule)[0]
+
+    def solved(self) -> Tensor:
+        return _attach(self.problem, self._outcome.potentials, self._on_failure)
+
+
+def _attach(problem: Problem, potentials: Tensor, on_failure: str) -> Tensor:
+    rebuild = problem.rebuilder()
+
+    def rule(inputs: Sequence[Tensor], upstream: Sequence[Tensor], needs: Sequence[bool]) -> Gradients:
+        function = partial(_potentials_gradients, rebuild, on_failure, needs[1:])
+        return None, *opaque_gradients(function, inputs[1:], (inputs[0], upstream[0]), needs[1:], refuse(_TOO_HIGH))
+
+    return problem.apply(_completed, potentials, rule=rule)[0]
+
+
+def _completed(problem: Problem, potentials: Tensor) -> list[Tensor]:
+    full = problem.weights.count_nonzero() == len(problem) * sum(problem.cost.sizes)
+    return [potentials.clone() if full else problem.plan(potentials).completed()]
+
+
+def _potentials_gradients(
+    rebuild: Callable[..., Problem], on_failure: str, needs: Sequence[bool], *tensors: Tensor
+) -> list[Tensor]:
+    *inputs, potentials, upstream = (tensor.detach() for tensor in tensors)
+    (potentials,) = _completed(rebuild(*inputs), potentials)
+    multipliers, residual = solve_adjoint(rebuild(*inputs), potentials, upstream)
+    if residual is not None:
+        report_failure(
+            f"The linear system of the implicit backward pass kept a relative residual of {residual:.1e}, so this "
+            "gradient is unreliable. The plan has split into blocks that exchange almost no mass, which makes the "
+            "potentials nearly non-differentiable. Raise eps, or differentiate value instead.",
+            on_failure,
+        )
+    with torch.enable_grad():
+        wanted = [tensor.requires_grad_() for tensor, need in zip(inputs, needs) if need]
+        plan = rebuild(*inputs).plan(potentials)
+        return pull_back([pack([plan.transform(axis) for axis in range(potentials.shape[1])])], [multipliers], wanted)
+
+
+def _value_rule(
+    rebuild: Callable[..., Problem],
+    accuracy: float,
+    on_failure: str,
+    inputs: Sequence[Tensor],
+    upstream: Sequence[Tensor],
+    needs: Sequence[bool],
+) -> Gradients:
+    potentials, inputs, needs = inputs[1], inputs[2:], needs[2:]
+    if needs[0] or torch.is_grad_enabled():
+        potentials = _attach(rebuild(*inputs), potentials, on_failure)
+    function = partial(_value_gradients, rebuild, accuracy, needs)
+    return None, None, *opaque_gradients(function, inputs, (potentials, upstream[0]), needs)
+
+
+def _value_gradients(
+    rebuild: Callable[..., Problem], accuracy: float, needs: Sequence[bool], *tensors: Tensor
+) -> list[Tensor]:
+    """The potentials for the weights, the KL term for eps, and the plan for the cost."""
+    weights, eps, *costs, potentials, upstream = tensors
+    in_weights = potentials * per_item(upstream * eps, potentials)
+    if not any(needs[1:]):
+        return [in_weights]
+    problem = rebuild(weights, eps, *(t.expand(len(eps), *t.shape[1:]) if len(t) < len(eps) else t for t in costs))
+    # The KL term is a difference of two terms that grow as 1/eps, so it needs all the digits.
+    evaluator = Evaluator(problem, 0.0 if needs[1] else accuracy)
+    differentiable = torch.is_grad_enabled()
+    # Kernels expect the potentials of empty bins to be moderate.
+    plain = potentials.masked_fill(weights == 0, 0)
+    masses = exact_gradients(problem, potentials, upstream) if differentiable else evaluator.gradients(plain, upstream)
+    found = [in_weights, eps, *(mass.sum_to_size(t.shape).to(t.dtype) for mass, t in zip(masses, costs))]
+    if needs[1]:
+        marginals = problem.plan(potentials).marginals() if differentiable else evaluator.marginals(plain)
+        gained = ((potentials * marginals).sum((1, 2)) * upstream).sum_to_size(eps.shape)
+        found[1] = gained - sum(term.sum_to_size(eps.shape) for term in paid(problem.cost.tensors, masses)) / eps
+    return [gradient for gradient, need in zip(found, needs) if need]

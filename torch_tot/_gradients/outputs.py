@@ -1,0 +1,87 @@
+"""The differentiable outputs of a flat batch of solved problems."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._costs.evaluator import batch_chunks
+from .._costs.problem import Problem, dead_bins
+
+
+class Outputs(ABC):
+    """Outputs in working precision. Each call builds a new piece of graph, under the grad mode of the moment."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+
+    @abstractmethod
+    def value(self) -> Tensor:
+        """The optimal value with the KL term."""
+
+    @abstractmethod
+    def transport_cost(self) -> Tensor:
+        """`⟨C, U⟩`."""
+
+    @abstractmethod
+    def potentials(self) -> Tensor:
+        """The packed potentials in the cost's units, in any gauge."""
+
+    def dead_bins(self) -> Tensor:
+        """The packed mask of the empty bins whose tuples are all forbidden."""
+        return self.problem.detach().apply(lambda problem: [dead_bins(problem)])[0]
+
+    @abstractmethod
+    def marginal(self, axes: tuple[int, ...]) -> Tensor:
+        """The plan's marginal on these axes, which are in increasing order."""
+
+
+class EntropicOutputs(Outputs):
+    """Outputs that are explicit functions of the problem and its potentials. A gradient mode supplies the latter."""
+
+    @abstractmethod
+    def solved(self) -> Tensor:
+        """The potentials in units of eps, empty bins included, as a differentiable function of the problem."""
+
+    def transport_cost(self) -> Tensor:
+        return self.problem.apply(_transport_cost, self.solved())[0]
+
+    def potentials(self) -> Tensor:
+        return self.solved() * self.problem.eps[:, None, None]
+
+    def marginal(self, axes: tuple[int, ...]) -> Tensor:
+        return self.problem.apply(lambda problem, potentials: [problem.plan(potentials).marginal(axes)], self.solved())[
+            0
+        ]
+
+
+class EmptyOutputs(Outputs):
+    """The outputs of a batch without problems, still attached to the graph so that a backward pass works."""
+
+    def value(self) -> Tensor:
+        return self.problem.weights.sum((1, 2)) + sum(tensor.flatten()[:0].sum() for tensor in self.problem.tensors)
+
+    def transport_cost(self) -> Tensor:
+        return self.value()
+
+    def potentials(self) -> Tensor:
+        return self.value().reshape(self.problem.weights.shape)
+
+    def marginal(self, axes: tuple[int, ...]) -> Tensor:
+        return self.value().reshape(0, *(self.problem.cost.sizes[axis] for axis in axes))
+
+
+def paid(tensors: Sequence[Tensor], masses: Sequence[Tensor]) -> list[Tensor]:
+    """For each of a cost's tensors, what the mass on its entries pays. Forbidden entries have none."""
+    return [
+        (mass * tensor.masked_fill(tensor == math.inf, 0)).flatten(1).sum(1) for tensor, mass in zip(tensors, masses)
+    ]
+
+
+def _transport_cost(problem: Problem, potentials: Tensor) -> list[Tensor]:
+    parts = batch_chunks(problem)
+    if len(parts) > 1:
+        return [torch.cat([problem.take(part).apply(_transport_cost, potentials[part])[0] for part in parts])]
+    return [torch.stack(paid(problem.cost.tensors, problem.plan(potentials).tensor_marginals())).sum(0)]

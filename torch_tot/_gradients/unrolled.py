@@ -1,0 +1,39 @@
+"""Autograd through the iterations that a plain method ran. Each keeps its potentials and is recomputed going back."""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from .._costs.problem import Problem
+from .._solvers.sinkhorn import Sinkhorn
+from .outputs import EntropicOutputs
+
+
+class UnrolledOutputs(EntropicOutputs):
+    """Replays `method` from `start`, or from cold: `steps` iterations in all, and `iterations` for each problem."""
+
+    def __init__(
+        self, problem: Problem, method: type[Sinkhorn], start: Tensor | None, iterations: Tensor, steps: int
+    ) -> None:
+        super().__init__(problem)
+        potentials = problem.apply(lambda inner: [method.start(inner)])[0] if start is None else start
+        for step in range(steps):
+            (potentials,) = problem.apply(partial(_advance, method, step), potentials, iterations)
+        (self._solved,) = problem.apply(lambda inner, last: [inner.plan(last).completed()], potentials)
+
+    def solved(self) -> Tensor:
+        return self._solved
+
+    def value(self) -> Tensor:
+        return self.problem.apply(_dual, self._solved)[0]
+
+
+def _advance(
+    method: type[Sinkhorn], step: int, problem: Problem, potentials: Tensor, iterations: Tensor
+) -> list[Tensor]:
+    return [torch.where((step < iterations)[:, None, None], method.advance(problem.plan(potentials)), potentials)]
+
+
+def _dual(problem: Problem, potentials: Tensor) -> list[Tensor]:
+    return [problem.eps * ((potentials * problem.weights).sum((1, 2)) - problem.plan(potentials).log_mass())]

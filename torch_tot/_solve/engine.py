@@ -1,0 +1,109 @@
+"""Solving a flat, surveyed batch and attaching its gradients. `solve` and the set distances both end here."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._base.errors import report_failure
+from .._base.opaque import opaque
+from .._costs.dense import Dense
+from .._costs.problem import Problem, Survey
+from .._gradients.implicit import ImplicitOutputs
+from .._gradients.outputs import EmptyOutputs, Outputs
+from .._gradients.subgradients import ExactOutputs
+from .._gradients.unrolled import UnrolledOutputs
+from .._solvers.linear_program import Optimum, solve_exactly
+from .._solvers.loop import Outcome
+from .._solvers.methods import PLAIN, run
+from .options import Options
+
+# What the gradient of a float32 value may lose to rounding.
+_SINGLE_GRADIENT_ACCURACY = 1e-5
+
+
+class Status(NamedTuple):
+    """How each problem's iteration ended."""
+
+    error: Tensor
+    iterations: Tensor
+    infeasible: Tensor
+
+
+@dataclass(frozen=True)
+class Engine:
+    """The options of one call, for results in `dtype`; `exact` stands for `eps=0`."""
+
+    options: Options
+    dtype: torch.dtype
+    exact: bool
+
+    @property
+    def tol(self) -> float:
+        """The error up to which a problem counts as converged."""
+        return self.options.tolerance(self.dtype)
+
+    def run(self, problem: Problem, survey: Survey, start: Tensor | None = None) -> Outcome:
+        """Solve on plain tensors, without gradients."""
+        if self.exact:
+            optimum = solve_exactly(problem.cost.dense(), problem.weights)
+            return Outcome(optimum.potentials, optimum.value, optimum.error, optimum.iterations, optimum.error.isinf())
+        stopping = self.options.stopping(self.dtype, len(problem.cost.sizes))
+        return run(self.options.algorithm, stopping, problem, survey, start)
+
+    def solve(self, problem: Problem, survey: Survey, start: Tensor | None = None) -> tuple[Outputs, Status]:
+        """Solve inside the autograd graph."""
+        if self.exact:
+            problem = replace(problem, cost=Dense(problem.cost.dense()))
+            optimum = Optimum(*problem.detach().apply(lambda plain: solve_exactly(plain.cost.dense(), plain.weights)))
+            return ExactOutputs(problem, optimum), Status(optimum.error, optimum.iterations, optimum.error.isinf())
+        steps: list[int] = []
+
+        def call(plain: Problem, *state: Tensor) -> Outcome:
+            found = self.run(plain, Survey(*state[: len(Survey._fields)]), *state[len(Survey._fields) :])
+            # Under vmap, only code in here can read the count.
+            steps.append(int(found.iterations.max()))
+            return found
+
+        outcome = Outcome(*problem.detach().apply(call, *survey, *([] if start is None else [start])))
+        status = Status(outcome.error, outcome.iterations, outcome.infeasible)
+        if self.options.grad == "unroll" and torch.is_grad_enabled():
+            return UnrolledOutputs(problem, PLAIN[self.options.algorithm], start, outcome.iterations, steps[0]), status
+        accuracy = _SINGLE_GRADIENT_ACCURACY if self.dtype == torch.float32 else 0.0
+        return ImplicitOutputs(problem, outcome, accuracy, self.options.on_failure), status
+
+    def solve_nothing(self, problem: Problem) -> tuple[Outputs, Status]:
+        """The results of an empty batch."""
+        error = problem.weights.detach().sum((1, 2))
+        return EmptyOutputs(problem), Status(error, error.long(), error.bool())
+
+    def report(self, status: Status, place: Callable[[int], str]) -> Tensor:
+        """Report the problems that missed `tol`, and return which converged. `place` names a flat item."""
+        return opaque(partial(self._report, place), *status)[0]
+
+    def _report(self, place: Callable[[int], str], *fields: Tensor) -> list[Tensor]:
+        status = Status(*fields)
+        converged = status.error <= self.tol
+        if self.options.tol != 0 and not converged.all():
+            item, missed = int(status.error.argmax()), int((~converged).sum())
+            count = f" ({missed} of {len(converged)} problems missed it)" if len(converged) > 1 else ""
+            report_failure(
+                f"Did not converge{place(item)}: the marginal error is {status.error[item]:.2g} after "
+                f"{int(status.iterations[item])} iterations, above tol={self.tol:g}{count}. {self._remedy(status, item)}",
+                self.options.on_failure,
+            )
+        return [converged]
+
+    def _remedy(self, status: Status, item: int) -> str:
+        if status.infeasible[item]:
+            return "The problem is infeasible: no plan has these marginals and avoids the forbidden (+inf) tuples."
+        if self.exact or status.error[item] < math.sqrt(torch.finfo(status.error.dtype).eps) / 1e4:
+            return "That is as close as the arithmetic gets: raise tol."
+        if self.options.algorithm != "auto":
+            faster = 'method="auto" with grad="implicit"' if self.options.grad == "unroll" else 'method="auto"'
+            return f"Use {faster}, which copes with a small eps, or raise max_iter, eps or tol."
+        return "Raise max_iter, eps or tol. If the cost has +inf entries, check that some plan avoids them all."

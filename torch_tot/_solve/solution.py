@@ -1,0 +1,117 @@
+"""`Solution`: the result of `solve`."""
+
+import math
+import operator
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from .._base.limits import check_limit
+from .._base.opaque import uncompiled
+from .._base.tensors import Shape, unpack
+from .._gradients.outputs import Outputs
+
+
+@dataclass(frozen=True)
+class Source:
+    """What a solution's outputs are computed from. `offset` was taken out of the cost before solving."""
+
+    outputs: Outputs
+    offset: Tensor
+    batch: Shape
+    dtype: torch.dtype
+    versions: tuple[int, ...]
+
+    @staticmethod
+    def stamp(outputs: Outputs) -> tuple[int, ...]:
+        """Counters that change when the cost, which is not copied, is changed in place."""
+        return tuple(0 if tensor.is_inference() else tensor._version for tensor in outputs.problem.cost.tensors)
+
+    def current(self) -> Outputs:
+        """The outputs, if the cost is still the one that was solved."""
+        if self.stamp(self.outputs) != self.versions:
+            raise RuntimeError(
+                "The cost was modified in place after it was solved, and this output is computed on request. "
+                "Read it before changing the cost, pass cost.clone(), or solve again."
+            )
+        return self.outputs
+
+    def shaped(self, flat: Tensor) -> Tensor:
+        """A result with the user's batch axes and dtype."""
+        return flat.to(self.dtype).reshape((*self.batch, *flat.shape[1:]))
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A batch of solved transport problems, with plan `U`.
+
+    All outputs but `value` and the status are computed each time they are read, under the grad mode of that moment.
+
+    Attributes:
+        value: `⟨C,U⟩ + eps·KL(U ‖ p_1⊗…⊗p_d)`, the loss to train with. It can be differentiated twice.
+        converged: Whether `error` is within `tol`, per problem.
+        error: `Σ_k ‖marginal_k(U) − p_k‖₁`, per problem.
+        iterations: The iterations that each problem took.
+    """
+
+    value: Tensor
+    converged: Tensor
+    error: Tensor
+    iterations: Tensor
+    _source: Source = field(repr=False)
+    _flat_value: Tensor = field(repr=False)
+
+    @property
+    @uncompiled
+    def entropic_value(self) -> Tensor:
+        """The paper's objective `⟨C,U⟩ − eps·H(U)`. The entropy's infinite slope at an empty bin counts as 0."""
+        problem = self._source.outputs.problem
+        logs = problem.weights.masked_fill(problem.weights == 0, 1).log()
+        return self._source.shaped(self._flat_value + problem.eps * (problem.weights * logs).sum((1, 2)))
+
+    @property
+    @uncompiled
+    def transport_cost(self) -> Tensor:
+        """`⟨C,U⟩`."""
+        return self._source.shaped(self._source.current().transport_cost() + self._source.offset)
+
+    @property
+    @uncompiled
+    def potentials(self) -> tuple[Tensor, ...]:
+        """`f_k` `(*batch, n_k)` with `U = (⊗p)·exp((⊕f − C)/eps)`, shifted so that every `⟨f_k, p_k⟩` is the same."""
+        outputs = self._source.current()
+        potentials = outputs.potentials()
+        means = (potentials * outputs.problem.weights).sum(-1, keepdim=True)
+        level = (means.sum(1, keepdim=True) + self._source.offset[:, None, None]) / potentials.shape[1]
+        centred = (potentials - means + level).masked_fill(outputs.dead_bins(), 0)
+        return tuple(map(self._source.shaped, unpack(centred, outputs.problem.cost.sizes)))
+
+    def plan(self) -> Tensor:
+        """The plan `(*batch, n_1, ..., n_d)`. Refuses past `tot.limits.dense_entries`."""
+        return self.marginal(*range(len(self._source.outputs.problem.cost.sizes)))
+
+    @uncompiled
+    def marginal(self, *axes: int) -> Tensor:
+        """The plan summed over all other axes, `(*batch, n_a, n_b, ...)` in the order asked, without building it."""
+        outputs = self._source.current()
+        sizes = outputs.problem.cost.sizes
+        asked = _read_axes(axes, len(sizes))
+        check_limit(
+            "dense_entries",
+            math.prod((*self._source.batch, *(sizes[axis] for axis in asked))),
+            f"This {'plan' if len(asked) == len(sizes) else 'marginal'} would have {{}} entries",
+            "Ask for a few axes with marginal(a, b)",
+        )
+        ordered = tuple(sorted(asked))
+        return self._source.shaped(outputs.marginal(ordered).permute(0, *(1 + ordered.index(axis) for axis in asked)))
+
+
+def _read_axes(axes: tuple[int, ...], count: int) -> list[int]:
+    try:
+        asked = [operator.index(axis) for axis in axes]
+    except TypeError:
+        raise TypeError(f"axes must be integers, as in marginal(0, 2), not {axes!r}.") from None
+    if not asked or any(not -count <= axis < count for axis in asked) or len({a % count for a in asked}) < len(asked):
+        raise ValueError(f"axes is {axes}; expected one or more distinct axes from 0 to {count - 1}.")
+    return [axis % count for axis in asked]

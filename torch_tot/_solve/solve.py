@@ -1,0 +1,99 @@
+"""`solve`."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._base.opaque import uncompiled
+from .._base.tensors import batch_item
+from .._costs.problem import Problem, prepare
+from .._solvers.linear_program import check_size
+from .._solvers.loop import Progress
+from .engine import Engine
+from .inputs import as_eps, check_eps, read_init, read_inputs
+from .options import Options
+from .solution import Solution, Source
+
+
+@uncompiled
+def solve(
+    cost: Any,
+    marginals: Sequence[Any],
+    *,
+    eps: float | Tensor,
+    method: str = "auto",
+    grad: str = "implicit",
+    tol: float | None = None,
+    max_iter: int | None = None,
+    init: Sequence[Any] | None = None,
+    normalize: bool = False,
+    on_failure: str = "warn",
+    callback: Callable[[Progress], object] | None = None,
+) -> Solution:
+    """Minimise `⟨C,U⟩ + eps·KL(U ‖ p_1⊗…⊗p_d)` over the plans `U` whose marginals are `p_1..p_d`.
+
+    On a dense cost, a sweep of the default method reads the tensor twice, and the value with its gradient takes about
+    one more tensor of memory.
+
+    Args:
+        cost: A tensor `(*batch, n_1, ..., n_d)` or a structured cost. `+inf` forbids a tuple.
+        marginals: `d >= 2` histograms `(*batch, n_k)`, where `None` is uniform. All batch axes broadcast.
+        eps: The regularisation, in the cost's units; a tensor may require grad. 0 solves the linear program.
+        method: ``"auto"`` (the fastest), ``"sinkhorn"``, ``"greedy"`` (the paper's) or ``"newton"``.
+        grad: ``"implicit"``, or ``"unroll"`` for autograd through the iterations that were run.
+        tol: The bound on `Σ_k ‖marginal_k(U) − p_k‖₁`: by default 1e-4 for float32 and 1e-9 for float64.
+            0 runs exactly `max_iter` iterations and never warns.
+        max_iter: The most iterations; the default depends on the method.
+        init: The `potentials` of an earlier solution, as a warm start.
+        normalize: Accept counts. Otherwise each marginal must sum to 1 within 1e-3 (2e-2 in half precision).
+        on_failure: When `tol` is missed: ``"warn"``, ``"raise"`` or ``"ignore"``.
+        callback: Called after each iteration with an object that has `iteration`, `error` and `eps`.
+
+    Example:
+        >>> import torch, torch_tot as tot
+        >>> cost = torch.tensor([[0.0, 1.0], [1.0, 0.0]], requires_grad=True)
+        >>> solution = tot.solve(cost, [None, None], eps=1.0)
+        >>> solution.value.backward()
+        >>> cost.grad  # the plan
+        tensor([[0.3655, 0.1345],
+                [0.1345, 0.3655]])
+    """
+    options = Options(method, grad, tol, max_iter, normalize, on_failure, callback)
+    exact = check_eps(eps)
+    inputs = read_inputs(cost, marginals)
+    if exact:
+        check_size(inputs.sizes, math.prod(inputs.batch))
+    engine = Engine(options, inputs.dtype, exact)
+    problem = _owned(Problem(inputs.bound_cost(), inputs.weights(normalize), as_eps(eps, inputs.device)))
+    if math.prod(inputs.batch) == 0:
+        outputs, status = engine.solve_nothing(problem)
+        offset = status.error
+    else:
+        problem, survey = prepare(problem, inputs.batch, inputs.namer())
+        start = None if init is None else read_init(init, inputs, problem.eps, survey.offset)
+        outputs, status = engine.solve(problem, survey, start)
+        offset = survey.offset
+    converged = engine.report(status, partial(batch_item, batch=inputs.batch))
+    source = Source(outputs, offset, inputs.batch, inputs.dtype, Source.stamp(outputs))
+    value = outputs.value() + offset
+    return Solution(
+        value=source.shaped(value),
+        converged=converged.reshape(inputs.batch),
+        error=source.shaped(status.error),
+        iterations=status.iterations.reshape(inputs.batch),
+        _source=source,
+        _flat_value=value.clone(),
+    )
+
+
+def _owned(problem: Problem) -> Problem:
+    """The problem as a solution may keep it for later reads."""
+    if not torch.is_grad_enabled():
+        problem = problem.detach()
+    # Inference tensors keep no version counter, so a change in place would go unnoticed.
+    tensors = [tensor.clone() if tensor.is_inference() else tensor for tensor in problem.cost.tensors]
+    return Problem(problem.cost.with_tensors(tensors), problem.weights, problem.eps)

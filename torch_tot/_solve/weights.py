@@ -1,0 +1,55 @@
+"""Checking and normalising histograms."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from .._base.opaque import opaque
+
+# How far from 1 a sum may be without `normalize=True`.
+_SLACK, _HALF_SLACK = 1e-3, 2e-2
+# Lighter bins count as empty: products of a few such weights underflow, and no tolerance can see them.
+_LIGHTEST = {torch.float32: 1e-15, torch.float64: 1e-100}
+
+Namer = Callable[[int, int], str]
+"""Words for the histogram at a flat batch item and a row, as the user wrote it."""
+
+
+def slack(dtype: torch.dtype | None) -> float:
+    """How far from 1 a histogram that arrived in `dtype` may sum."""
+    return _HALF_SLACK if dtype is not None and dtype.itemsize < 4 else _SLACK
+
+
+def normalized(raw: Tensor, slacks: Sequence[float] | None, name: Namer) -> Tensor:
+    """Check histograms `(batch, rows, bins)` and divide each by its sum. Without `slacks`, any positive sum will do."""
+    (divisor, negligible) = opaque(lambda plain: _check(plain, slacks, name), raw.detach())
+    scaled = raw / divisor - negligible
+    return scaled / scaled.sum(-1, keepdim=True)
+
+
+def _check(raw: Tensor, slacks: Sequence[float] | None, name: Namer) -> tuple[Tensor, Tensor]:
+    """A divisor that brings each histogram near 1 without overflow, and its negligible weights after that division."""
+    peak = raw.amax(-1, keepdim=True)
+    scaled = raw / peak
+    good = (raw.amin(-1) >= 0) & (scaled.sum(-1) >= 1)
+    if slacks is not None:
+        good &= (raw.sum(-1) - 1).abs_() <= raw.new_tensor(slacks)
+    if not good.all():
+        item, row = (~good).nonzero()[0].tolist()
+        raise ValueError(f"{name(item, row)} {_fault(raw[item, row], None if slacks is None else slacks[row])}")
+    return peak, scaled.masked_fill_(scaled >= _LIGHTEST[raw.dtype], 0)
+
+
+def _fault(weights: Tensor, allowed: float | None) -> str:
+    if not weights.isfinite().all():
+        index = int((~weights.isfinite()).nonzero()[0])
+        return f"has {'NaN' if weights[index].isnan() else 'an infinite weight'} in bin {index}; expected a number."
+    if weights.min() < 0:
+        return (
+            f"has a negative weight ({weights.min():.3g} in bin {int(weights.argmin())}); expected nonnegative weights. "
+            "If these are logits, apply softmax first."
+        )
+    if not weights.any():
+        return "is all zeros; expected some mass."
+    return f"sums to {weights.sum():.6g}; expected 1 within {allowed:g}. Pass normalize=True to accept counts."
