@@ -93,7 +93,8 @@ class Engine:
             count = f" ({missed} of {len(converged)} problems missed it)" if len(converged) > 1 else ""
             report_failure(
                 f"Did not converge{place(item)}: the marginal error is {status.error[item]:.2g} after "
-                f"{int(status.iterations[item])} iterations, above tol={self.tol:g}{count}. {self._remedy(status, item)}",
+                f"{int(status.iterations[item])} iterations, above tol={self.tol:g}{count}. "
+                + self._remedy(status, item),
                 self.options.on_failure,
             )
         return [converged]

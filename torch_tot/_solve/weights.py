@@ -47,7 +47,7 @@ def _fault(weights: Tensor, allowed: float | None) -> str:
         return f"has {'NaN' if weights[index].isnan() else 'an infinite weight'} in bin {index}; expected a number."
     if weights.min() < 0:
         return (
-            f"has a negative weight ({weights.min():.3g} in bin {int(weights.argmin())}); expected nonnegative weights. "
+            f"has a negative weight ({weights.min():.3g} in bin {int(weights.argmin())}); expected weights >= 0. "
             "If these are logits, apply softmax first."
         )
     if not weights.any():

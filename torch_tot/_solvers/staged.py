@@ -88,6 +88,7 @@ class Staged(StepRule):
             self._survey.take(index),
         )
         self._noise = self._noise[index]
+        self._forgiven = None if self._forgiven is None else self._forgiven[index]
         self._mirrored = None if self._mirrored is None else self._mirrored[index]
         self._proposer.keep(index)
         if self._ladder is not None:
