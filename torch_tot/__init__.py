@@ -9,6 +9,8 @@ from ._modules import SetWassersteinLoss, TensorOT
 from ._sets.distance import match_sets, set_distance
 from ._solve.solution import Solution
 from ._solve.solve import solve
+from ._toolbox.approximate import approximate
+from ._toolbox.rounding import round_plan
 
 __version__ = "0.1.0"
 
@@ -20,9 +22,11 @@ __all__ = [
     "SetWassersteinLoss",
     "Solution",
     "TensorOT",
+    "approximate",
     "limits",
     "match_sets",
     "pairwise_cost",
+    "round_plan",
     "set_distance",
     "solve",
 ]

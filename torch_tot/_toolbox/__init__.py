@@ -1,0 +1,1 @@
+"""The paper's toolbox: certified approximation, rounding and tensor scaling."""
