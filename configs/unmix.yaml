@@ -1,0 +1,17 @@
+# Unmixing with the set Wasserstein loss.
+# python -m experiments.unmix fit --config configs/unmix.yaml
+seed_everything: 0
+model:
+  objective: set
+  eps: 1.0  # squared pixels
+  width: 256
+  learning_rate: 3e-3
+data:
+  path: null  # a .npz file of histograms and labels; null is scikit-learn's digits
+  set_size: 2
+  batch_size: 64
+  steps_per_epoch: 100
+  held_out_examples: 200
+trainer:
+  max_epochs: 25
+  default_root_dir: runs/unmix

@@ -1,0 +1,14 @@
+"""The plain assignment that the baselines use in place of transport."""
+
+import numpy as np
+import torch
+from scipy.optimize import linear_sum_assignment
+from torch import Tensor
+
+
+def least_assignment(table: Tensor) -> Tensor:
+    """Returns the least ``Σ_k table[..., k, order[k]]`` over permutations, differentiable in ``table``."""
+    squares = table.detach().reshape(-1, *table.shape[-2:]).double().cpu().numpy()
+    orders = np.array([linear_sum_assignment(square)[1] for square in squares])
+    chosen = torch.as_tensor(orders, device=table.device).reshape(*table.shape[:-1], 1)
+    return table.gather(-1, chosen).sum(dim=(-2, -1))

@@ -1,0 +1,151 @@
+"""Reproducible batches of bags of histograms, shared out among processes."""
+
+import math
+import warnings
+import zlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch import LightningDataModule
+from torch import Tensor
+
+from experiments.common.errors import InputError, require_positive
+from experiments.common.histograms import Histograms, load_histograms
+
+# Weights (batch, ..., set_size, bins) and labels (batch, ..., set_size).
+Batch = tuple[Tensor, Tensor]
+
+
+@dataclass(frozen=True)
+class Batches:
+    """A sized iterable that builds each batch from its number.
+
+    Lightning leaves it as it is. To a ``DataLoader`` it would add a distributed sampler, which pads the last batch
+    with repeats that held-out scores would count twice.
+    """
+
+    count: int
+    build: Callable[[int], Batch]
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __iter__(self) -> Iterator[Batch]:
+        for number in range(self.count):
+            yield self.build(number)
+
+
+class BagData(LightningDataModule):
+    """Examples made of bags of histograms. A subclass says how to draw one.
+
+    A training batch depends only on the seed and the step, so a resumed run sees the batches it would have seen,
+    and several processes see the parts of the batch that one process would see whole.
+
+    Args:
+        path: A .npz file with the arrays 'histograms' and 'labels'. By default, scikit-learn's 8x8 digits.
+        set_size: Histograms in a bag.
+        batch_size: Examples in a batch, on each process.
+        steps_per_epoch: Training batches between checkpoints.
+        held_out_fraction: The share of each class that training never sees.
+        held_out_examples: Examples drawn from that share for the results.
+        split_seed: Fixes the split and the held-out examples, so that runs with different seeds sit the same test.
+    """
+
+    def __init__(
+        self,
+        path: str | None = None,
+        set_size: int = 2,
+        batch_size: int = 64,
+        steps_per_epoch: int = 100,
+        held_out_fraction: float = 0.25,
+        held_out_examples: int = 200,
+        split_seed: int = 0,
+    ) -> None:
+        super().__init__()
+        require_positive(
+            "data",
+            set_size=set_size,
+            batch_size=batch_size,
+            steps_per_epoch=steps_per_epoch,
+            held_out_examples=held_out_examples,
+        )
+        if not 0 < held_out_fraction < 1:
+            raise InputError(f"data.held_out_fraction must lie between 0 and 1, but is {held_out_fraction}.")
+        if split_seed < 0:
+            raise InputError(f"data.split_seed must be at least 0, but is {split_seed}.")
+        self.set_size = set_size
+        self.batch_size = batch_size
+        self.steps_per_epoch = steps_per_epoch
+        self.held_out_examples = held_out_examples
+        self.split_seed = split_seed
+        self.seed = torch.initial_seed()
+        self.train, self.held_out = load_histograms(path).split(held_out_fraction, split_seed)
+        self.shape = list(self.train.shape)
+
+    def draw(self, source: Histograms, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Returns ``count`` examples as row numbers of ``source``, with shape ``(count, ..., set_size)``."""
+        raise NotImplementedError
+
+    def describe(self) -> str:
+        """Says how the data was understood, so that a flattened image or a wrong file is noticed at once."""
+        bins = (
+            f"a line of {self.shape[0]} bins" if len(self.shape) == 1 else f"a grid of {'x'.join(map(str, self.shape))}"
+        )
+        return (
+            f"{len(self.train)} training and {len(self.held_out)} held-out histograms "
+            f"in {len(self.train.classes)} classes, on {bins}"
+        )
+
+    def held_out_batch(self, examples: slice | np.ndarray) -> Batch:
+        """Returns the chosen held-out examples."""
+        rows = self.draw(self.held_out, self.held_out_examples, np.random.default_rng(self.split_seed))[examples]
+        return self.held_out.weights[rows], self.held_out.labels[rows]
+
+    def smallest_batch(self) -> Batch:
+        """Returns the least data on which every score can be tried."""
+        return self.held_out_batch(slice(1))
+
+    def setup(self, stage: str) -> None:
+        _, processes = self._place()
+        if self.held_out_examples < processes:
+            raise InputError(
+                f"data.held_out_examples is {self.held_out_examples}, but each of the {processes} processes needs one."
+            )
+
+    def train_dataloader(self) -> Batches:
+        return Batches(self.steps_per_epoch, self._training_batch)
+
+    def test_dataloader(self) -> Batches:
+        rank, processes = self._place()
+        # Every process takes the same number of batches, none empty, so none waits for another that has finished.
+        count = math.ceil(self.held_out_examples // processes / self.batch_size)
+        parts = np.array_split(np.arange(rank, self.held_out_examples, processes), count)
+        return Batches(count, lambda number: self.held_out_batch(parts[number]))
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"seed": self.seed, "training_checksum": self._training_checksum()}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.seed = state_dict["seed"]
+        if state_dict["training_checksum"] != self._training_checksum():
+            warnings.warn(
+                "The checkpoint was trained on other histograms than this run's training share, so the model may have "
+                "seen the held-out ones. To use the same split, pass the config.yaml in the checkpoint's run folder.",
+                stacklevel=1,
+            )
+
+    def _training_checksum(self) -> int:
+        return zlib.crc32(self.train.weights.numpy().tobytes())
+
+    def _training_batch(self, number: int) -> Batch:
+        rank, processes = self._place()
+        epoch = self.trainer.current_epoch if self.trainer else 0
+        rng = np.random.default_rng([self.seed, epoch, number])
+        rows = self.draw(self.train, processes * self.batch_size, rng)[rank::processes]
+        return self.train.weights[rows], self.train.labels[rows]
+
+    def _place(self) -> tuple[int, int]:
+        return (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)

@@ -1,0 +1,108 @@
+"""The base of the experiments' Lightning modules: optimisation and held-out scoring."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import torch
+from lightning.pytorch import LightningModule
+from lightning.pytorch.utilities.types import OptimizerLRScheduler
+from matplotlib.figure import Figure
+from torch import Tensor
+from torchmetrics import MeanMetric
+
+from experiments.common.data import BagData, Batch
+from experiments.common.errors import InputError, require_positive
+
+# The arguments that a model takes from the data, not from the user.
+FROM_DATA = ("shape", "set_size")
+
+# By name, a function that computes the values to average, so that a score that is skipped costs nothing.
+Scores = dict[str, Callable[[], Tensor]]
+
+
+class Experiment(LightningModule):
+    """Trains on ``loss`` with Adam and a cosine decay, and averages ``scores`` over the held-out examples.
+
+    Attributes:
+        RESULTS: The name of each score, and its description for the console.
+    """
+
+    RESULTS: ClassVar[dict[str, str]]
+
+    def __init__(self, learning_rate: float, skip: Sequence[str]) -> None:
+        super().__init__()
+        require_positive("model", learning_rate=learning_rate)
+        if unknown := [name for name in skip if name not in self.RESULTS]:
+            raise InputError(f"model.skip has '{unknown[0]}', but the results are: {', '.join(self.RESULTS)}.")
+        self.learning_rate = learning_rate
+        # These add up sums and counts across processes, so unequal shares get their right weight.
+        self.means = torch.nn.ModuleDict(
+            {name: MeanMetric(nan_strategy="error") for name in self.RESULTS if name not in skip}
+        )
+
+    def loss(self, weights: Tensor) -> Tensor:
+        """Returns the mean of a loss that each example has by itself, which is what DDP's averaging assumes."""
+        raise NotImplementedError
+
+    def scores(self, weights: Tensor, labels: Tensor) -> Scores:
+        """Returns how to compute each of ``RESULTS`` on a batch."""
+        raise NotImplementedError
+
+    def pictures(self) -> dict[str, Figure]:
+        """Returns figures of held-out examples by file stem. Only the first process calls it."""
+        raise NotImplementedError
+
+    @property
+    def data(self) -> BagData:
+        """The trainer's data module."""
+        return self.trainer.datamodule  # type: ignore[attr-defined]
+
+    def receive(self, batch: Batch) -> Batch:
+        """Gives a batch the model's device and dtype, as the trainer does for those of its loops."""
+        weights, labels = batch
+        return weights.to(next(self.parameters())), labels.to(self.device)
+
+    def on_fit_start(self) -> None:
+        # A score that is past a size limit should be refused before the training, not after it.
+        with torch.no_grad():
+            self._evaluate(*self.receive(self.data.smallest_batch()))
+
+    def training_step(self, batch: Batch) -> Tensor:
+        loss = self.loss(batch[0])
+        self.log("loss", loss, prog_bar=True)
+        return loss
+
+    def test_step(self, batch: Batch) -> None:
+        for name, values in self._evaluate(*batch).items():
+            mean = self.means[name]
+            assert isinstance(mean, MeanMetric)
+            mean.update(values.float())
+            self.log(name, mean)
+
+    def _evaluate(self, weights: Tensor, labels: Tensor) -> dict[str, Tensor]:
+        scores, values = self.scores(weights, labels), {}
+        for name in self.means:
+            try:
+                values[name] = scores[name]()
+            except ValueError as error:
+                if "tot.limits" not in str(error):
+                    raise
+                raise InputError(
+                    f"the result '{name}' is too large to compute. Leave it out with --model.skip+={name}.\n{error}"
+                ) from None
+        return values
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        # Weights for an 8x8 grid also fit a 4x16 one, so loading them would not always fail by itself.
+        for name in FROM_DATA:
+            saved, current = checkpoint["hyper_parameters"].get(name), self.hparams.get(name)
+            if saved != current:
+                raise InputError(f"the checkpoint was trained with {name} {saved}, but this run's data has {current}.")
+
+    def configure_optimizers(self) -> OptimizerLRScheduler:
+        optimizer = torch.optim.Adam(self.parameters(), lr=self.learning_rate)
+        steps = max(self.trainer.estimated_stepping_batches, 1)
+        # CosineAnnealingLR would restore its horizon from a checkpoint, and so ignore a raised max_epochs.
+        decay = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: (1 + math.cos(math.pi * step / steps)) / 2)
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": decay, "interval": "step"}}

@@ -1,0 +1,1 @@
+"""Unmixing: from the overlay of several histograms, predict the set of them in any order."""
