@@ -11,17 +11,18 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar
+from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.cli import ArgsType, LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.io import CheckpointIO
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from experiments.common.config_files import ConfigParser
 from experiments.common.console import Report, WholeRunBar
 from experiments.common.data import BagData
 from experiments.common.errors import InputError
 from experiments.common.experiment import FROM_DATA, Experiment
-from experiments.common.runs import AtomicCheckpointIO, RunLogger
+from experiments.common.runs import AtomicCheckpointIO, LastCheckpoint, RunLogger
 
 # Warnings about things that are meant, or that only Lightning can change.
 _HARMLESS_WARNINGS = (
@@ -90,9 +91,7 @@ class ExperimentCLI(LightningCLI):
             callbacks.append(WholeRunBar())
         callbacks.append(Report(self.run_logger))
         if options.enable_checkpointing is not False:
-            callbacks.append(
-                ModelCheckpoint(filename="last", enable_version_counter=False, save_on_train_epoch_end=True)
-            )
+            callbacks.append(LastCheckpoint())
         plugins = _instances(options.plugins, object)
         if not _instances(plugins, CheckpointIO):
             plugins.append(AtomicCheckpointIO())
@@ -102,7 +101,11 @@ class ExperimentCLI(LightningCLI):
 
     def after_instantiate_classes(self) -> None:
         if self.trainer.is_global_zero:
-            print(f"Data: {self.datamodule.describe()}\nRun folder: {self.run_logger.log_dir}", flush=True)
+            print(f"Data: {self.datamodule.describe()}")
+            # The config.yaml of a resumed run names a checkpoint too, which is easy to overlook.
+            if checkpoint := self._get(self.config, "ckpt_path"):
+                print(f"Checkpoint: {checkpoint}")
+            print(f"Run folder: {self.run_logger.log_dir}", flush=True)
 
     def after_fit(self) -> None:
         self.test(model=self.model, datamodule=self.datamodule)
@@ -116,10 +119,10 @@ class ExperimentCLI(LightningCLI):
 
 @contextmanager
 def brief_errors() -> Iterator[None]:
-    """Ends the program on an ``InputError`` with its message, as for a mistake on the command line."""
+    """Ends the program on a mistake in its options or files with the message alone, as the parser does."""
     try:
         yield
-    except InputError as error:
+    except (InputError, MisconfigurationException) as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2)
 
@@ -149,7 +152,9 @@ def _instances(option: Any, kind: type) -> list[Any]:
 def _check_checkpoint(path: Path, asked: dict[str, Any]) -> None:
     """Refuses an unusable checkpoint, and warns of the model options that Lightning will take from it."""
     if not path.is_file():
-        raise InputError(f"ckpt_path names no file (looked for {path.resolve()}).")
+        raise InputError(
+            f"ckpt_path names no file (looked for {path.resolve()}); expected a run's checkpoints/last.ckpt."
+        )
     try:
         saved = torch.load(path, map_location="cpu", weights_only=True)["hyper_parameters"]
     except (OSError, RuntimeError, EOFError, LookupError, pickle.UnpicklingError):

@@ -15,6 +15,8 @@ from lightning.pytorch.cli import LightningArgumentParser
 from experiments.common.errors import InputError
 
 _UNDECODABLE = "\N{REPLACEMENT CHARACTER}"
+# Under difflib's default of 0.6, a shared "model." makes unrelated options alike.
+_LEAST_LIKENESS = 0.8
 
 
 def read_config(path: Path) -> str:
@@ -73,6 +75,10 @@ class ConfigParser(LightningArgumentParser):
 def _suggestion(message: str, parser: LightningArgumentParser) -> str:
     """Offers the option nearest to the one that ``message`` refuses."""
     refused = re.search(r"(?:does not accept option '|[Uu]nrecognized arguments: --)([\w.-]+)", message)
-    options = [action.dest for action in parser._actions]
-    nearest = difflib.get_close_matches(refused[1], options, n=1) if refused else []
+    if not refused:
+        return ""
+    # The options that the model takes from the data have no flag.
+    options = [action.dest for action in parser._actions if f"--{action.dest}" in action.option_strings]
+    misplaced = [option for option in options if option.split(".")[-1] == refused[1].split(".")[-1]]
+    nearest = misplaced or difflib.get_close_matches(refused[1], options, n=1, cutoff=_LEAST_LIKENESS)
     return f"\nDid you mean '{nearest[0]}'?" if nearest else ""

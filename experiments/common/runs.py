@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.utilities import rank_zero_only
@@ -53,6 +54,13 @@ class RunLogger(CSVLogger):
 
     def log_hyperparams(self, params: Any = None) -> None:
         """Does nothing: ``config.yaml`` has every option."""
+
+
+class LastCheckpoint(ModelCheckpoint):
+    """Writes ``last.ckpt`` after every epoch. As a class of its own, it can run beside a user's ``ModelCheckpoint``."""
+
+    def __init__(self) -> None:
+        super().__init__(filename="last", enable_version_counter=False, save_on_train_epoch_end=True)
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):

@@ -50,6 +50,8 @@ def test_a_malformed_config_is_refused(tmp_path, text, message):
         (UnmixCLI, "model:\n  learning_rte: 1e-3\n", ["learning_rte", "Did you mean 'model.learning_rate'?"]),
         (UnmixCLI, "model:\n  eps: -1\n", ["model.eps must be a finite positive number, but is -1"]),
         (UnmixCLI, "model:\n  skip: [exact]\n", ["model.skip has 'exact', but the results are: exact_distance"]),
+        (UnmixCLI, "data:\n  eps: 2\n", ["'data.eps'", "Did you mean 'model.eps'?"]),
+        (UnmixCLI, "trainer:\n  max_epochs: -3\n", ["`max_epochs` must be"]),
         (UnmixCLI, "data:\n  path: absent.npz\n", ["absent.npz: data.path names no file"]),
         (RetrieveCLI, "data:\n  set_size: 1\n", ["data.held_out_gallery is 20, but must be from 2 to 10"]),
     ],
