@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from jsonargparse import Namespace
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.cli import ArgsType, LightningArgumentParser, LightningCLI
@@ -78,6 +79,7 @@ class ExperimentCLI(LightningCLI):
     def parse_arguments(self, parser: LightningArgumentParser, args: ArgsType) -> None:
         super().parse_arguments(parser, args)
         options = self.config[self.config.subcommand]
+        _refuse_blanks(options, self._parser(self.config.subcommand).get_defaults())
         if options.ckpt_path is not None:
             _check_checkpoint(Path(options.ckpt_path), options.model.as_dict())
         elif self.config.subcommand == "test":
@@ -147,6 +149,13 @@ def _instances(option: Any, kind: type) -> list[Any]:
     """Lists the objects of one kind in a Trainer option, which may be absent, one object or a list."""
     items = option if isinstance(option, list) else [option]
     return [item for item in items if item is not None and isinstance(item, kind)]
+
+
+def _refuse_blanks(options: Namespace, defaults: Namespace) -> None:
+    """Refuses an option left without a value, which the parser lets through as ``None`` whatever its type."""
+    for name, default in defaults.items():
+        if name.startswith(("model.", "data.")) and default is not None and options.get(name) is None:
+            raise InputError(f"{name} has no value. Give it one, or remove the line for the default, {default}.")
 
 
 def _check_checkpoint(path: Path, asked: dict[str, Any]) -> None:

@@ -33,9 +33,16 @@ def read_config(path: Path) -> str:
     try:
         root = yaml.compose(text, Loader=yaml.SafeLoader)
     except yaml.YAMLError as error:
+        # Text copied from a web page has these, and YAML's own message points at a later line.
+        if pasted := re.search("^[^#\n]*\N{NO-BREAK SPACE}", text, flags=re.MULTILINE):
+            line = text.count("\n", 0, pasted.end()) + 1
+            raise InputError(f"{path}, line {line} has a no-break space. Retype it as a plain one.") from None
         raise InputError(f"{path} is not valid YAML: {error}".replace('in "<unicode string>", ', "at ")) from None
     if not isinstance(root, yaml.MappingNode):
         raise InputError(f"{path} has no options; expected lines of the form 'key: value'.")
+    for key, value in root.value:
+        if value.value == "":
+            raise InputError(f"{path}, line {key.start_mark.line + 1}: '{key.value}' is empty. Fill it or remove it.")
     _check_node(root, path)
     return text
 

@@ -36,6 +36,8 @@ def test_an_accent_in_a_value_is_kept_or_refused_but_never_guessed(tmp_path):
     [
         (TEXT + "model:\n  learning_rate: 1\n", "line 4: 'model' appears twice"),
         ("model:\n\tlearning_rate: 1\n", "line 2"),
+        ("data:\n  path:\N{NO-BREAK SPACE}a.npz\n  set_size: 2\n", "line 2 has a no-break space"),
+        ("model:\n  # learning_rate: 1\n", "line 1: 'model' is empty"),
         ("", "has no options"),
     ],
 )
@@ -51,6 +53,7 @@ def test_a_malformed_config_is_refused(tmp_path, text, message):
         (UnmixCLI, "model:\n  eps: -1\n", ["model.eps must be a finite positive number, but is -1"]),
         (UnmixCLI, "model:\n  skip: [exact]\n", ["model.skip has 'exact', but the results are: exact_distance"]),
         (UnmixCLI, "data:\n  eps: 2\n", ["'data.eps'", "Did you mean 'model.eps'?"]),
+        (UnmixCLI, "model:\n  objective:\n", ["model.objective has no value", "default, set"]),
         (UnmixCLI, "trainer:\n  max_epochs: -3\n", ["`max_epochs` must be"]),
         (UnmixCLI, "data:\n  path: absent.npz\n", ["absent.npz: data.path names no file"]),
         (RetrieveCLI, "data:\n  set_size: 1\n", ["data.held_out_gallery is 20, but must be from 2 to 10"]),
