@@ -110,12 +110,11 @@ class Cost(ABC):
     def effort(self, batch: int) -> Effort:
         """What a sweep and the pair marginals take."""
 
-    def kernels(self, weights: Tensor, eps: Tensor, accuracy: float) -> Iterator[Builder]:
-        """Builders of fast kernels around given potentials, fastest first, for masses good to `accuracy`."""
-        return iter(())
+    def kernels(self, weights: Tensor, eps: Tensor, accuracy: float, gradients: bool) -> Iterator[Builder]:
+        """Builders of fast kernels around given potentials, fastest first.
 
-    def stand_ins(self, weights: Tensor, eps: Tensor, accuracy: float) -> Iterator[Builder]:
-        """Kernels of an equal cost with other tensors, to try next for everything but gradients."""
+        Masses must be good to `accuracy`. Unless `gradients` are wanted, a kernel may be that of an equal cost.
+        """
         return iter(())
 
     def is_mirrored(self) -> bool:

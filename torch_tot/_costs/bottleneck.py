@@ -40,7 +40,7 @@ class Bottleneck(Cost):
         entries, count = batch * self.sizes[0] * self.sizes[-1], self.members
         return Effort(sweep=count * (120 + 4e-3 * entries), pairs=2 * count**2 * (800 + 0.1 * entries * self.sizes[0]))
 
-    def kernels(self, weights: Tensor, eps: Tensor, accuracy: float) -> Iterator[Builder]:
+    def kernels(self, weights: Tensor, eps: Tensor, accuracy: float, gradients: bool) -> Iterator[Builder]:
         if len(self.tensors[0]) == 1:
             yield partial(LevelKernel, self.tensors[0][0], self.sizes, weights, eps)
 

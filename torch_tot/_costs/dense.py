@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._base.limits import limits
 from .._base.logspace import LOG2_E, LogMatrix, exponents, log_matmul, log_sum
-from .._base.tensors import CHUNK, along, slices, take, unpack
+from .._base.tensors import CHUNK, Shape, along, slices, take, unpack
 from .base import Builder, Cost, Effort, Field, Pairs
 from .linear import LinearKernel, drop_floor, exponentiate
 
@@ -33,11 +33,9 @@ class Dense(Cost):
         return _DenseField(exponents(self.tensors[0], eps), logs)
 
     def effort(self, batch: int) -> Effort:
-        entries, axes = batch * math.prod(self.sizes), len(self.sizes)
-        per_entry = 6e-5 if batch > len(self.tensors[0]) else 2.5e-4
-        return Effort(sweep=12 * axes + per_entry * entries, pairs=15 * axes**2 + 1.5e-3 * entries)
+        return dense_effort(self.sizes, batch, shared=len(self.tensors[0]) == 1)
 
-    def kernels(self, weights: Tensor, eps: Tensor, accuracy: float) -> Iterator[Builder]:
+    def kernels(self, weights: Tensor, eps: Tensor, accuracy: float, gradients: bool) -> Iterator[Builder]:
         tensor = self.tensors[0]
         build = partial(_DenseKernel, tensor, weights, eps, accuracy)
         if len(tensor) == len(eps) == 1 < len(weights):
@@ -55,6 +53,13 @@ class Dense(Cost):
             return False
         matrix = self.tensors[0].flatten(1, half).flatten(2)
         return torch.equal(matrix, matrix.mT)
+
+
+def dense_effort(sizes: Shape, batch: int, shared: bool) -> Effort:
+    """The effort of a dense cost. Matrix products make a kernel that the batch shares cheaper per entry."""
+    entries, axes = batch * math.prod(sizes), len(sizes)
+    per_entry = 6e-5 if shared and batch > 1 else 2.5e-4
+    return Effort(sweep=15 * axes + per_entry * entries, pairs=15 * axes**2 + 1e-3 * entries)
 
 
 def _outer(combine: Callable[[Tensor, Tensor], Tensor], vectors: Sequence[Tensor]) -> Tensor:

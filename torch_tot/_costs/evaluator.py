@@ -1,14 +1,14 @@
 """Runs each no-grad operation on the fastest kernel that vouches for it, down to exact arithmetic."""
 
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from .._base.tensors import CHUNK, per_item, slices
-from .base import Builder, Kernel, Pairs
+from .base import Kernel, Pairs
 from .plan import Plan
 from .problem import Problem
 
@@ -46,20 +46,17 @@ class Evaluator:
     def gradients(self, potentials: Tensor, upstream: Tensor) -> list[Tensor]:
         """The gradient of `Σ upstream·value` in each of the cost's tensors."""
         self._kernel = None
-        found = self._run(potentials, lambda kernel: kernel.gradients(potentials, upstream), stand_ins=False)
+        found = self._run(potentials, lambda kernel: kernel.gradients(potentials, upstream), gradients=True)
         self._kernel = None
         return found
 
     def _run(
-        self, potentials: Tensor, operation: Callable[[Kernel], _Result | None], stand_ins: bool = True
+        self, potentials: Tensor, operation: Callable[[Kernel], _Result | None], gradients: bool = False
     ) -> _Result:
         if self._kernel is not None and (result := operation(self._kernel)) is not None:
             return result
-        cost, arguments = self.problem.cost, (self.problem.weights, self.problem.eps, self._accuracy)
-        builders: Iterable[Builder] = itertools.chain(
-            cost.kernels(*arguments), cost.stand_ins(*arguments) if stand_ins else ()
-        )
-        for build in builders:
+        problem = self.problem
+        for build in problem.cost.kernels(problem.weights, problem.eps, self._accuracy, gradients):
             self._kernel = None  # Free one kernel before building the next.
             self._kernel = build(potentials)
             if (result := operation(self._kernel)) is not None:

@@ -43,8 +43,8 @@ class LinearKernel(Kernel):
         empty = weights == 0
         filled = weights.masked_fill(empty, 1)
         shift = filled.log() - absorbed
-        # Each scaling starts with a sum near 1, but the first, which a sweep overwrites before reading it.
-        peaks = (potentials + shift).masked_fill_(empty, -math.inf).amax(-1) + math.log(max(sizes)) / 2
+        # Each scaling starts with a sum of 1, but the first, which a sweep overwrites before reading it.
+        peaks = (potentials + shift).masked_fill_(empty, -math.inf).logsumexp(-1)
         peaks[:, 0] = log2_scale.to(weights.dtype) / -LOG2_E - peaks[:, 1:].sum(-1)
         self._shift = shift.sub_(peaks[..., None]).masked_fill_(empty, 0)
         self._support = (~empty).to(weights.dtype)

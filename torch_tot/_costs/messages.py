@@ -1,82 +1,36 @@
 """Messages along a contraction tree, kept until a leaf behind them changes, on plain numbers or on logarithms."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import lru_cache
 
-import torch
 from torch import Tensor
 
 from .._base.limits import check_limit
 from .._base.logspace import LogMatrix, log_matmul
-from .._base.tensors import Shape
+from .contraction import Layout, Step, compile_step
 from .tree import Edge, Scope, Tree
 
 
-@dataclass(frozen=True)
-class _Layout:
-    """A permutation of a batch of tensors' axes between two reshapes; `None` skips a step."""
-
-    split: Shape | None
-    order: Shape | None
-    shape: Shape | None
-
-    def __call__(self, tensor: Tensor) -> Tensor:
-        if self.split is not None:
-            tensor = tensor.reshape(tensor.shape[0], *self.split)
-        if self.order is not None:
-            tensor = tensor.permute(self.order)
-        return tensor if self.shape is None else tensor.reshape(tensor.shape[0], *self.shape)
-
-
-@dataclass(frozen=True)
-class _Step:
-    """One contraction of two tensors, as an elementwise product or as a matrix product."""
-
-    swap: bool
-    left: _Layout
-    right: _Layout
-    result: _Layout | None
-    inner: bool
-
-
-def _permutation(source: Sequence[int], target: Sequence[int]) -> Shape | None:
-    return None if list(source) == list(target) else (0, *(1 + source.index(variable) for variable in target))
-
-
-@lru_cache(maxsize=2**14)
-def _compile(tree: Tree, first: Scope, second: Scope, out: Scope) -> _Step:
-    def spread(scope: Scope, over: Sequence[int]) -> _Layout:
-        shape = tuple(tree.extents[v] if v in scope else 1 for v in over)
-        return _Layout(None, None, None if len(scope) == len(over) else shape)
-
-    summed = [v for v in first if v not in out]
-    if not summed:
-        return _Step(False, spread(first, out), spread(second, out), None, False)
-    swap = tree.entries(first) > tree.entries(second)
-    if swap:
-        first, second = second, first
-    common = [v for v in first if v in second and v in out]
-    rows, columns = [v for v in first if v not in second], [v for v in second if v not in first]
-    lead = (tree.entries(common),) if common else ()
-    left = _Layout(None, _permutation(first, common + rows + summed), (*lead, tree.entries(rows), tree.entries(summed)))
-    right = _Layout(
-        None, _permutation(second, common + summed + columns), (*lead, tree.entries(summed), tree.entries(columns))
-    )
-    made = common + rows + columns
-    result = _Layout(tuple(tree.extents[v] for v in made), _permutation(made, out), None)
-    return _Step(swap, left, right, result, bool(common) and not rows and not columns)
+@lru_cache(maxsize=256)
+def _recipes(tree: Tree) -> dict[Edge, tuple[Edge, Edge, Step]]:
+    """For each message out of an inner node, the two that it is made from and how."""
+    recipes = {}
+    for (node, onward), scope in tree.shared.items():
+        if node >= len(tree.leaves):
+            a, b = [(other, node) for other in tree.neighbours[node] if other != onward]
+            recipes[node, onward] = a, b, compile_step(tree, tree.shared[a], tree.shared[b], scope)
+    return recipes
 
 
 class Messages:
     """The message along an edge is the contraction of all the leaves behind it."""
 
     def __init__(self, tree: Tree, leaves: Sequence[Tensor], *, logarithmic: bool) -> None:
-        self._tree, self._logarithmic = tree, logarithmic
+        self._tree, self._logarithmic, self._recipes = tree, logarithmic, _recipes(tree)
         self._known: dict[Edge, Tensor] = {(leaf, tree.neighbours[leaf][0]): t for leaf, t in enumerate(leaves)}
         # Messages that keep further variables, for marginals of several axes.
         self._wide: dict[tuple[Edge, Scope], Tensor] = {}
-        self._matrices: dict[tuple[int, _Layout, int], LogMatrix] = {}
+        self._matrices: dict[tuple[int, Layout, int], LogMatrix] = {}
 
     def set(self, leaf: int, tensor: Tensor) -> None:
         """Replace a marginal's leaf, and forget the messages that it went into."""
@@ -111,53 +65,52 @@ class Messages:
         size = len(self._known[root, walk[0][1]]) * max(map(tree.entries, scopes.values()))
         check_limit("work_entries", size, "This marginal needs a tensor of {} entries on the way", "Ask for fewer axes")
 
-        def message(node: int) -> tuple[int, Scope, Tensor]:
-            edge = node, toward[node]
-            scope = scopes.get(node, tree.shared[edge])
-            return node, scope, self._along(edge) if scope == tree.shared[edge] else self._wide[edge, scope]
+        def scope_of(node: int) -> Scope:
+            return scopes.get(node, tree.shared[node, toward[node]])
+
+        def message(node: int) -> Tensor:
+            edge, scope = (node, toward[node]), scope_of(node)
+            return self._along(edge) if scope == tree.shared[edge] else self._wide[edge, scope]
 
         for parent, node in reversed(walk):
-            key = (node, parent), scopes.get(node, ())
-            if node in scopes and key[1] != tree.shared[key[0]] and key not in self._wide:
-                first, second = (message(other) for other in tree.neighbours[node] if other != parent)
-                self._wide[key] = self._contract(first, second, scopes[node])
-        return message(walk[0][1])[2]
+            key = (node, parent), scope_of(node)
+            if key[1] != tree.shared[key[0]] and key not in self._wide:
+                a, b = (other for other in tree.neighbours[node] if other != parent)
+                step = compile_step(tree, scope_of(a), scope_of(b), key[1])
+                self._wide[key] = self._contract(step, (a, message(a)), (b, message(b)))
+        return message(walk[0][1])
 
     def _along(self, target: Edge) -> Tensor:
         # An explicit stack, because a long chain is deeper than Python's recursion limit.
-        tree, known, stack = self._tree, self._known, [target]
+        known, stack = self._known, [target]
         while target not in known:
-            node, onward = edge = stack[-1]
-            a, b = [(other, node) for other in tree.neighbours[node] if other != onward]
+            a, b, step = self._recipes[stack[-1]]
             if a not in known:
                 stack.append(a)
             elif b not in known:
                 stack.append(b)
             else:
-                operands = (a[0], tree.shared[a], known[a]), (b[0], tree.shared[b], known[b])
-                known[stack.pop()] = self._contract(*operands, tree.shared[edge])
+                known[stack.pop()] = self._contract(step, (a[0], known[a]), (b[0], known[b]))
         return known[target]
 
-    def _contract(self, first: tuple[int, Scope, Tensor], second: tuple[int, Scope, Tensor], out: Scope) -> Tensor:
-        step = _compile(self._tree, first[1], second[1], out)
+    def _contract(self, step: Step, first: tuple[int, Tensor], second: tuple[int, Tensor]) -> Tensor:
+        """Each operand comes with the node that sent it."""
+        if not self._logarithmic:
+            return step.multiply(first[1], second[1])
         if step.swap:
             first, second = second, first
         if step.result is None:
-            return (torch.add if self._logarithmic else torch.mul)(step.left(first[2]), step.right(second[2]))
-        if self._logarithmic:
-            return step.result(log_matmul(self._matrix(first, step.left, -1), self._matrix(second, step.right, -2)))
-        left, right = step.left(first[2]), step.right(second[2])
-        if step.inner:
-            return step.result((left[..., 0, :] * right[..., 0]).sum(-1))
-        return step.result(left @ (right[0] if right.shape[0] == 1 and right.ndim == 3 else right))
+            return step.left(first[1]) + step.right(second[1])
+        return step.result(log_matmul(self._matrix(*first, step.left, -1), self._matrix(*second, step.right, -2)))
 
-    def _matrix(self, operand: tuple[int, Scope, Tensor], layout: _Layout, summed: int) -> LogMatrix:
-        node, _, tensor = operand
+    def _matrix(self, node: int, tensor: Tensor, layout: Layout, summed: int) -> LogMatrix:
+        """Factors never change, so their exponentials are kept."""
         if not self._tree.axes <= node < len(self._tree.leaves):
             return LogMatrix(layout(tensor), summed)
-        if (node, layout, summed) not in self._matrices:
-            self._matrices[node, layout, summed] = LogMatrix(layout(tensor), summed)
-        return self._matrices[node, layout, summed]
+        key = node, layout, summed
+        if key not in self._matrices:
+            self._matrices[key] = LogMatrix(layout(tensor), summed)
+        return self._matrices[key]
 
 
 def leaf_shape(tree: Tree, leaf: int, vector: Tensor) -> Tensor:

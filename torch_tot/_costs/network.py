@@ -11,16 +11,16 @@ from torch import Tensor
 
 from .._base.limits import check_limit, limits
 from .._base.logspace import LOG2_E, exponents
-from .._base.tensors import along, per_item, unpack
+from .._base.tensors import along, per_item, sum_except, unpack
 from .base import Builder, Cost, Effort, Field, Pairs
-from .dense import Dense
+from .dense import Dense, dense_effort
 from .linear import LinearKernel, drop_floor, exponentiate
 from .messages import Messages, leaf_shape, spread_over
 from .tree import Tree
 
-# Products of several factors underflow at a tiny eps, where one absorbed tensor does not. Up to this many entries,
-# building that tensor is faster than contracting logarithms.
-_DENSE_FALLBACK = 2**24
+# Up to this many entries, the dense tensor's kernel may stand in. It does from the start if its sweep takes under the
+# first share of the network's. It also does if products of factors underflow, unless slower by the second figure.
+_DENSE_ENTRIES, _DENSE_FIRST, _DENSE_BEFORE_LOGS = 2**24, 0.6, 30.0
 
 
 class Network(Cost):
@@ -32,13 +32,14 @@ class Network(Cost):
         self.tensors = tuple(tensors)
         axis_of = {scope[0]: (axis,) for axis, scope in enumerate(tree.leaves[: tree.axes]) if len(scope) == 1}
         self.scopes = [[axis_of.get(variable, ()) for variable in scope] for scope in tree.leaves[tree.axes :]]
+        self.touched = [[axes[0] for axes in scope if axes] for scope in self.scopes]
 
     @staticmethod
     def check_size(tree: Tree, batch: int) -> None:
         """Refuse a network whose contraction would not fit."""
         check_limit(
             "work_entries",
-            batch * tree.largest(),
+            batch * tree.largest,
             "Contracting this cost needs a tensor of {} entries",
             "Use a sparser graph (a chain, a star or a cycle), fewer bins or a smaller batch",
         )
@@ -56,18 +57,22 @@ class Network(Cost):
         return _NetworkField(self.tree, [exponents(tensor, eps) for tensor in self.tensors], logs)
 
     def effort(self, batch: int) -> Effort:
-        fixed, each = self.tree.sweep_time()
-        axes = len(self.sizes)
-        return Effort(sweep=fixed + batch * each, pairs=axes * (fixed + batch * each * max(max(self.sizes) / 8, 1)))
+        fixed, each = self.tree.sweep_time
+        sweep, axes = fixed + batch * each, len(self.sizes)
+        # A pair within a factor is a sum of that factor's marginal. Any other carries one more axis along the tree.
+        apart = math.comb(axes, 2) - len({pair for own in self.touched for pair in itertools.combinations(own, 2)})
+        carried = 2 * apart / axes * (fixed + batch * each * max(max(self.sizes) / 8, 1))
+        return Effort(sweep, pairs=2 * sweep + 8 * axes**2 + carried)
 
-    def kernels(self, weights: Tensor, eps: Tensor, accuracy: float) -> Iterator[Builder]:
-        yield partial(_NetworkKernel, self, weights, eps)
-
-    def stand_ins(self, weights: Tensor, eps: Tensor, accuracy: float) -> Iterator[Builder]:
-        cheap = 30 * self.effort(len(weights)).sweep > 2.5e-4 * min(len(weights) * math.prod(self.sizes), 2**60)
-        if cheap and len(weights) * math.prod(self.sizes) <= min(_DENSE_FALLBACK, limits.dense_entries):
-            whole = self.with_tensors([tensor.to(weights.dtype) for tensor in self.tensors]).dense()
-            yield from Dense(whole).kernels(weights, eps, accuracy)
+    def kernels(self, weights: Tensor, eps: Tensor, accuracy: float, gradients: bool) -> Iterator[Builder]:
+        batch = len(weights)
+        fits = not gradients and batch * math.prod(self.sizes) <= min(_DENSE_ENTRIES, limits.dense_entries)
+        shared = all(len(tensor) == 1 for tensor in self.tensors)
+        slowdown = dense_effort(self.sizes, batch, shared).sweep / self.effort(batch).sweep if fits else math.inf
+        if slowdown > _DENSE_FIRST:
+            yield partial(_NetworkKernel, self, weights, eps)
+        if slowdown < _DENSE_BEFORE_LOGS:
+            yield from Dense(self.dense()).kernels(weights, eps, accuracy, gradients)
 
     def is_mirrored(self) -> bool:
         tree, half = self.tree, len(self.tree.extents) // 2
@@ -105,8 +110,7 @@ class _NetworkKernel(LinearKernel):
 
     def __init__(self, cost: Network, weights: Tensor, eps: Tensor, potentials: Tensor) -> None:
         self._cost, self._tree = cost, cost.tree
-        touched = [[axes[0] for axes in scope if axes] for scope in cost.scopes]
-        degrees = Counter(itertools.chain(*touched))
+        degrees = Counter(itertools.chain(*cost.touched))
         own = all(len(tensor) == len(weights) for tensor in cost.tensors) and len(degrees) == len(cost.sizes)
         absorbed = potentials + weights.log() if own else weights.any(0, keepdim=True).to(weights.dtype).log()
         bits = [vector * (LOG2_E / max(degrees[k], 1)) for k, vector in enumerate(unpack(absorbed, cost.sizes))]
@@ -138,11 +142,16 @@ class _NetworkKernel(LinearKernel):
         self.load(potentials)
         if not self.trusted():
             return None
-        sizes = self._cost.sizes
-        return {
-            (a, b): self._messages.joint((a, b)).reshape(-1, sizes[a], sizes[b]) * self.scalings[b][:, None]
-            for a, b in itertools.combinations(range(len(sizes)), 2)
-        }
+        sizes, found = self._cost.sizes, {}
+        for k, axes in enumerate(self._cost.touched):
+            mass = self._messages.into(self._tree.axes + k) * self._factors[k] if len(axes) > 1 else None
+            for (i, a), (j, b) in itertools.combinations(enumerate(axes), 2):
+                if mass is not None and (a, b) not in found:
+                    found[a, b] = sum_except(mass, (i, j))
+        for a, b in itertools.combinations(range(len(sizes)), 2):
+            if (a, b) not in found:
+                found[a, b] = self._messages.joint((a, b)).reshape(-1, sizes[a], sizes[b]) * self.scalings[b][:, None]
+        return found
 
     def gradients(self, potentials: Tensor, upstream: Tensor) -> list[Tensor] | None:
         self.load(potentials)

@@ -5,7 +5,7 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 from .._base.tensors import Shape
 
@@ -37,10 +37,12 @@ class Tree:
         """The size of a tensor over these variables."""
         return math.prod(self.extents[variable] for variable in variables)
 
+    @cached_property
     def largest(self) -> int:
         """The size of the largest message."""
         return max(map(self.entries, self.shared.values()))
 
+    @cached_property
     def sweep_time(self) -> tuple[float, float]:
         """Rough microseconds per sweep: a fixed part and a part per problem."""
         joints = [
@@ -130,9 +132,7 @@ def plan_blocks(sizes: Shape, scopes: tuple[Scope, ...]) -> tuple[tuple[Scope, .
             blocks = {home: _union(s for s, h in zip(scopes, homes) if h == home) for home in homes}
             options.append((tuple(blocks[home] for home in homes), groups))
     plans = [(homes, build_tree(sizes, singles, tuple(dict.fromkeys(homes)), groups)) for homes, groups in options]
-    return min(
-        plans, key=lambda plan: (plan[1].largest() > 2**40, plan[1].largest() > 2**40 or sum(plan[1].sweep_time()))
-    )
+    return min(plans, key=lambda plan: (plan[1].largest > 2**40, plan[1].largest > 2**40 or sum(plan[1].sweep_time)))
 
 
 def _union(scopes: Iterable[Scope]) -> Scope:

@@ -18,13 +18,13 @@ from .loop import StepRule, Stopping
 from .newton import Newton, step_time
 
 # What eps is divided by from stage to stage.
-_RATIO = 4.0
+_RATIO = 3.0
 # The iterations that a stage may take, and that a warm start gets to show that it is one.
 _STAGE_ITERATIONS, _WARM_ITERATIONS = 150, 25
 # A warm start that does not show it is dropped, if the cost's range is more than this many times eps.
 _HARD = 200.0
 # Mixing gives way once finishing the stage at its recent rate would take longer than this many Newton steps.
-_NEWTON_STEPS, _RATE_WINDOW = 8, 6
+_NEWTON_STEPS, _RATE_WINDOW = 5, 2
 # Microseconds of bookkeeping per iteration, fixed and per bin. Sweeps are repeated until they weigh as much.
 _OVERHEAD, _OVERHEAD_PER_BIN, _MOST_REPEATS = 150.0, 0.03, 4
 # The kernels may spend this share of `tol` on rounding.
@@ -136,7 +136,8 @@ class Staged(StepRule):
             if isinstance(proposer, Newton):
                 proposer.learn(fell[:, None, None] if rejected is None else rejected)
         if isinstance(proposer, Anderson):
-            proposer.learn(swept, change, rejected)
+            # Constants that move between the axes do not change the plan, and must not steer the mixing.
+            proposer.learn(swept, change.sub_((change * weights).sum(-1, keepdim=True)), rejected)
         self.potentials, self._estimate, self._forgiven = swept, estimate, rejected
         self._history.append(float((estimate / self._goal).max()))
         self._age += 1
@@ -158,12 +159,15 @@ class Staged(StepRule):
             self._use(self.problem)
 
     def _is_slow(self) -> bool:
-        now, earlier = min(self._history[-_RATE_WINDOW:]), min(self._history[:-_RATE_WINDOW])
+        history = self._history
+        window = max(_RATE_WINDOW, len(history) // 4)
+        now, earlier = min(history[-window:]), min(history[:-window])
         if now <= 1:
             return False
-        to_go = _RATE_WINDOW * math.log(now) / math.log(earlier / now) if earlier > now else math.inf
+        to_go = window * math.log(now) / math.log(earlier / now) if earlier > now else math.inf
         affordable = _NEWTON_STEPS * step_time(self.problem) / self._mixing_time
-        return to_go > affordable and self._age > affordable / 3
+        # Mixing stalls for a few iterations now and then, so a costly switch also waits for more evidence.
+        return to_go > affordable and self._age > affordable / 5
 
 
 def _mirrored(problem: Problem) -> Tensor | None:
