@@ -1,5 +1,6 @@
 """Entropic multi-marginal optimal transport as a differentiable PyTorch layer, and a loss on sets of histograms."""
 
+from . import theory
 from ._base.errors import ConvergenceError, ConvergenceWarning
 from ._base.limits import limits
 from ._costs.factored import FactoredCost
@@ -11,6 +12,8 @@ from ._solve.solution import Solution
 from ._solve.solve import solve
 from ._toolbox.approximate import approximate
 from ._toolbox.rounding import round_plan
+from ._toolbox.scalable import is_scalable
+from ._toolbox.scaling import scale_tensor
 
 __version__ = "0.1.0"
 
@@ -23,10 +26,13 @@ __all__ = [
     "Solution",
     "TensorOT",
     "approximate",
+    "is_scalable",
     "limits",
     "match_sets",
     "pairwise_cost",
     "round_plan",
+    "scale_tensor",
     "set_distance",
     "solve",
+    "theory",
 ]
