@@ -64,6 +64,13 @@ def test_scale_and_offset(factor, offset):
     check(tot.approximate(moved, marginals, delta=delta), moved, marginals, delta, optimum)
 
 
+@pytest.mark.parametrize("method", ["auto", "greedy"])
+@pytest.mark.parametrize("width", [0, 1])
+def test_a_delta_far_past_the_range(method, width):
+    cost, marginals = problem(dtype=torch.float32)
+    check(tot.approximate(width * cost, marginals, delta=1e300, method=method), width * cost, marginals, 1e300)
+
+
 def test_padding_may_cost_anything():
     cost, marginals = problem()
     optimum = linear_program(cost, marginals)

@@ -26,6 +26,7 @@ def is_scalable(tensor: Any, marginals: Sequence[Any]) -> Tensor:
 
     The weights count as known to a share of 1e-9, or to the rounding of their dtype if that is coarser. Separate blocks
     of the tensor need to balance only that well, and marginals that close to forcing a positive entry to zero fail.
+    With zeros, the verdict can be wrong either way if weights of one problem are over 1e9 apart.
 
     Args:
         tensor: Nonnegative, `(*batch, n_1, ..., n_d)`.

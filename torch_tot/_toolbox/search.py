@@ -67,13 +67,13 @@ class Search:
     def _first_attempt(self, problem: Problem, found: Survey) -> tuple[Tensor, Tensor]:
         """`eps`, and each problem's `tol`."""
         share, axes = self.delta / found.spread, problem.weights.shape[1]
+        # Any plan is within the range of the optimum, so a larger eps gains nothing and costs the potentials digits.
+        delta = min(self.delta, float(found.spread.max()) or 1.0)
         if self.method == "greedy":
             # Corollary 3.8, where a residual of ε on every axis stands for a marginal error of 2·d·ε.
             entropy = (problem.weights > 0).sum(-1).to(share.dtype).log().sum(1).clamp_(min=math.log(2))
-            return self.delta / (2 * entropy), 2 * axes * (share / (16 * axes)).clamp_(max=1 / 4)
-        # Any plan is within the range of the optimum, so a larger eps gains nothing and costs the potentials digits.
-        eps = min(_FIRST_EPS * self.delta, float(found.spread.max()) or self.delta)
-        return share.new_full((1,), eps), (_FIRST_TOL * share).clamp_(max=1)
+            return delta / (2 * entropy), 2 * axes * (share / (16 * axes)).clamp_(max=1 / 4)
+        return share.new_full((1,), _FIRST_EPS * delta), (_FIRST_TOL * share).clamp_(max=1)
 
     def _refuse_forbidden(self, found: Survey) -> None:
         forbids = found.ceiling.isfinite()
@@ -104,6 +104,6 @@ class Search:
                 'Use method="auto", which copes with a small delta, or raise delta.'
             )
         raise ValueError(
-            f"delta is {self.delta:g}, but {reached}, and the arithmetic cannot certify much less. Raise delta, "
+            f"delta is {self.delta:g}, but {reached}: the arithmetic cannot certify so small a delta. Raise delta, "
             f"{'pass float64 inputs, ' if self.dtype == torch.float32 else ''}or use tot.solve(cost, marginals, eps=0)."
         )
