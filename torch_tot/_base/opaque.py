@@ -103,6 +103,11 @@ class _Opaque(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *upstream: Tensor) -> tuple[Tensor | None, ...]:
         inputs, needs = ctx.saved_tensors, ctx.needs_input_grad[1:]
+        # The old vmap behind these options never calls this class's `vmap`.
+        if any(map(torch._C._functorch.is_legacy_batchedtensor, upstream)):
+            raise RuntimeError(
+                "torch_tot does not support is_grads_batched=True or vectorize=True. Use torch.func.jacrev."
+            )
         if ctx.call.rule is not None:
             return None, *ctx.call.rule(inputs, upstream, needs)
         return None, *opaque_gradients(functools.partial(_recompute, ctx.call.function, needs), inputs, upstream, needs)

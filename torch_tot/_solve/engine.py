@@ -64,7 +64,9 @@ class Engine:
         steps: list[int] = []
 
         def call(plain: Problem, *state: Tensor) -> Outcome:
-            found = self.run(plain, Survey(*state[: len(Survey._fields)]), *state[len(Survey._fields) :])
+            # A solver may return its start as it is, which autograd does not allow of an input.
+            copied = [potentials.clone() for potentials in state[len(Survey._fields) :]]
+            found = self.run(plain, Survey(*state[: len(Survey._fields)]), *copied)
             # Under vmap, only code in here can read the count.
             steps.append(int(found.iterations.max()))
             return found

@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from .._base.opaque import uncompiled
@@ -92,8 +91,6 @@ def solve(
 
 def _owned(problem: Problem) -> Problem:
     """The problem as a solution may keep it for later reads."""
-    if not torch.is_grad_enabled():
-        problem = problem.detach()
     # Inference tensors keep no version counter, so a change in place would go unnoticed.
     tensors = [tensor.clone() if tensor.is_inference() else tensor for tensor in problem.cost.tensors]
     return Problem(problem.cost.with_tensors(tensors), problem.weights, problem.eps)

@@ -30,6 +30,8 @@ def normalized(raw: Tensor, slacks: Sequence[float] | None, name: Namer) -> Tens
 
 def _check(raw: Tensor, slacks: Sequence[float] | None, name: Namer) -> tuple[Tensor, Tensor]:
     """A divisor that brings each histogram near 1 without overflow, and its negligible weights after that division."""
+    if raw.is_meta:
+        raise ValueError("The inputs are on the meta device, but solving needs their values. Use a real device.")
     peak = raw.amax(-1, keepdim=True)
     scaled = raw / peak
     good = (raw.amin(-1) >= 0) & (scaled.sum(-1) >= 1)
