@@ -5,6 +5,7 @@ import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -39,6 +40,8 @@ class Grid(Structured):
     spacing: float | tuple[float, ...]
 
     def __init__(self, shape: int | Sequence[int], power: float = 2, spacing: float | Sequence[float] = 1.0) -> None:
+        shape = shape.tolist() if isinstance(shape, np.ndarray) else shape
+        spacing = spacing.tolist() if isinstance(spacing, np.ndarray) else spacing
         try:
             cells = tuple(map(operator.index, shape if isinstance(shape, Sequence) else [shape]))
         except TypeError:

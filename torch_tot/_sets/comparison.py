@@ -93,6 +93,12 @@ class Comparison:
             )
         entries = count * 2 * self._members * bins
         check_limit("work_entries", entries, "These pairs of sets hold {} weights", "Compare fewer pairs at a time")
+        if self._coupling.splits and not self._settings.ordered:
+            entries = 2 * self._members**2 * bins
+            check_limit("work_entries", entries, "The table of all members holds {} weights", "Use smaller sets")
+        if self._settings.combine == "max" and not self._coupling.splits:
+            entries = count * bins**2
+            check_limit("work_entries", entries, 'combine="max" needs {} entries', "Compare fewer pairs at a time")
 
     def _broadcast(self, flat: Tensor, batch: Shape) -> Tensor:
         return flatten_batch(flat.reshape((*batch, *flat.shape[1:])), self.batch, flat.ndim - 1)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._base.checks import positive_number
+from .._base.limits import check_limit
 from .._base.opaque import opaque
 from .._base.tensors import (
     Shape,
@@ -45,11 +46,23 @@ class Inputs:
         """The cost on the flat batch."""
         if isinstance(self.cost, Structured):
             return self.cost._bind(self.batch, self.sizes, self.device)
+        copies = 1 if self.cost.numel() == math.prod(self.sizes) else math.prod(self.batch)
+        entries = copies * math.prod(self.sizes)
+        # A cost that the user holds in full has shown that it fits.
+        if entries > self.cost.numel() or 0 in self.cost.stride():
+            check_limit(
+                "work_entries",
+                entries,
+                "Written out for the whole batch, this expanded or broadcast cost has {} entries",
+                "Pass a shared cost without batch axes, a sum of small tensors as a FactoredCost, or a smaller batch",
+            )
         return Dense(flatten_batch(as_cost_tensor(self.cost, self.dtype), self.batch, len(self.sizes), share=True))
 
     def raw_weights(self) -> Tensor:
         """The packed marginals as they came, in working precision. `None` has become uniform with mass 1."""
         dtype, count = working_dtype(self.device), math.prod(self.batch)
+        entries = count * len(self.sizes) * max(self.sizes)
+        check_limit("work_entries", entries, "This batch's marginals hold {} weights", "Solve fewer problems at a time")
         return pack(
             [
                 torch.full((count, size), 1 / size, dtype=dtype, device=self.device)
@@ -82,9 +95,8 @@ def as_cost_tensor(cost: Tensor, dtype: torch.dtype) -> Tensor:
 def read_inputs(cost: Any, marginals: Any, name: str = "cost") -> Inputs:
     """Check the types and shapes of a cost, which the user calls `name`, and its marginals."""
     if not isinstance(marginals, list | tuple):
-        hint = (
-            " Split a stacked tensor with marginals.unbind(-2)." if isinstance(marginals, Tensor | np.ndarray) else ""
-        )
+        hint = " Split a stacked tensor with marginals.unbind(-2)." if isinstance(marginals, Tensor) else ""
+        hint += " Pass list(marginals) if each row is one." if isinstance(marginals, np.ndarray) else ""
         raise TypeError(
             f"marginals must be a list or tuple with one entry per axis, not {type(marginals).__name__}.{hint}"
         )
@@ -140,6 +152,8 @@ def check_eps(eps: Any) -> bool:
         return positive_number(eps, "eps", or_zero=True) == 0
     if eps.numel() != 1 or eps.is_complex():
         raise ValueError(f"eps has shape {tuple(eps.shape)} and dtype {eps.dtype}; expected one real number.")
+    if eps.is_meta:
+        return False
     try:
         number = eps.detach().item()
     except RuntimeError:
