@@ -160,25 +160,22 @@ class _DenseKernel(LinearKernel):
         if not self.trusted():
             return None
         everything = tuple(range(len(self._sizes)))
-        sums = {everything: self._matrix}
-
-        def summed_to(axes: tuple[int, ...]) -> Tensor:
-            if axes not in sums:
-                # Summing late axes last means that only three passes read the whole kernel.
-                axis = max(set(everything) - set(axes))
-                larger = summed_to(tuple(sorted((*axes, axis))))
-                before = math.prod(self._sizes[k] for k in axes if k < axis)
-                block, scaling = larger.view(len(larger), before, self._sizes[axis], -1), self.scalings[axis]
-                last = block.shape[3] == 1
-                sums[axes] = _times(scaling, block[..., 0].mT) if last else scaling[:, None, None] @ block
-            return sums[axes]
-
-        found = {}
+        sums, found = {everything: self._matrix}, {}
         for a, b in itertools.combinations(everything, 2):
-            block = summed_to((a, b)).view(-1, self._sizes[a], self._sizes[b])
+            block = self._summed_to((a, b), sums).reshape(-1, self._sizes[a], self._sizes[b])
             found[a, b] = (block * self.scalings[a][:, :, None]).mul_(self.scalings[b][:, None]).to(potentials.dtype)
-        sums.clear()  # The closure refers to itself, which would keep the kernel alive until the next collection.
         return found
+
+    def _summed_to(self, axes: Shape, sums: dict[Shape, Tensor]) -> Tensor:
+        """The kernel summed against the scalings of all other axes. `sums` remembers what is already known."""
+        if axes not in sums:
+            # Summing late axes last means that only three passes read the whole kernel.
+            axis = max(set(range(len(self._sizes))) - set(axes))
+            larger = self._summed_to(tuple(sorted((*axes, axis))), sums)
+            before = math.prod(self._sizes[k] for k in axes if k < axis)
+            block, scaling = larger.reshape(len(larger), before, self._sizes[axis], -1), self.scalings[axis]
+            sums[axes] = _times(scaling, block[..., 0].mT) if block.shape[3] == 1 else scaling[:, None, None] @ block
+        return sums[axes]
 
     def gradients(self, potentials: Tensor, upstream: Tensor) -> list[Tensor] | None:
         self.load(potentials)

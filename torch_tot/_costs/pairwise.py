@@ -42,8 +42,8 @@ def pairwise_cost(
     clouds, batch = _clouds(points)
     edges = _edges(graph, len(clouds))
     power = positive_number(power, "power")
-    entries = math.prod(batch) * max(clouds[a].shape[-2] * clouds[b].shape[-2] for a, b in edges)
-    check_limit("work_entries", entries, "One edge's distances would have {} entries", "Use fewer points")
+    entries = math.prod(batch) * sum(clouds[a].shape[-2] * clouds[b].shape[-2] for a, b in edges)
+    check_limit("work_entries", entries, "The distances would have {} entries", "Use fewer points or edges")
     if power != 2 and clouds[0].shape[-1] <= _FEW_COORDINATES:
         squares = [(clouds[a].unsqueeze(-2) - clouds[b].unsqueeze(-3)).square().sum(-1) for a, b in edges]
     else:

@@ -14,8 +14,8 @@ from .._base.tensors import Shape, along, batch_item, per_item, take, unpack
 from .base import Cost
 from .plan import Plan
 
-# A cost this many times further from zero than it is wide is moved to zero, or the potentials would lose digits to it.
-_FAR_FROM_ZERO = 4.0
+# A cost further from zero than this many times its width is moved to zero, or the potentials would lose digits to it.
+_FAR_FROM_ZERO = 1.0
 
 
 @dataclass(frozen=True)

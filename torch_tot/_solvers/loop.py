@@ -12,6 +12,8 @@ from .._costs.problem import Problem, Survey
 
 # Finished problems ride along until the rest are this share of the batch, since dropping them rebuilds the kernel.
 _DROP_AT = 0.67
+# The roundings that each axis adds to the plan's exponents. Past a few axes they average out rather than add up.
+_ROUNDINGS, _ROUNDED_AXES = 2, 5
 
 
 @dataclass(frozen=True)
@@ -84,7 +86,7 @@ def iterate(rule: StepRule, survey: Survey, stopping: Stopping) -> Outcome:
         may_stop = remaining == 0 or (not stopping.fixed and rule.worth_measuring(unfinished))
         if not may_stop and stopping.callback is None:
             continue
-        now, stuck = _measure(rule, iteration, ceiling)
+        now, stuck = _measure(rule, iteration, stopping.tol, ceiling)
         if stopping.callback is not None:
             eps = rule.problem.eps.expand_as(index)
             stopping.callback(Progress(iteration, float(now.error[unfinished].max()), float(eps[unfinished].max())))
@@ -108,20 +110,19 @@ def iterate(rule: StepRule, survey: Survey, stopping: Stopping) -> Outcome:
     raise AssertionError("the last iteration finishes every problem")
 
 
-def _measure(rule: StepRule, iteration: int, ceiling: Tensor | None) -> tuple[Outcome, Tensor]:
+def _measure(rule: StepRule, iteration: int, tol: float, ceiling: Tensor | None) -> tuple[Outcome, Tensor]:
     """The outcome if the iteration stopped now, and the problems that more iterations cannot help."""
     weights, potentials, marginals = rule.problem.weights, rule.potentials, rule.marginals()
     terms = potentials * weights
     dual = terms.sum((1, 2)) - marginals[:, 0].sum(1).log()
     error = (marginals - weights).abs_().sum((1, 2)).nan_to_num_(nan=torch.inf, posinf=torch.inf)
-    # Rounding the potentials moves the plan by this much, so no smaller error can be claimed.
-    rounding = terms.abs_().sum((1, 2)).mul_(torch.finfo(weights.dtype).eps / 2)
-    stuck = error <= rounding
+    # Exponents as large as the potentials are rounded on the way to the plan, so no smaller error can be claimed.
+    roundings = _ROUNDINGS * min(weights.shape[1], _ROUNDED_AXES) * torch.finfo(weights.dtype).eps
+    rounding = terms.abs_().sum(2).norm(dim=1).add_(1).mul_(roundings)
+    stuck = error <= torch.where(rounding > tol, rounding, rounding / 8)
     infeasible = torch.zeros_like(stuck)
     if ceiling is not None:
         # Any feasible plan costs at most the ceiling, and its KL term is at most the marginals' entropy.
         infeasible = dual > (ceiling / rule.problem.eps + torch.special.entr(weights).sum((1, 2)) + 1 + 1e3 * rounding)
     iterations = torch.full_like(stuck, iteration, dtype=torch.long)
-    return Outcome(
-        potentials, dual * rule.problem.eps, error.maximum(rounding), iterations, infeasible
-    ), stuck | infeasible
+    return Outcome(potentials, dual * rule.problem.eps, error + rounding, iterations, infeasible), stuck | infeasible
