@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from .._base.tensors import Shape
+from .support import Support
 
 Pairs = dict[tuple[int, int], Tensor]
 
@@ -110,7 +111,7 @@ class Cost(ABC):
     def effort(self, batch: int) -> Effort:
         """What a sweep and the pair marginals take."""
 
-    def kernels(self, weights: Tensor, eps: Tensor, accuracy: float, gradients: bool) -> Iterator[Builder]:
+    def kernels(self, support: Support, eps: Tensor, accuracy: float, gradients: bool) -> Iterator[Builder]:
         """Builders of fast kernels around given potentials, fastest first.
 
         Masses must be good to `accuracy`. Unless `gradients` are wanted, a kernel may be that of an equal cost.

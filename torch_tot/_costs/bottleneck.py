@@ -17,6 +17,7 @@ from .._base.logspace import exponents, log_add, log_cumsum, log_sum, log_zero
 from .._base.tensors import along
 from .base import Builder, Cost, Effort, Field
 from .levels import LevelKernel
+from .support import Support
 
 
 class Bottleneck(Cost):
@@ -40,9 +41,9 @@ class Bottleneck(Cost):
         entries, count = batch * self.sizes[0] * self.sizes[-1], self.members
         return Effort(sweep=count * (120 + 4e-3 * entries), pairs=2 * count**2 * (800 + 0.1 * entries * self.sizes[0]))
 
-    def kernels(self, weights: Tensor, eps: Tensor, accuracy: float, gradients: bool) -> Iterator[Builder]:
+    def kernels(self, support: Support, eps: Tensor, accuracy: float, gradients: bool) -> Iterator[Builder]:
         if len(self.tensors[0]) == 1:
-            yield partial(LevelKernel, self.tensors[0][0], self.sizes, weights, eps)
+            yield partial(LevelKernel, self.tensors[0][0], self.sizes, support, eps)
 
     def is_mirrored(self) -> bool:
         return torch.equal(self.tensors[0], self.tensors[0].mT)

@@ -13,9 +13,12 @@ from .._base.logspace import LOG2_E, LogMatrix, exponents, log_matmul, log_sum
 from .._base.tensors import CHUNK, Shape, along, slices, take, unpack
 from .base import Builder, Cost, Effort, Field, Pairs
 from .linear import LinearKernel, drop_floor, exponentiate
+from .support import Support
 
-# A float32 kernel resolves masses to about this, if no bin is lighter than the second figure.
-_SINGLE_ACCURACY, _SINGLE_LIGHTEST = 2e-6, 1e-9
+# A float32 kernel resolves masses to about this, if no bin's log weight is under the second figure.
+_SINGLE_ACCURACY, _SINGLE_LIGHTEST = 2e-6, math.log(1e-9)
+# A shared float32 kernel is worth a try while the cost's range is at most this many times eps.
+_SINGLE_RANGE = 110.0
 
 
 class Dense(Cost):
@@ -35,17 +38,21 @@ class Dense(Cost):
     def effort(self, batch: int) -> Effort:
         return dense_effort(self.sizes, batch, shared=len(self.tensors[0]) == 1)
 
-    def kernels(self, weights: Tensor, eps: Tensor, accuracy: float, gradients: bool) -> Iterator[Builder]:
-        tensor = self.tensors[0]
-        build = partial(_DenseKernel, tensor, weights, eps, accuracy)
-        if len(tensor) == len(eps) == 1 < len(weights):
-            yield partial(build, weights.dtype, True)
-        if len(weights) > len(tensor) and len(weights) * tensor.numel() > limits.work_entries:
-            return
-        single = tensor.dtype == torch.float32 != weights.dtype and accuracy >= _SINGLE_ACCURACY
-        if single and weights.masked_fill(weights == 0, 1).amin() >= _SINGLE_LIGHTEST:
-            yield partial(build, torch.float32, False)
-        yield partial(build, weights.dtype, False)
+    def kernels(self, support: Support, eps: Tensor, accuracy: float, gradients: bool) -> Iterator[Builder]:
+        tensor, batch, precise = self.tensors[0], len(support), support.weights.dtype
+        build = partial(_DenseKernel, tensor, support, eps, accuracy)
+        single = (
+            precise != torch.float32 and accuracy >= _SINGLE_ACCURACY and support.lightest.min() >= _SINGLE_LIGHTEST
+        )
+        if len(tensor) == len(eps) == 1 < batch:
+            # Without absorbed potentials, the kernel must hold the whole range of the cost.
+            if single and tensor.amax() - tensor.amin() <= _SINGLE_RANGE * eps:
+                yield partial(build, torch.float32, True)
+            yield partial(build, precise, True)
+        if batch == len(tensor) or batch * tensor.numel() <= limits.work_entries:
+            if single and tensor.dtype == torch.float32:
+                yield partial(build, torch.float32, False)
+            yield partial(build, precise, False)
 
     def is_mirrored(self) -> bool:
         half = len(self.sizes) // 2
@@ -111,7 +118,7 @@ class _DenseKernel(LinearKernel):
     def __init__(
         self,
         cost: Tensor,
-        weights: Tensor,
+        support: Support,
         eps: Tensor,
         accuracy: float,
         dtype: torch.dtype,
@@ -121,14 +128,14 @@ class _DenseKernel(LinearKernel):
         self._cost, self._shared = cost, shared
         self._sizes = sizes = tuple(cost.shape[1:])
         self._half = min(range(1, len(sizes)), key=lambda k: math.prod(sizes[:k]) + math.prod(sizes[k:]))
-        absorbed = weights.any(0, keepdim=True).to(weights.dtype).log() if shared else potentials + weights.log()
+        absorbed = support.common_barrier if shared else support.exponents(potentials)
         magnitude = float(absorbed.nan_to_num(neginf=0).abs_().amax(-1).sum(-1).amax())
-        coarse = dtype == torch.float32 and magnitude * torch.finfo(dtype).eps <= accuracy
-        self._matrix = self._exponents(absorbed, eps, dtype, dtype if coarse else weights.dtype)
+        coarse = not shared and magnitude * torch.finfo(dtype).eps <= accuracy
+        self._matrix = self._exponents(absorbed, eps, dtype, dtype if coarse else potentials.dtype)
         peak = exponentiate(self._matrix)
         # Exponents far from zero were rounded too coarsely. A NaN scale makes the kernel distrust itself.
         peak = peak.masked_fill(peak.abs() * torch.finfo(dtype).eps > 2e-5, math.nan)
-        super().__init__(sizes, weights, potentials, absorbed, peak, dtype)
+        super().__init__(sizes, support, potentials, absorbed, peak, dtype)
 
     def _exponents(self, absorbed: Tensor, eps: Tensor, dtype: torch.dtype, arithmetic: torch.dtype) -> Tensor:
         bits = unpack(absorbed * LOG2_E, self._sizes)

@@ -11,6 +11,7 @@ from .._base.tensors import CHUNK, per_item, slices
 from .base import Kernel, Pairs
 from .plan import Plan
 from .problem import Problem
+from .support import Support
 
 _Result = TypeVar("_Result")
 
@@ -21,8 +22,9 @@ class Evaluator:
     A kernel is built around the potentials of its first use, and built again when they have drifted too far from those.
     """
 
-    def __init__(self, problem: Problem, accuracy: float = 0.0) -> None:
+    def __init__(self, problem: Problem, accuracy: float = 0.0, support: Support | None = None) -> None:
         self.problem, self._accuracy = problem, accuracy
+        self.support = Support(problem.weights) if support is None else support
         self._kernel: Kernel | None = None
         self._exact_uses = 1
 
@@ -56,7 +58,7 @@ class Evaluator:
         if self._kernel is not None and (result := operation(self._kernel)) is not None:
             return result
         problem = self.problem
-        for build in problem.cost.kernels(problem.weights, problem.eps, self._accuracy, gradients):
+        for build in problem.cost.kernels(self.support, problem.eps, self._accuracy, gradients):
             self._kernel = None  # Free one kernel before building the next.
             self._kernel = build(potentials)
             if (result := operation(self._kernel)) is not None:

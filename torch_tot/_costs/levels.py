@@ -13,6 +13,7 @@ from torch import Tensor
 from .._base.logspace import FLOOR, exponents, log_zero
 from .._base.tensors import Shape, pack, unpack
 from .base import Kernel
+from .support import Support
 
 # Nats between the floor and the smallest sum that the kernel vouches for: enough for float64's digits and `n²` terms.
 _MARGIN = 60.0
@@ -21,7 +22,8 @@ _MARGIN = 60.0
 class LevelKernel(Kernel):
     """Works on plain numbers within a pair, and on logarithms across pairs, whose product would underflow."""
 
-    def __init__(self, ground: Tensor, sizes: Shape, weights: Tensor, eps: Tensor, potentials: Tensor) -> None:
+    def __init__(self, ground: Tensor, sizes: Shape, support: Support, eps: Tensor, potentials: Tensor) -> None:
+        weights = support.weights
         self.resolution = torch.finfo(weights.dtype).eps
         self._sizes, self._members, self._floor = sizes, len(sizes) // 2, FLOOR[weights.dtype]
         levels, index = ground.unique(return_inverse=True)
@@ -29,9 +31,7 @@ class LevelKernel(Kernel):
         logits = exponents(levels[None], eps)
         drop = logits.diff(append=torch.full_like(logits[:, :1], -math.inf))
         self._steps = (logits + (-drop.expm1()).log()).clamp_(min=log_zero(logits))
-        self._weights, self._logs = unpack(weights, sizes), weights.log()
-        self._empty = weights == 0
-        self._lightest = weights.masked_fill(self._empty, 1).amin((1, 2)).log_()
+        self._weights, self._support = unpack(weights, sizes), support
 
     def sweep(self, potentials: Tensor, repeats: int) -> Tensor | None:
         self._load(potentials)
@@ -42,8 +42,8 @@ class LevelKernel(Kernel):
                 self._scalings[axis], self._scales[axis] = scaling.div_(total), total.log_().sub_(log_scale)
         if not self._trusted():
             return None
-        logs = pack(self._scalings).log_().add_(torch.stack(self._scales, 1)).sub_(self._logs)
-        logs = logs.masked_fill_(self._empty, 0)
+        logs = pack(self._scalings).add_(self._support.absent).log_().add_(torch.stack(self._scales, 1))
+        logs = logs.sub_(self._support.logs).mul_(self._support.present)
         return logs if bool(logs.isfinite().all()) else None
 
     def marginals(self, potentials: Tensor) -> Tensor | None:
@@ -55,7 +55,7 @@ class LevelKernel(Kernel):
         return pack([found[axis] for axis in range(len(found))]) if self._trusted() else None
 
     def _load(self, potentials: Tensor) -> None:
-        logs = potentials + self._logs
+        logs = self._support.exponents(potentials)
         scales = logs.logsumexp(-1, keepdim=True)
         self._scalings, self._scales = unpack((logs - scales).exp_(), self._sizes), list(scales.unbind(1))
         self._masses = [self._mass(pair) for pair in range(self._members)]
@@ -87,4 +87,4 @@ class LevelKernel(Kernel):
 
     def _trusted(self) -> bool:
         """Whether the mass that clamping and underflow can have moved is negligible beside the lightest bin."""
-        return bool((torch.cat(self._leaks, 1).amax(1) + (self._floor + _MARGIN) <= self._lightest).all())
+        return bool((torch.cat(self._leaks, 1).amax(1) + (self._floor + _MARGIN) <= self._support.lightest).all())

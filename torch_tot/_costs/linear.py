@@ -10,6 +10,7 @@ from torch import Tensor
 from .._base.logspace import FLOOR, LOG2_E
 from .._base.tensors import Shape, per_item, unpack
 from .base import Kernel
+from .support import Support
 
 
 def exponentiate(bits: Tensor) -> Tensor:
@@ -34,24 +35,26 @@ class LinearKernel(Kernel):
     def __init__(
         self,
         sizes: Shape,
-        weights: Tensor,
+        support: Support,
         potentials: Tensor,
         absorbed: Tensor,
         log2_scale: Tensor,
         dtype: torch.dtype,
     ) -> None:
-        empty = weights == 0
-        filled = weights.masked_fill(empty, 1)
-        shift = filled.log() - absorbed
+        shift = support.logs - absorbed.nan_to_num(neginf=0)
         # Each scaling starts with a sum of 1, but the first, which a sweep overwrites before reading it.
-        peaks = (potentials + shift).masked_fill_(empty, -math.inf).logsumexp(-1)
-        peaks[:, 0] = log2_scale.to(weights.dtype) / -LOG2_E - peaks[:, 1:].sum(-1)
-        self._shift = shift.sub_(peaks[..., None]).masked_fill_(empty, 0)
-        self._support = (~empty).to(weights.dtype)
+        bits = (potentials[:, 1:] + shift[:, 1:]).add_(support.barrier[:, 1:]).mul_(LOG2_E)
+        peaks = bits.amax(-1, keepdim=True)
+        totals = bits.sub_(peaks).exp2_().sum(-1, keepdim=True).log2_().add_(peaks)
+        first = totals.sum(1, keepdim=True).add_(log2_scale[:, None, None]).neg_()
+        self._shift = shift.sub_(torch.cat([first, totals], 1), alpha=1 / LOG2_E).mul_(support.present)
+        self._shift_bits = torch.add(support.barrier, self._shift, alpha=LOG2_E)
+        # Added before the logarithm: it gives empty bins a potential of 0, and keeps an underflow finite.
+        self._filler = support.absent + torch.finfo(dtype).tiny
         self.resolution = torch.finfo(dtype).eps
-        self._budget = filled.amin((1, 2)).log_() + (math.log(self.resolution) - FLOOR[dtype])
-        self._packed = torch.empty(weights.shape, dtype=dtype, device=weights.device)
-        self._targets = unpack(weights.to(dtype), sizes)
+        self._budget = support.lightest + (math.log(self.resolution) - FLOOR[dtype])
+        self._packed = torch.empty(shift.shape, dtype=dtype, device=shift.device)
+        self._targets = unpack(support.weights.to(dtype), sizes)
         self.scalings = unpack(self._packed, sizes)
 
     @abstractmethod
@@ -60,8 +63,7 @@ class LinearKernel(Kernel):
 
     def load(self, potentials: Tensor) -> None:
         """Set the scalings."""
-        exponents = (potentials + self._shift).mul_(self._support).mul_(LOG2_E)
-        torch.mul(exponents.exp2_(), self._support, out=self._packed)
+        self._packed.copy_(torch.add(self._shift_bits, potentials, alpha=LOG2_E).exp2_())
 
     def changed(self, axis: int) -> None:
         """Called when a sweep has overwritten one scaling."""
@@ -78,8 +80,7 @@ class LinearKernel(Kernel):
                 self.changed(axis)
         if not self.trusted():
             return None
-        logs = self._packed.clamp(min=torch.finfo(self._packed.dtype).tiny).to(potentials.dtype).log_()
-        return logs.sub_(self._shift).mul_(self._support)
+        return self._packed.to(potentials.dtype, copy=True).add_(self._filler).log_().sub_(self._shift)
 
     def marginals(self, potentials: Tensor) -> Tensor | None:
         self.load(potentials)

@@ -16,6 +16,7 @@ from .base import Builder, Cost, Effort, Field, Pairs
 from .dense import Dense, dense_effort
 from .linear import LinearKernel, drop_floor, exponentiate
 from .messages import Messages, leaf_shape, spread_over
+from .support import Support
 from .tree import Tree
 
 # Up to this many entries, the dense tensor's kernel may stand in. It does from the start if its sweep takes under the
@@ -64,15 +65,16 @@ class Network(Cost):
         carried = 2 * apart / axes * (fixed + batch * each * max(max(self.sizes) / 8, 1))
         return Effort(sweep, pairs=2 * sweep + 8 * axes**2 + carried)
 
-    def kernels(self, weights: Tensor, eps: Tensor, accuracy: float, gradients: bool) -> Iterator[Builder]:
-        batch = len(weights)
-        fits = not gradients and batch * math.prod(self.sizes) <= min(_DENSE_ENTRIES, limits.dense_entries)
+    def kernels(self, support: Support, eps: Tensor, accuracy: float, gradients: bool) -> Iterator[Builder]:
+        batch = len(support)
         shared = all(len(tensor) == 1 for tensor in self.tensors)
+        entries = math.prod(self.sizes) * (1 if shared else batch)
+        fits = not gradients and entries <= min(_DENSE_ENTRIES, limits.dense_entries)
         slowdown = dense_effort(self.sizes, batch, shared).sweep / self.effort(batch).sweep if fits else math.inf
         if slowdown > _DENSE_FIRST:
-            yield partial(_NetworkKernel, self, weights, eps)
+            yield partial(_NetworkKernel, self, support, eps)
         if slowdown < _DENSE_BEFORE_LOGS:
-            yield from Dense(self.dense()).kernels(weights, eps, accuracy, gradients)
+            yield from Dense(self.dense()).kernels(support, eps, accuracy, gradients)
 
     def is_mirrored(self) -> bool:
         tree, half = self.tree, len(self.tree.extents) // 2
@@ -108,11 +110,11 @@ class _NetworkField(Field):
 class _NetworkKernel(LinearKernel):
     """Each factor is exponentiated with an equal share of its axes' potentials, unless the batch shares it."""
 
-    def __init__(self, cost: Network, weights: Tensor, eps: Tensor, potentials: Tensor) -> None:
+    def __init__(self, cost: Network, support: Support, eps: Tensor, potentials: Tensor) -> None:
         self._cost, self._tree = cost, cost.tree
         degrees = Counter(itertools.chain(*cost.touched))
-        own = all(len(tensor) == len(weights) for tensor in cost.tensors) and len(degrees) == len(cost.sizes)
-        absorbed = potentials + weights.log() if own else weights.any(0, keepdim=True).to(weights.dtype).log()
+        own = all(len(tensor) == len(support) for tensor in cost.tensors) and len(degrees) == len(cost.sizes)
+        absorbed = support.exponents(potentials) if own else support.common_barrier
         bits = [vector * (LOG2_E / max(degrees[k], 1)) for k, vector in enumerate(unpack(absorbed, cost.sizes))]
         scale = -LOG2_E / eps
         self._factors, peaks = [], []
@@ -123,9 +125,9 @@ class _NetworkKernel(LinearKernel):
                 factor += reduce(torch.add, shares)
             peaks.append(exponentiate(factor))
             self._factors.append(factor)
-        super().__init__(cost.sizes, weights, potentials, absorbed, reduce(torch.add, peaks), weights.dtype)
+        super().__init__(cost.sizes, support, potentials, absorbed, reduce(torch.add, peaks), potentials.dtype)
         self._leaves = [leaf_shape(cost.tree, axis, scaling) for axis, scaling in enumerate(self.scalings)]
-        self._tiny = torch.finfo(weights.dtype).tiny
+        self._tiny = torch.finfo(potentials.dtype).tiny
 
     def load(self, potentials: Tensor) -> None:
         super().load(potentials)

@@ -12,6 +12,9 @@ from .._base.tensors import Shape
 Scope = tuple[int, ...]
 Edge = tuple[int, int]
 
+# A message of this size will be refused anyway, and the time of a much larger one would overflow a float.
+_ASTRONOMIC = 2**100
+
 
 @dataclass(frozen=True, eq=False)
 class Tree:
@@ -50,7 +53,7 @@ class Tree:
         ]
         products = sum(self.entries(set().union(*scopes)) for scopes in joints)
         traffic = sum(self.entries(scope) for scopes in joints for scope in scopes)
-        return 25.0 * len(joints), 6e-5 * products + 4e-4 * traffic
+        return 25.0 * len(joints), 6e-5 * products + 1.2e-3 * traffic
 
 
 @lru_cache(maxsize=256)
@@ -121,7 +124,7 @@ def plan_blocks(sizes: Shape, scopes: tuple[Scope, ...]) -> tuple[tuple[Scope, .
     Densely connected factors are contracted fastest as a triangle of three groups of axes, by matrix products.
     """
     singles = tuple((axis,) for axis in range(len(sizes)))
-    options = [(scopes, singles)]
+    options: list[tuple[tuple[Scope, ...], tuple[Scope, ...]]] = [(scopes, singles)]
     if 4 <= len(sizes) < len(scopes) and max(Counter(itertools.chain(*scopes)).values()) > 2:
         groups = _thirds(sizes)
         sides = sorted(
@@ -132,7 +135,7 @@ def plan_blocks(sizes: Shape, scopes: tuple[Scope, ...]) -> tuple[tuple[Scope, .
             blocks = {home: _union(s for s, h in zip(scopes, homes) if h == home) for home in homes}
             options.append((tuple(blocks[home] for home in homes), groups))
     plans = [(homes, build_tree(sizes, singles, tuple(dict.fromkeys(homes)), groups)) for homes, groups in options]
-    return min(plans, key=lambda plan: (plan[1].largest > 2**40, plan[1].largest > 2**40 or sum(plan[1].sweep_time)))
+    return min(plans, key=lambda plan: sum(plan[1].sweep_time) if plan[1].largest < _ASTRONOMIC else math.inf)
 
 
 def _union(scopes: Iterable[Scope]) -> Scope:

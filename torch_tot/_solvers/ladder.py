@@ -7,6 +7,8 @@ from torch import Tensor
 
 from .._base.tensors import take
 
+# About what eps is divided by from stage to stage.
+_RATIO = 3.0
 # Sweeps from a cold start converge quickly while the cost's range is at most this many times eps.
 _EASY = 40.0
 # A wider range than this many times eps comes from a few huge costs that the plan avoids.
@@ -23,11 +25,11 @@ class Ladder:
         left: How many stages follow it.
     """
 
-    def __init__(self, target: Tensor, spread: Tensor, ratio: float) -> None:
+    def __init__(self, target: Tensor, spread: Tensor) -> None:
         self._target, self._spread = target, spread
         self.eps = (spread / _EASY).minimum(target * _TALLEST).maximum(target)
         height = math.log(float((self.eps / target).max()))
-        self.left = math.floor(height / math.log(ratio) + 0.5)
+        self.left = math.floor(height / math.log(_RATIO) + 0.5)
         self._ratio = math.exp(height / max(self.left, 1))
         self._earlier: tuple[Tensor, Tensor] | None = None
         if self.left == 0:

@@ -85,8 +85,9 @@ def _solve_one(cost: np.ndarray, marginals: Sequence[np.ndarray], plan: np.ndarr
     duals[: starts[1]] = block[tuples].min()
     reduced = block[tuples] - block[tuples].min()
     scale, iterations = reduced.max() or 1.0, 0
+    constraints: dict = {"A_eq": matrix[kept], "b_eq": _MASS * masses[kept], "options": _OPTIONS}
     while True:
-        result = linprog(np.minimum(reduced / scale, 1), A_eq=matrix[kept], b_eq=_MASS * masses[kept], options=_OPTIONS)
+        result = linprog(np.minimum(reduced / scale, 1), **constraints)
         iterations += result.nit
         if result.status == _INFEASIBLE:
             return iterations

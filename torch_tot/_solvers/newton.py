@@ -1,6 +1,5 @@
 """Damped Newton steps on the dual: `(H + damping·‖r‖₁·diag(p))·step = r`, with `r` the marginals' error."""
 
-import torch
 from torch import Tensor
 
 from .._costs.evaluator import Evaluator
@@ -35,11 +34,14 @@ class Newton:
 
     def restart(self) -> None:
         """Prepare for a new eps."""
-        self._damping.clamp_(_DAMPING / 10, _DAMPING)
+        self._damping.clamp_(_DAMPING / 10, _DAMPING).mul_(_RELAX)  # The first sweep of a stage relaxes it again.
 
-    def learn(self, rejected: Tensor) -> None:
+    def learn(self, result: Tensor, change: Tensor, rejected: Tensor | None) -> None:
         """Adapt to the fate of the last proposal."""
-        self._damping = torch.where(rejected, self._damping * _STIFFEN, self._damping / _RELAX).clamp_(*_DAMPING_RANGE)
+        self._damping /= _RELAX
+        if rejected is not None:
+            self._damping[rejected] *= _RELAX * _STIFFEN
+        self._damping.clamp_(*_DAMPING_RANGE)
 
     def propose(self, evaluator: Evaluator, potentials: Tensor) -> Tensor:
         """The potentials after one step. With the stiffest damping they stay put, which leaves a plain sweep."""
