@@ -13,5 +13,5 @@ data:
   steps_per_epoch: 100
   held_out_examples: 200
 trainer:
-  max_epochs: 25
+  max_epochs: 15
   default_root_dir: runs/unmix
