@@ -12,6 +12,8 @@ from .._base.tensors import Shape, per_item, unpack
 from .base import Kernel
 from .support import Support
 
+_MANY_AXES = 8
+
 
 def exponentiate(bits: Tensor) -> Tensor:
     """Turn base-2 exponents, in place, into a kernel between `exp(FLOOR)` and 1. Returns the log of the divisor."""
@@ -42,17 +44,19 @@ class LinearKernel(Kernel):
         dtype: torch.dtype,
     ) -> None:
         shift = support.logs - absorbed.nan_to_num(neginf=0)
-        # Each scaling starts with a sum of 1, but the first, which a sweep overwrites before reading it.
-        bits = (potentials[:, 1:] + shift[:, 1:]).add_(support.barrier[:, 1:]).mul_(LOG2_E)
+        bits = (potentials + shift).add_(support.barrier).mul_(LOG2_E)
         peaks = bits.amax(-1, keepdim=True)
         totals = bits.sub_(peaks).exp2_().sum(-1, keepdim=True).log2_().add_(peaks)
-        first = totals.sum(1, keepdim=True).add_(log2_scale[:, None, None]).neg_()
-        self._shift = shift.sub_(torch.cat([first, totals], 1), alpha=1 / LOG2_E).mul_(support.present)
+        # The scalings' sums have a fixed product. The first axis takes all of it, since a sweep overwrites that one
+        # before reading it. Many axes share it instead, which keeps the messages along a chain near 1.
+        carriers = len(sizes) if len(sizes) > _MANY_AXES else 1
+        totals[:, :carriers] -= (totals.sum(1, keepdim=True) + log2_scale[:, None, None]) / carriers
+        self._shift = shift.sub_(totals, alpha=1 / LOG2_E).mul_(support.present)
         self._shift_bits = torch.add(support.barrier, self._shift, alpha=LOG2_E)
         # Added before the logarithm: it gives empty bins a potential of 0, and keeps an underflow finite.
         self._filler = support.absent + torch.finfo(dtype).tiny
         self.resolution = torch.finfo(dtype).eps
-        self._budget = support.lightest + (math.log(self.resolution) - FLOOR[dtype])
+        self.budget = support.lightest + (math.log(self.resolution) - FLOOR[dtype])
         self._packed = torch.empty(shift.shape, dtype=dtype, device=shift.device)
         self._targets = unpack(support.weights.to(dtype), sizes)
         self.scalings = unpack(self._packed, sizes)
@@ -70,7 +74,7 @@ class LinearKernel(Kernel):
 
     def trusted(self) -> bool:
         """Whether results at the present scalings are accurate. An overflow or a NaN fails the comparison too."""
-        return bool((self._packed.sum(-1).clamp_(min=1).log_().sum(-1) <= self._budget).all())
+        return bool((self._packed.sum(-1).clamp_(min=1).log_().sum(-1) <= self.budget).all())
 
     def sweep(self, potentials: Tensor, repeats: int) -> Tensor | None:
         self.load(potentials)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from functools import lru_cache
 
+import torch
 from torch import Tensor
 
 from .._base.limits import check_limit
@@ -47,6 +48,13 @@ class Messages:
     def into(self, leaf: int) -> Tensor:
         """The contraction of all other leaves, over this leaf's variables."""
         return self._along((self._tree.neighbours[leaf][0], leaf))
+
+    def largest(self) -> Tensor:
+        """Per problem, the largest entry of any message to or from the marginals and between inner nodes."""
+        batch = max(len(self.into(leaf)) for leaf in range(self._tree.axes))
+        factors = range(self._tree.axes, len(self._tree.leaves))
+        flat = [tensor.flatten(1) for (sender, _), tensor in self._known.items() if sender not in factors]
+        return torch.cat([row if len(row) == batch else row.expand(batch, -1) for row in flat], 1).amax(1)
 
     def joint(self, axes: Sequence[int]) -> Tensor:
         """The contraction of all leaves but the last of these marginals, over the variables of all of them."""

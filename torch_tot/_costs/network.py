@@ -133,6 +133,14 @@ class _NetworkKernel(LinearKernel):
         super().load(potentials)
         self._messages = Messages(self._tree, [*self._leaves, *self._factors], logarithmic=False)
 
+    def trusted(self) -> bool:
+        # The general bound multiplies over all axes, so a long chain always fails it. But an error in one contraction
+        # reaches the total only through the two messages that meet it there.
+        if super().trusted():
+            return True
+        terms = math.log(len(self._tree.shared) * self._tree.largest)
+        return bool((2 * (self._messages.largest().clamp_(min=1).log_() + terms) <= self.budget).all())
+
     def changed(self, axis: int) -> None:
         self._messages.set(axis, self._leaves[axis])
 
