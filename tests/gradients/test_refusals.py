@@ -70,3 +70,10 @@ def test_batched_gradients_outside_torch_func():
     numbers, weights = TENSOR.draw(2)
     with pytest.raises(RuntimeError, match=r"vectorize=True. Use torch\.func\.jacrev"):
         torch.autograd.functional.jacobian(lambda cost: TENSOR.value(cost, weights, eps=1), numbers, vectorize=True)
+
+
+def test_a_backward_pass_in_inference_mode():
+    numbers, weights = TENSOR.draw()
+    cost = TENSOR.solve(numbers, leaf(weights), eps=1).transport_cost
+    with torch.inference_mode(), pytest.raises(RuntimeError, match=r"outside torch\.inference_mode"):
+        cost.backward()

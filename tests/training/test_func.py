@@ -36,6 +36,15 @@ def test_grad(kind, mode):
     all_close(found, autograd_of(lambda *x: kind.reference(*x)["value"], *inputs))
 
 
+@pytest.mark.parametrize("context", [torch.no_grad, torch.inference_mode])
+@pytest.mark.parametrize("mode", ["implicit", "unroll"])
+def test_grad_ignores_the_outer_grad_mode(context, mode):
+    cost, weights = TENSOR.draw()
+    with context():
+        found = grad(lambda c: TENSOR.solve(c, weights, eps=2.0, grad=mode).transport_cost)(cost)
+    close(found, autograd_of(lambda c: TENSOR.reference(c, weights, 2.0)["transport_cost"], cost)[0])
+
+
 @each_kind(SOLVED)
 def test_jacrev_of_the_plan(kind):
     inputs = *kind.draw(empty=[1]), double(1.0)
@@ -140,6 +149,8 @@ def test_vmap_still_checks_and_reports():
         vmap(lambda w: TENSOR.value(cost[0], w, eps=1))(weights * double([1, -1])[:, None, None])
     with pytest.raises(ValueError, match="eps, which vmap varies, is 0"):
         vmap(lambda e: TENSOR.value(cost[0], weights[0], eps=e))(eps * double([1, 0]))
+    with pytest.raises(ValueError, match="axis of size 0"):
+        vmap(lambda c: TENSOR.value(c, weights[0], eps=1))(cost[:0])
     with pytest.warns(tot.ConvergenceWarning, match="1 of 2 problems"):
         converged = vmap(lambda c: TENSOR.solve(c, weights[0], eps=1e-3, max_iter=3).converged)(
             cost * double([0, 1])[:, None, None, None]

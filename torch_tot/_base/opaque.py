@@ -3,9 +3,10 @@
 Every tensor that goes in or out has a leading batch axis, so `vmap` only has to fold its axis into that one.
 """
 
+import contextlib
 import functools
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NoReturn, ParamSpec, TypeVar
 
@@ -19,6 +20,8 @@ Rule = Callable[[Sequence[Tensor], Sequence[Tensor], Sequence[bool]], Gradients]
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
+
+_NO_GRAPH = "torch_tot iterates until it converges"
 
 
 def opaque(function: Function, *tensors: Tensor, shared: int = 0, rule: Rule | None = None) -> tuple[Tensor, ...]:
@@ -55,6 +58,13 @@ def refuse(message: str) -> Rule:
     return rule
 
 
+@contextlib.contextmanager
+def recording() -> Iterator[None]:
+    """`enable_grad`, which alone records nothing below a `torch.func` transform that was called in inference mode."""
+    with torch.inference_mode(False), torch.enable_grad():
+        yield
+
+
 def pull_back(outputs: Sequence[Tensor], upstream: Sequence[Tensor], inputs: Sequence[Tensor], **options: bool) -> list:
     """`torch.autograd.grad`, with zeros where an input or an output is not in the graph."""
     live = [(output, gradient) for output, gradient in zip(outputs, upstream) if output.requires_grad]
@@ -70,12 +80,16 @@ def uncompiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, 
 
     @functools.wraps(function)
     def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        if torch.compiler.is_exporting() or torch.jit.is_tracing():
+            raise RuntimeError(f"{_NO_GRAPH}, so it cannot be exported or traced. torch.compile works around it.")
         if "torch._dynamo" not in sys.modules:
             return function(*args, **kwargs)
         if not disabled:
-            disabled.append(torch.compiler.disable(function, reason="torch_tot iterates until it converges"))
+            disabled.append(torch.compiler.disable(function, reason=_NO_GRAPH))
         return disabled[0](*args, **kwargs)
 
+    # The compiler counts recompilations per code object, and complains if all wrappers share one.
+    call.__code__ = call.__code__.replace(co_name=function.__name__)  # type: ignore[attr-defined]
     return call
 
 
@@ -101,6 +115,7 @@ class _Opaque(torch.autograd.Function):
         ctx.save_for_backward(*inputs[1:])
 
     @staticmethod
+    @uncompiled
     def backward(ctx: Any, *upstream: Tensor) -> tuple[Tensor | None, ...]:
         inputs, needs = ctx.saved_tensors, ctx.needs_input_grad[1:]
         # The old vmap behind these options never calls this class's `vmap`.
@@ -108,6 +123,8 @@ class _Opaque(torch.autograd.Function):
             raise RuntimeError(
                 "torch_tot does not support is_grads_batched=True or vectorize=True. Use torch.func.jacrev."
             )
+        if torch.is_inference_mode_enabled():
+            raise RuntimeError("torch_tot's backward pass uses autograd itself. Run it outside torch.inference_mode().")
         if ctx.call.rule is not None:
             return None, *ctx.call.rule(inputs, upstream, needs)
         return None, *opaque_gradients(functools.partial(_recompute, ctx.call.function, needs), inputs, upstream, needs)
@@ -121,6 +138,8 @@ class _Opaque(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, in_dims: tuple, call: _Call, *tensors: Tensor) -> tuple[tuple, tuple]:
+        if info.batch_size == 0:
+            raise ValueError("torch_tot cannot vmap over an axis of size 0. Pass it as a batch axis instead.")
         stacked = [t[None] if dim is None else t.movedim(dim, 0) for t, dim in zip(tensors, in_dims[1:])]
         both = info.batch_size, next((t.shape[1] for t in stacked if t.shape[1] != 1), 1)
         folded = [
@@ -137,7 +156,7 @@ class _Opaque(torch.autograd.Function):
 def _recompute(function: Function, needs: Sequence[bool], *tensors: Tensor) -> list[Tensor]:
     """The vector-Jacobian product of `function`. Grad mode is on when a higher derivative is recomputing this one."""
     nested = torch.is_grad_enabled()
-    with torch.enable_grad():
+    with recording():
         inputs = [
             t.view_as(t) if nested and t.requires_grad else t.detach().requires_grad_(need)
             for t, need in zip(tensors, needs)

@@ -61,8 +61,16 @@ class Grid(Structured):
         """The `(n, n)` matrix, by default in the default dtype on the CPU."""
         cells = math.prod(self.shape)
         check_limit("dense_entries", cells**2, "The grid's matrix would have {} entries", "Pass the Grid itself")
-        cost = self._bind((), (cells, cells), torch.device(device or "cpu"))
-        return cost.dense()[0].to(dtype or torch.get_default_dtype())
+        matrix, *later = self._factors(torch.device(device or "cpu"))
+        for factor in later:
+            matrix = (matrix[:, None, :, None] + factor[:, None]).flatten(2).flatten(0, 1)
+        return matrix.to(dtype or torch.get_default_dtype())
+
+    def _factors(self, device: torch.device) -> list[Tensor]:
+        """The cost along each axis."""
+        steps = self.spacing if isinstance(self.spacing, tuple) else (self.spacing,) * len(self.shape)
+        lines = [torch.arange(size, dtype=working_dtype(device), device=device) for size in self.shape]
+        return [((line[:, None] - line).abs() * step).pow(self.power) for line, step in zip(lines, steps)]
 
     def _source(self) -> tuple[None, None]:
         return None, None
@@ -77,7 +85,4 @@ class Grid(Structured):
         sources, targets = tuple(range(rank)), tuple(range(rank, 2 * rank))
         tree = build_tree(self.shape * 2, (sources, targets), tuple(zip(sources, targets)), (sources, targets))
         Network.check_size(tree, math.prod(batch))
-        steps = self.spacing if isinstance(self.spacing, tuple) else (self.spacing,) * rank
-        lines = [torch.arange(size, dtype=working_dtype(device), device=device) for size in self.shape]
-        factors = [((line[:, None] - line).abs() * step).pow(self.power)[None] for line, step in zip(lines, steps)]
-        return Network(tree, factors, ["cost"] * rank)
+        return Network(tree, [factor[None] for factor in self._factors(device)], ["cost"] * rank)

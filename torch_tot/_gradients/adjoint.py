@@ -11,7 +11,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._base.opaque import pull_back
+from .._base.opaque import pull_back, recording
 from .._base.tensors import pack
 from .._costs.evaluator import Evaluator
 from .._costs.problem import Problem
@@ -65,16 +65,16 @@ def solve_adjoint(problem: Problem, potentials: Tensor, upstream: Tensor) -> tup
             solution += system.solve(residual(solution))
     else:
         diagonal = marginals * (1 + ridge)
-        solution = conjugate_gradients(lambda v: diagonal * v + coupling(v), rhs, diagonal, _AIM * size, _CG_PRODUCTS)[
-            1
-        ]
+        _, solution = conjugate_gradients(
+            lambda vector: diagonal * vector + coupling(vector), rhs, diagonal, _AIM * size, _CG_PRODUCTS
+        )
     # An upstream gradient that is not finite, such as a gradient scaler's overflow, is the caller's to notice.
     worst = float((residual(solution).abs().sum((1, 2)) / size).nan_to_num_(0, 0, 0).max())
     return upstream + marginals * solution, worst if worst > max(_ACCEPTED, 100 * ridge) else None
 
 
 def _transposed_jacobian(problem: Problem, potentials: Tensor) -> Callable[[Tensor], Tensor]:
-    with torch.enable_grad():
+    with recording():
         point = potentials.detach().requires_grad_()
         plan = problem.plan(point)
         transforms = pack([plan.transform(axis) for axis in range(point.shape[1])])

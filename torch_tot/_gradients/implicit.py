@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._base.errors import report_failure
-from .._base.opaque import Gradients, opaque_gradients, pull_back, refuse
+from .._base.opaque import Gradients, opaque_gradients, pull_back, recording, refuse
 from .._base.tensors import pack, per_item
 from .._costs.evaluator import Evaluator, exact_gradients
 from .._costs.problem import Problem
@@ -69,7 +69,7 @@ def _potentials_gradients(
             "potentials nearly non-differentiable. Raise eps, or differentiate value instead.",
             on_failure,
         )
-    with torch.enable_grad():
+    with recording():
         wanted = [tensor.requires_grad_() for tensor, need in zip(inputs, needs) if need]
         plan = rebuild(*inputs).plan(potentials)
         return pull_back([pack([plan.transform(axis) for axis in range(potentials.shape[1])])], [multipliers], wanted)

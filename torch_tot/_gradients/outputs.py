@@ -52,9 +52,7 @@ class EntropicOutputs(Outputs):
         return self.solved() * self.problem.eps[:, None, None]
 
     def marginal(self, axes: tuple[int, ...]) -> Tensor:
-        return self.problem.apply(lambda problem, potentials: [problem.plan(potentials).marginal(axes)], self.solved())[
-            0
-        ]
+        return self.problem.apply(lambda problem, solved: [problem.plan(solved).marginal(axes)], self.solved())[0]
 
 
 class EmptyOutputs(Outputs):
