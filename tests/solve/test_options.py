@@ -87,6 +87,11 @@ def test_a_tol_beyond_the_arithmetic_is_reported(problem):
         tot.solve(*problem, eps=0.1, tol=1e-20, max_iter=100)
 
 
+def test_an_eps_beyond_the_arithmetic_is_reported():
+    with pytest.warns(tot.ConvergenceWarning, match="as close as the arithmetic gets at this eps.*eps=0"):
+        tot.solve(SWAP, [A, B], eps=1e-12)
+
+
 @each_kind(SOLVED)
 @each_method
 def test_a_warm_start_at_the_solution_stops_at_once(kind, method):

@@ -1,8 +1,10 @@
 """The outputs of a `Solution`, most of which are computed when they are read."""
 
+import copy
 import dataclasses
 import itertools
 import math
+import pickle
 
 import pytest
 import torch
@@ -114,6 +116,15 @@ def test_changing_the_cost_in_place_gives_the_solved_plan_or_an_error(kind, dtyp
                 assert torch.equal(read(solution, output), before[output])
             except RuntimeError as error:
                 assert "modified in place" in str(error)
+
+
+@each_kind(SOLVED)
+@pytest.mark.parametrize("options", [{"eps": 0.5}, {"eps": 0.5, "grad": "unroll"}, {"eps": 0}])
+def test_a_solution_can_be_copied_and_pickled(kind, options):
+    numbers, weights = kind.draw()
+    solution = kind.solve(numbers.mul_(2), weights, **options)
+    for twin in (copy.deepcopy(solution), pickle.loads(pickle.dumps(solution))):
+        assert torch.equal(twin.plan(), solution.plan())
 
 
 def test_changing_the_array_behind_a_cost_changes_no_output():

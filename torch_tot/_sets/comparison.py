@@ -132,7 +132,10 @@ class Comparison:
             terms.append(_Term(own, own, batch, -0.5, "QQ"))
         values, status = self._solve(terms, warm)
         if choice_error is not None:
-            status = status._replace(error=status.error.maximum(choice_error))
+            # A rival order that missed `tol` ran out of iterations, however quick the winner was.
+            limit = self._engine.options.iteration_limit(len(self._coupling.cost.sizes))
+            iterations = status.iterations.masked_fill(status.error <= self._engine.tol, limit)
+            status = status._replace(error=status.error.maximum(choice_error), iterations=iterations)
         converged = self._engine.report(status, partial(batch_item, batch=self.batch))
         distance = values.sum(1)
         if self._settings.debias:

@@ -106,6 +106,8 @@ class Engine:
             return "The problem is infeasible: no plan has these marginals and avoids the forbidden (+inf) tuples."
         if self.exact or status.error[item] < math.sqrt(torch.finfo(status.error.dtype).eps) / 1e4:
             return "That is as close as the arithmetic gets: raise tol."
+        if status.iterations[item] < self.options.iteration_limit():
+            return "That is as close as the arithmetic gets at this eps: raise eps or tol, or use eps=0."
         if self.options.algorithm != "auto":
             faster = 'method="auto" with grad="implicit"' if self.options.grad == "unroll" else 'method="auto"'
             return f"Use {faster}, which copes with a small eps, or raise max_iter, eps or tol."

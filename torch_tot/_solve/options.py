@@ -53,7 +53,10 @@ class Options:
         """The error up to which a result in `dtype` counts as converged."""
         return float(self.tol or _DEFAULT_TOL[dtype])
 
+    def iteration_limit(self, axes: int = 2) -> int:
+        """`max_iter`, or its default for a problem of `axes` marginals."""
+        return int(self.max_iter or MAX_ITER[self.algorithm] * (axes if self.algorithm == "greedy" else 1))
+
     def stopping(self, dtype: torch.dtype, axes: int) -> Stopping:
         """When to stop a problem of `axes` marginals whose results are in `dtype`."""
-        default = MAX_ITER[self.algorithm] * (axes if self.algorithm == "greedy" else 1)
-        return Stopping(self.tolerance(dtype), int(self.max_iter or default), self.tol == 0, self.callback)
+        return Stopping(self.tolerance(dtype), self.iteration_limit(axes), self.tol == 0, self.callback)

@@ -21,16 +21,22 @@ class Source:
     offset: Tensor
     batch: Shape
     dtype: torch.dtype
-    versions: tuple[int, ...]
+    _versions: tuple[int, ...] = field(init=False)
 
-    @staticmethod
-    def stamp(outputs: Outputs) -> tuple[int, ...]:
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "_versions", self._stamp())
+
+    def __reduce__(self) -> tuple:
+        # Copies of tensors start their counters afresh.
+        return Source, (self.current(), self.offset, self.batch, self.dtype)
+
+    def _stamp(self) -> tuple[int, ...]:
         """Counters that change when the cost, which is not copied, is changed in place."""
-        return tuple(0 if tensor.is_inference() else tensor._version for tensor in outputs.problem.cost.tensors)
+        return tuple(0 if tensor.is_inference() else tensor._version for tensor in self.outputs.problem.cost.tensors)
 
     def current(self) -> Outputs:
         """The outputs, if the cost is still the one that was solved."""
-        if self.stamp(self.outputs) != self.versions:
+        if self._stamp() != self._versions:
             raise RuntimeError(
                 "The cost was modified in place after it was solved, and this output is computed on request. "
                 "Read it before changing the cost, pass cost.clone(), or solve again."

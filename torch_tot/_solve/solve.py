@@ -77,7 +77,7 @@ def solve(
         outputs, status = engine.solve(problem, survey, start)
         offset = survey.offset
     converged = engine.report(status, partial(batch_item, batch=inputs.batch))
-    source = Source(outputs, offset, inputs.batch, inputs.dtype, Source.stamp(outputs))
+    source = Source(outputs, offset, inputs.batch, inputs.dtype)
     value = outputs.value() + offset
     return Solution(
         value=source.shaped(value),
