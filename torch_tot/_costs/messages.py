@@ -53,7 +53,7 @@ class Messages:
         """Per problem, the largest entry of any message to or from the marginals and between inner nodes."""
         batch = max(len(self.into(leaf)) for leaf in range(self._tree.axes))
         factors = range(self._tree.axes, len(self._tree.leaves))
-        flat = [tensor.flatten(1) for (sender, _), tensor in self._known.items() if sender not in factors]
+        flat = [t.reshape(len(t), -1) for (sender, _), t in self._known.items() if sender not in factors]
         return torch.cat([row if len(row) == batch else row.expand(batch, -1) for row in flat], 1).amax(1)
 
     def joint(self, axes: Sequence[int]) -> Tensor:
