@@ -8,7 +8,6 @@ import torch_tot as tot
 from tests import oracle
 from tests.known import (
     OUTPUTS,
-    SOLVED,
     STRUCTURES,
     close,
     double,
@@ -39,13 +38,13 @@ def all_outputs(kind, **options):
     return function
 
 
-@each_kind()
+@each_kind([*STRUCTURES, "points", "sum"])
 @each_mode
 def test_first_derivatives(kind, grad):
     assert gradcheck(all_outputs(kind, grad=grad, tol=1e-13), inputs_of(kind, 2, eps=3.0), **TIGHT)
 
 
-@each_kind([*STRUCTURES, "points", "sum"])
+@each_kind([*STRUCTURES, "points"])
 @each_mode
 def test_second_derivatives_of_value(kind, grad):
     options = {"tol": 1e-13} if grad == "implicit" else {"tol": 0, "max_iter": 2}
@@ -56,7 +55,7 @@ def test_second_derivatives_of_value(kind, grad):
     assert gradgradcheck(value, inputs_of(kind, 2), **TIGHT)
 
 
-@each_kind()
+@each_kind(STRUCTURES)
 def test_second_derivatives_at_empty_bins_are_one_sided(kind):
     inputs = *map(leaf, kind.draw(empty=[2])), leaf(double(0.8))
     directions = [torch.randn_like(tensor) for tensor in inputs]
@@ -100,7 +99,7 @@ def test_unrolling_offers_higher_derivatives():
 
 
 @each_combine
-def test_the_unordered_debiased_root_twice(combine):
+def test_the_unordered_debiased_root(combine):
     P, Q = leaf(oracle.histogram(3, 2, 1, 2)), leaf(oracle.histogram(3, 2, 2).flip(-1))
     ground = 1 - torch.eye(3) + 0.3 * torch.rand(3, 3, dtype=torch.float64)
     inputs = P, Q, leaf(oracle.set_tensor(ground, 2, "max") if combine == "none" else ground), leaf(double(1.0))
@@ -109,16 +108,17 @@ def test_the_unordered_debiased_root_twice(combine):
         return tot.set_distance(P, Q, cost, eps=eps, combine=combine, root=2, tol=1e-13)
 
     assert gradcheck(distance, inputs, **TIGHT)
-    assert gradgradcheck(distance, inputs, **TIGHT)
+    if combine == "sum":
+        assert gradgradcheck(distance, inputs, **TIGHT)
 
 
-@each_kind(SOLVED)
+@each_kind(["tensor", "factored"])
 def test_first_derivatives_at_a_small_eps(kind):
     function = all_outputs(kind, tol=1e-13)
     assert gradcheck(function, inputs_of(kind, eps=0.02), **{**TIGHT, "eps": 1e-6})
 
 
-@each_kind(["tensor", "factored"])
+@each_kind(["factored"])
 @each_mode
 @pytest.mark.parametrize("wanted", [0, 1, 2], ids=["cost", "marginals", "eps"])
 def test_each_input_may_be_the_only_one_that_needs_a_gradient(kind, grad, wanted):

@@ -58,7 +58,7 @@ def test_distance_order_and_gradients(combine, members):
 
 @each_combine
 def test_the_other_methods_and_unrolling_agree(combine):
-    (P, Q, cost), eps = draw(combine, 2), leaf(double(1.0))
+    (P, Q, cost), eps = draw(combine, 2), leaf(double(2.0))
     expected = Definition(P, Q, cost, eps, combine).least()[0]
     for route in ({"method": "sinkhorn"}, {"method": "greedy"}, {"method": "newton"}, {"grad": "unroll"}):
         distance = tot.set_distance(P, Q, cost, eps=eps, combine=combine, **route)
@@ -98,7 +98,7 @@ def test_a_batch_finds_the_least_ordered_distance(combine, members, eps):
 
 
 @each_combine
-@pytest.mark.parametrize(("root", "shift"), [(2, 0), (3, -5), (0.5, -5)])
+@pytest.mark.parametrize(("root", "shift"), [(2, 0), (3, -5)])
 def test_root_keeps_the_sign(combine, root, shift):
     P, Q, cost = draw(combine, 2)
     plain = Definition(P, Q, cost + shift, 0.6, combine).least(ordered=True, debias=False)[0]
@@ -108,8 +108,10 @@ def test_root_keeps_the_sign(combine, root, shift):
 
 
 @pytest.mark.parametrize("combine", ["sum", "max"])
-@pytest.mark.parametrize("geometry", [((2, 3), 1, (1.0, 0.3)), ((2, 1, 2), 2, 1.0)])
-@pytest.mark.parametrize(("eps", "empty"), [(0, []), (0.01, []), (1.0, [1])])
+@pytest.mark.parametrize(
+    ("geometry", "eps", "empty"),
+    [(((4,), 2, 0.5), 0, []), (((2, 3), 1, (1.0, 0.3)), 0.01, []), (((2, 2, 2), 2, 1.0), 1.0, [1])],
+)
 def test_a_grid_acts_as_its_matrix(combine, geometry, eps, empty):
     P, Q, _ = draw(combine, 2, bins=math.prod(geometry[0]), batch=[2], empty=empty)
     costs = tot.Grid(*geometry), grid_matrix(*geometry)

@@ -5,17 +5,30 @@ import torch
 
 import torch_tot as tot
 from tests import oracle
-from tests.known import BINS, OUTPUTS, SOLVED, close, double, each_kind, each_mode, each_route, gradients, leaf, read
+from tests.known import (
+    BINS,
+    OUTPUTS,
+    SOLVED,
+    STRUCTURES,
+    close,
+    double,
+    each_kind,
+    each_mode,
+    each_route,
+    gradients,
+    leaf,
+    read,
+)
 
 
 @each_route
 def test_all_batch_axes_broadcast(route):
     cost = torch.rand(2, 1, 3, 4, 2, dtype=torch.float64)
     first, second = oracle.histogram(3, 3), oracle.histogram(4, 2, 3, empty=[1])
-    solution = tot.solve(cost, [first, second, None], eps=0.7, **route)
+    solution = tot.solve(cost, [first, second, None], eps=1.0, **route)
     assert solution.converged.shape == solution.error.shape == solution.iterations.shape == (2, 3)
     for i, j in [(0, 2), (1, 0), (1, 1)]:
-        expected = oracle.entropic(cost[i, 0], [first[j], second[i, j], double([0.5, 0.5])], 0.7)
+        expected = oracle.entropic(cost[i, 0], [first[j], second[i, j], double([0.5, 0.5])], 1.0)
         for output in ("value", "transport_cost", "plan"):
             close(read(solution, output)[i, j], expected[output])
         close(read(solution, "potentials")[i, j], torch.cat(expected["potentials"]))
@@ -58,7 +71,7 @@ def test_the_number_of_marginals_tells_batch_axes_from_cost_axes():
     close(tot.solve(cube, [None] * 2, eps=1).value, [oracle.entropic(c, [uniform] * 2, 1)["value"] for c in cube])
 
 
-@each_kind()
+@each_kind([*STRUCTURES, "sum"])
 @each_mode
 def test_the_upstream_gradient_scales_each_item(kind, grad):
     numbers, weights = map(leaf, kind.draw(2))

@@ -85,7 +85,7 @@ def test_the_default_method_converges_at_every_eps(sizes, dtype, eps):
     assert oracle.marginal_error(solution.plan(), marginals) <= (1e-4 if dtype == torch.float32 else 1e-9)
 
 
-@each_kind(SOLVED)
+@each_kind(["tensor", "factored", "grid"])
 @each_route
 def test_other_methods_are_right_at_tiny_eps_or_say_that_they_are_not(kind, route):
     numbers, weights = kind.draw()

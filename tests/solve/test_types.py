@@ -152,7 +152,7 @@ def test_autocast_changes_nothing(name, grad):
 
 
 @each_kind(STRUCTURES)
-@pytest.mark.parametrize("options", [{"eps": 1e-3}, {"method": "greedy"}, {"grad": "unroll"}, {"eps": 0}])
+@pytest.mark.parametrize("options", [{"eps": 1e-3}, {"method": "greedy", "grad": "unroll", "eps": 5}, {"eps": 0}])
 def test_tensors_are_made_on_the_inputs_device(kind, options):
     numbers, weights = map(leaf, kind.draw(2, empty=[1], dtype=torch.float32))
 

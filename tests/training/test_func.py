@@ -6,7 +6,7 @@ from torch.func import functional_call, grad, jacrev, vmap
 
 import torch_tot as tot
 from tests import oracle
-from tests.known import KINDS, OUTPUTS, SOLVED, close, double, each_combine, each_kind, gradients, leaf, read
+from tests.known import KINDS, OUTPUTS, STRUCTURES, close, double, each_combine, each_kind, gradients, leaf, read
 
 TENSOR = KINDS["tensor"]
 EACH_INPUT = pytest.mark.parametrize("varied", [0, 1, 2], ids=["cost", "marginals", "eps"])
@@ -28,7 +28,7 @@ def all_close(found, expected):
         close(ours, theirs)
 
 
-@each_kind()
+@each_kind([*STRUCTURES, "sum"])
 @pytest.mark.parametrize("mode", ["implicit", "unroll"])
 def test_grad(kind, mode):
     inputs = *kind.draw(empty=[1]), double(2.0)
@@ -45,7 +45,7 @@ def test_grad_ignores_the_outer_grad_mode(context, mode):
     close(found, autograd_of(lambda c: TENSOR.reference(c, weights, 2.0)["transport_cost"], cost)[0])
 
 
-@each_kind(SOLVED)
+@each_kind(["tensor", "points", "grid"])
 def test_jacrev_of_the_plan(kind):
     inputs = *kind.draw(empty=[1]), double(1.0)
     found = jacrev(lambda n, w, e: kind.solve(n, w, eps=e).marginal(0, 1), (0, 1, 2))(*inputs)

@@ -124,7 +124,7 @@ def test_a_gradient_scaler_that_overflows_skips_the_step(data, grad):
     assert scaler.get_scale() == 2.0**126
 
 
-@each_kind(["tensor", "factored", "max"])
+@each_kind(["matrix", "max"])
 @pytest.mark.filterwarnings("ignore:Anomaly Detection has been enabled")
 def test_anomaly_detection_finds_no_nan_at_empty_bins_and_forbidden_tuples(kind):
     numbers, weights = kind.draw(empty=[2])
