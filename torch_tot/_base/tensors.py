@@ -13,11 +13,12 @@ Shape = tuple[int, ...]
 
 # Entries that a chunked pass handles at once: few enough to stay in cache, enough to hide the cost of a call.
 CHUNK = 2**18
+WITHOUT_FLOAT64 = {"mps"}
 
 
 def working_dtype(device: torch.device) -> torch.dtype:
     """The dtype of potentials, which must resolve `eps` against the whole range of the cost."""
-    return torch.float32 if device.type == "mps" else torch.float64
+    return torch.float32 if device.type in WITHOUT_FLOAT64 else torch.float64
 
 
 def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tensor:

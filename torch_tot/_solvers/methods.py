@@ -1,5 +1,8 @@
 """The iterative methods by name."""
 
+import math
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -26,6 +29,14 @@ def run(method: str, stopping: Stopping, problem: Problem, survey: Survey, start
             run(method, stopping, problem.take(p), survey.take(p), None if start is None else start[p]) for p in parts
         ]
         return Outcome(*map(torch.cat, zip(*outcomes)))
+    # The value is eps times a sum of logarithms, so a huge eps would magnify their rounding. Past this one, the
+    # potentials in the cost's units change by less than that rounding.
+    size = (survey.spread + survey.low.abs() + survey.offset.abs()) / math.sqrt(torch.finfo(problem.eps.dtype).eps)
+    if ((problem.eps > size) & (size > 0)).any():
+        eps = torch.where(size > 0, problem.eps.minimum(size), problem.eps)
+        ratio = (eps / problem.eps)[:, None, None]
+        outcome = run(method, stopping, replace(problem, eps=eps), survey)
+        return outcome._replace(potentials=outcome.potentials * ratio)
     rule: StepRule
     if method in PLAIN:
         rule = PLAIN[method](problem, PLAIN[method].start(problem) if start is None else start)

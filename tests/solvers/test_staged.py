@@ -1,0 +1,45 @@
+"""The default method's work, counted in iterations."""
+
+import pytest
+import torch
+
+import torch_tot as tot
+from tests import oracle
+
+
+def test_it_needs_far_fewer_iterations_than_plain_sweeps():
+    cost = tot.pairwise_cost([torch.rand(8, 2, dtype=torch.float64) for _ in range(3)]).dense()
+    marginals = [oracle.histogram(8) for _ in range(3)]
+    auto, plain = (tot.solve(cost, marginals, eps=3e-3, tol=1e-4, method=method) for method in ("auto", "sinkhorn"))
+    assert 10 * auto.iterations < plain.iterations
+    torch.testing.assert_close(auto.value, plain.value, atol=1e-6, rtol=0)
+
+
+@pytest.mark.parametrize("eps", [1.0, 0.1])
+def test_a_histogram_against_itself_takes_a_few_iterations(eps):
+    weights = oracle.histogram(400)
+    assert tot.solve(tot.Grid((20, 20)), [weights, weights], eps=eps, init=[torch.zeros(400)] * 2).iterations <= 12
+
+
+def test_a_useless_warm_start_is_dropped():
+    cost, marginals = torch.rand(30, 30, dtype=torch.float64), [oracle.histogram(30) for _ in range(2)]
+    cold = tot.solve(cost, marginals, eps=1e-5)
+    warm = tot.solve(cost, marginals, eps=1e-5, init=[100 * torch.randn(30), torch.zeros(30)])
+    assert warm.iterations <= cold.iterations + 50
+    torch.testing.assert_close(warm.plan(), cold.plan(), atol=1e-8, rtol=0)
+
+
+def test_a_batch_too_large_for_one_pass_is_solved_in_parts(monkeypatch):
+    cost, marginals = torch.rand(7, 4, 5, dtype=torch.float64), [oracle.histogram(4, 7), oracle.histogram(5, 7)]
+    monkeypatch.setattr("torch_tot._solvers.methods._BINS_AT_ONCE", 30)
+    expected = [oracle.entropic(cost[k], [p[k] for p in marginals], 0.5)["plan"] for k in range(7)]
+    torch.testing.assert_close(tot.solve(cost, marginals, eps=0.5).plan(), torch.stack(expected), atol=1e-9, rtol=0)
+
+
+@pytest.mark.parametrize("eps", [1e9, 1e14, 1e30])
+def test_a_huge_eps_gives_the_product_plan_and_its_cost(eps):
+    cost, marginals = torch.rand(4, 5, dtype=torch.float64), [oracle.histogram(n).requires_grad_() for n in (4, 5)]
+    solution, product = tot.solve(cost, marginals, eps=eps), oracle.outer([p / p.sum() for p in marginals])
+    torch.testing.assert_close(solution.plan(), product, atol=1e-15 + 1 / eps, rtol=0)
+    found, expected = ([v, *torch.autograd.grad(v, marginals)] for v in (solution.value, (cost * product).sum()))
+    torch.testing.assert_close(found, expected, atol=1e-7, rtol=0)
