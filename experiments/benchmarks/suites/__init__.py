@@ -1,0 +1,1 @@
+"""The suites: each function measures one table."""
