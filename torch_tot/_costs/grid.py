@@ -22,7 +22,7 @@ class Grid(Structured):
     """The two-marginal cost `Σ_axis |Δ·spacing|**power` between the cells of a regular grid.
 
     Histograms on it are flattened in row-major order, and give it their dtype and device. A sweep takes
-    `O(n·Σ shape)` time and `O(n)` memory for `n` cells, where a matrix takes `O(n²)` of both.
+    `O(n·Σ shape)` time and `O(n + Σ shape²)` memory for `n` cells, where a matrix takes `O(n²)` of both.
 
     Args:
         shape: The number of cells along each axis.

@@ -42,7 +42,7 @@ class Network(Cost):
             "work_entries",
             batch * tree.largest,
             "Contracting this cost needs a tensor of {} entries",
-            "Use a sparser graph (a chain, a star or a cycle), fewer bins or a smaller batch",
+            "Use fewer bins, a smaller batch or, for factors, a sparser graph (a chain, a star or a cycle)",
         )
 
     def name(self, tensor: int) -> str:

@@ -41,7 +41,8 @@ def solve(
     Args:
         cost: A tensor `(*batch, n_1, ..., n_d)` or a structured cost. `+inf` forbids a tuple.
         marginals: `d >= 2` histograms `(*batch, n_k)`, where `None` is uniform. All batch axes broadcast.
-        eps: The regularisation, in the cost's units; a tensor may require grad. 0 solves the linear program.
+        eps: The regularisation, in the cost's units; a tensor may require grad. 0 solves the linear program, which
+            has no use for `method`, `grad`, `max_iter`, `init` or `callback`.
         method: ``"auto"`` (the fastest), ``"sinkhorn"``, ``"greedy"`` (the paper's) or ``"newton"``.
         grad: ``"implicit"``, or ``"unroll"`` for autograd through the iterations that were run.
         tol: The bound on `Σ_k ‖marginal_k(U) − p_k‖₁`: by default 1e-4 for float32 and 1e-9 for float64.
