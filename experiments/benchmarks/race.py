@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from experiments.benchmarks import timing
@@ -81,7 +82,8 @@ def _try(candidate: Candidate, tol: float, limit: float) -> Outcome:
         entry = candidate.prepare(threshold)
         timing.settle()
         try:
-            with timing.deadline(limit):
+            # GeomLoss turns grad mode off by hand, and would leave it so if the deadline interrupted it.
+            with torch.enable_grad(), timing.deadline(limit):
                 result, seconds = timing.timed(entry.call)
         except TimeoutError:
             return Outcome(candidate.name, f"stopped after {limit:.3g} s")

@@ -5,6 +5,7 @@ Every tensor that goes in or out has a leading batch axis, so `vmap` only has to
 
 import contextlib
 import functools
+import inspect
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -151,6 +152,10 @@ class _Opaque(torch.autograd.Function):
         outputs = _Opaque.apply(call, *folded)
         dims = tuple(0 if len(output) == both[0] * both[1] else None for output in outputs)
         return tuple(t if dim is None else t.unflatten(0, both) for t, dim in zip(outputs, dims)), dims
+
+
+# `apply` inspects this signature on every call, which costs as much as twenty small tensor operations.
+_Opaque.forward.__signature__ = inspect.signature(_Opaque.forward)  # type: ignore[attr-defined]
 
 
 def _recompute(function: Function, needs: Sequence[bool], *tensors: Tensor) -> list[Tensor]:

@@ -10,13 +10,12 @@ from torch import Tensor
 
 from .._base.limits import limits
 from .._base.logspace import LOG2_E, LogMatrix, exponents, log_matmul, log_sum
+from .._base.products import vector_matrix
 from .._base.tensors import CHUNK, Shape, along, slices, take, unpack
 from .base import Builder, Cost, Effort, Field, Pairs
-from .linear import LinearKernel, drop_floor, exponentiate
+from .linear import LinearKernel, drop_floor, exponentiate, single_suffices
 from .support import Support
 
-# A float32 kernel resolves masses to about this, if no bin's log weight is under the second figure.
-_SINGLE_ACCURACY, _SINGLE_LIGHTEST = 2e-6, math.log(1e-9)
 # A shared float32 kernel is worth a try while the cost's range is at most this many times eps.
 _SINGLE_RANGE = 110.0
 
@@ -41,16 +40,14 @@ class Dense(Cost):
     def kernels(self, support: Support, eps: Tensor, accuracy: float, gradients: bool) -> Iterator[Builder]:
         tensor, batch, precise = self.tensors[0], len(support), support.weights.dtype
         build = partial(_DenseKernel, tensor, support, eps, accuracy)
-        single = (
-            precise != torch.float32 and accuracy >= _SINGLE_ACCURACY and support.lightest.min() >= _SINGLE_LIGHTEST
-        )
+        single = single_suffices(support, accuracy)
         if len(tensor) == len(eps) == 1 < batch:
             # Without absorbed potentials, the kernel must hold the whole range of the cost.
             if single and tensor.amax() - tensor.amin() <= _SINGLE_RANGE * eps:
                 yield partial(build, torch.float32, True)
             yield partial(build, precise, True)
         if batch == len(tensor) or batch * tensor.numel() <= limits.work_entries:
-            if single and tensor.dtype == torch.float32:
+            if single:
                 yield partial(build, torch.float32, False)
             yield partial(build, precise, False)
 
@@ -65,7 +62,7 @@ class Dense(Cost):
 def dense_effort(sizes: Shape, batch: int, shared: bool) -> Effort:
     """The effort of a dense cost. Matrix products make a kernel that the batch shares cheaper per entry."""
     entries, axes = batch * math.prod(sizes), len(sizes)
-    per_entry = 6e-5 if shared and batch > 1 else 2.5e-4
+    per_entry = 6e-5 if shared and batch > 1 else 1.8e-4
     return Effort(sweep=15 * axes + per_entry * entries, pairs=15 * axes**2 + 1e-3 * entries)
 
 
@@ -130,7 +127,7 @@ class _DenseKernel(LinearKernel):
         self._half = min(range(1, len(sizes)), key=lambda k: math.prod(sizes[:k]) + math.prod(sizes[k:]))
         absorbed = support.common_barrier if shared else support.exponents(potentials)
         magnitude = float(absorbed.nan_to_num(neginf=0).abs_().amax(-1).sum(-1).amax())
-        coarse = not shared and magnitude * torch.finfo(dtype).eps <= accuracy
+        coarse = cost.dtype == dtype and not shared and magnitude * torch.finfo(dtype).eps <= accuracy
         self._matrix = self._exponents(absorbed, eps, dtype, dtype if coarse else potentials.dtype)
         peak = exponentiate(self._matrix)
         # Exponents far from zero were rounded too coarsely. A NaN scale makes the kernel distrust itself.
@@ -155,11 +152,11 @@ class _DenseKernel(LinearKernel):
     def messages(self) -> Iterator[tuple[int, Tensor]]:
         first, last = range(self._half), range(self._half, len(self._sizes))
         for own, other, matrix in ((first, last, self._matrix.mT), (last, first, self._matrix)):
-            partial_sum = _times(_outer(torch.mul, [self.scalings[axis] for axis in other]), matrix)
+            partial_sum = vector_matrix(_outer(torch.mul, [self.scalings[axis] for axis in other]), matrix)
             for axis in own[:-1]:
                 block = partial_sum.view(len(partial_sum), self._sizes[axis], -1)
-                yield axis, _times(_outer(torch.mul, self.scalings[axis + 1 : own.stop]), block.mT)
-                partial_sum = _times(self.scalings[axis], block)
+                yield axis, vector_matrix(_outer(torch.mul, self.scalings[axis + 1 : own.stop]), block.mT)
+                partial_sum = vector_matrix(self.scalings[axis], block)
             yield own[-1], partial_sum
 
     def pairs(self, potentials: Tensor) -> Pairs | None:
@@ -181,7 +178,9 @@ class _DenseKernel(LinearKernel):
             larger = self._summed_to(tuple(sorted((*axes, axis))), sums)
             before = math.prod(self._sizes[k] for k in axes if k < axis)
             block, scaling = larger.reshape(len(larger), before, self._sizes[axis], -1), self.scalings[axis]
-            sums[axes] = _times(scaling, block[..., 0].mT) if block.shape[3] == 1 else scaling[:, None, None] @ block
+            sums[axes] = (
+                vector_matrix(scaling, block[..., 0].mT) if block.shape[3] == 1 else scaling[:, None, None] @ block
+            )
         return sums[axes]
 
     def gradients(self, potentials: Tensor, upstream: Tensor) -> list[Tensor] | None:
@@ -198,10 +197,3 @@ class _DenseKernel(LinearKernel):
         else:
             plan.mul_(columns[:, None]).mul_(rows[:, :, None]).mul_(factor[:, None])
         return [plan.view(len(plan), *self._sizes).sum_to_size(self._cost.shape)]
-
-
-def _times(vectors: Tensor, matrices: Tensor) -> Tensor:
-    """Row vectors times matrices, which is several times faster in a batch than matrices times column vectors."""
-    if len(matrices) == 1:
-        return vectors @ matrices[0]
-    return torch.bmm(vectors[:, None], matrices)[:, 0]

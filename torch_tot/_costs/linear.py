@@ -13,6 +13,14 @@ from .base import Kernel
 from .support import Support
 
 _MANY_AXES = 8
+# A float32 kernel resolves masses to about this, if no bin's log weight is under the second figure.
+_SINGLE_ACCURACY, _SINGLE_LIGHTEST = 2e-6, math.log(1e-9)
+
+
+def single_suffices(support: Support, accuracy: float) -> bool:
+    """Whether float32, where it is not the working precision anyway, can give masses good to `accuracy`."""
+    wider = support.weights.dtype != torch.float32
+    return wider and accuracy >= _SINGLE_ACCURACY and float(support.lightest.min()) >= _SINGLE_LIGHTEST
 
 
 def exponentiate(bits: Tensor) -> Tensor:

@@ -14,14 +14,18 @@ from .._base.logspace import LOG2_E, exponents
 from .._base.tensors import along, per_item, sum_except, unpack
 from .base import Builder, Cost, Effort, Field, Pairs
 from .dense import Dense, dense_effort
-from .linear import LinearKernel, drop_floor, exponentiate
+from .linear import LinearKernel, drop_floor, exponentiate, single_suffices
 from .messages import Messages, leaf_shape, spread_over
 from .support import Support
 from .tree import Tree
 
 # Up to this many entries, the dense tensor's kernel may stand in. It does from the start if its sweep takes under the
 # first share of the network's. It also does if products of factors underflow, unless slower by the second figure.
-_DENSE_ENTRIES, _DENSE_FIRST, _DENSE_BEFORE_LOGS = 2**24, 0.6, 30.0
+_DENSE_ENTRIES, _DENSE_FIRST, _DENSE_BEFORE_LOGS = 2**24, 0.4, 30.0
+
+# Factors go to float32 when a message is this large, and their ranges add up to at most this many times eps. Beyond
+# that their products underflow, which some processors do very slowly.
+_SINGLE_ENTRIES, _SINGLE_RANGE = 2**14, 60.0
 
 
 class Network(Cost):
@@ -72,7 +76,10 @@ class Network(Cost):
         fits = not gradients and entries <= min(_DENSE_ENTRIES, limits.dense_entries)
         slowdown = dense_effort(self.sizes, batch, shared).sweep / self.effort(batch).sweep if fits else math.inf
         if slowdown > _DENSE_FIRST:
-            yield partial(_NetworkKernel, self, support, eps)
+            single = self.tree.largest * batch >= _SINGLE_ENTRIES and single_suffices(support, accuracy)
+            if single and sum(tensor.amax() - tensor.amin() for tensor in self.tensors) <= _SINGLE_RANGE * eps.min():
+                yield partial(_NetworkKernel, self, support, eps, torch.float32)
+            yield partial(_NetworkKernel, self, support, eps, support.weights.dtype)
         if slowdown < _DENSE_BEFORE_LOGS:
             yield from Dense(self.dense()).kernels(support, eps, accuracy, gradients)
 
@@ -110,24 +117,27 @@ class _NetworkField(Field):
 class _NetworkKernel(LinearKernel):
     """Each factor is exponentiated with an equal share of its axes' potentials, unless the batch shares it."""
 
-    def __init__(self, cost: Network, support: Support, eps: Tensor, potentials: Tensor) -> None:
+    def __init__(self, cost: Network, support: Support, eps: Tensor, dtype: torch.dtype, potentials: Tensor) -> None:
         self._cost, self._tree = cost, cost.tree
         degrees = Counter(itertools.chain(*cost.touched))
         own = all(len(tensor) == len(support) for tensor in cost.tensors) and len(degrees) == len(cost.sizes)
         absorbed = support.exponents(potentials) if own else support.common_barrier
-        bits = [vector * (LOG2_E / max(degrees[k], 1)) for k, vector in enumerate(unpack(absorbed, cost.sizes))]
-        scale = -LOG2_E / eps
+        bits = [
+            vector * (LOG2_E / max(degrees[k], 1)) for k, vector in enumerate(unpack(absorbed.to(dtype), cost.sizes))
+        ]
+        scale = (-LOG2_E / eps).to(dtype)
         self._factors, peaks = [], []
         for tensor, scope in zip(cost.tensors, cost.scopes):
             shares = [along(bits[axes[0]], k, len(scope)) for k, axes in enumerate(scope) if axes]
-            factor = tensor * per_item(scale, tensor)
+            rest = reduce(torch.add, shares[1:] or [scale.new_zeros(())])
+            factor = torch.addcmul(rest, tensor.to(dtype), per_item(scale, tensor))
             if shares:
-                factor += reduce(torch.add, shares)
+                factor += shares[0]
             peaks.append(exponentiate(factor))
             self._factors.append(factor)
-        super().__init__(cost.sizes, support, potentials, absorbed, reduce(torch.add, peaks), potentials.dtype)
+        super().__init__(cost.sizes, support, potentials, absorbed, reduce(torch.add, peaks), dtype)
         self._leaves = [leaf_shape(cost.tree, axis, scaling) for axis, scaling in enumerate(self.scalings)]
-        self._tiny = torch.finfo(potentials.dtype).tiny
+        self._tiny = torch.finfo(dtype).tiny
 
     def load(self, potentials: Tensor) -> None:
         super().load(potentials)
@@ -161,7 +171,7 @@ class _NetworkKernel(LinearKernel):
         for a, b in itertools.combinations(range(len(sizes)), 2):
             if (a, b) not in found:
                 found[a, b] = self._messages.joint((a, b)).reshape(-1, sizes[a], sizes[b]) * self.scalings[b][:, None]
-        return found
+        return {axes: mass.to(potentials.dtype) for axes, mass in found.items()}
 
     def gradients(self, potentials: Tensor, upstream: Tensor) -> list[Tensor] | None:
         self.load(potentials)
@@ -170,5 +180,5 @@ class _NetworkKernel(LinearKernel):
         found = []
         for k, (factor, tensor) in enumerate(zip(self._factors, self._cost.tensors)):
             mass = self._messages.into(self._tree.axes + k) * drop_floor(factor)
-            found.append(mass.mul_(per_item(upstream, mass)).sum_to_size(tensor.shape))
+            found.append(mass.mul_(per_item(upstream.to(mass.dtype), mass)).sum_to_size(tensor.shape))
         return found

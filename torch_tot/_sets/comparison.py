@@ -21,14 +21,15 @@ from .._base.tensors import (
     result_dtype,
     working_dtype,
 )
-from .._costs.problem import Problem, prepare
+from .._costs.problem import Problem, Survey, prepare
 from .._solve.engine import Engine, Status
 from .._solve.inputs import as_eps, check_eps
 from .._solve.options import Options
 from .._solve.weights import normalized, slack
 from .._solvers.linear_program import check_size
+from .._solvers.loop import Outcome
 from .couplings import COMBINES, check_shapes, couple, read_cost
-from .matching import assign_members, in_parts, try_permutations
+from .matching import Match, assign_members, in_parts, try_permutations
 
 
 @dataclass(frozen=True)
@@ -113,29 +114,30 @@ class Comparison:
         """The flat distance before its root, the order, and which pairs of sets converged."""
         first, second = (self._broadcast(self._sets[name], self._batches[name]) for name in "PQ")
         order = torch.arange(self._members, device=first.device).repeat(len(first), 1)
-        warm = choice_error = None
+        match = None
         # A whole tensor need not be symmetric in the members, so Q's self term then depends on Q's order.
         reorders_bias = self._settings.combine == "none" and not self._coupling.splits
         if not self._settings.ordered and self._members > 1:
-            match = (
+            matcher = (
                 assign_members
                 if self._coupling.splits
                 else partial(try_permutations, self._settings.debias and reorders_bias)
             )
             problem = Problem(self._coupling.cost, torch.cat([first, second], 1), self._eps).detach()
-            order, warm, choice_error = problem.apply(partial(in_parts, match, self._engine))
+            match = Match(*problem.apply(partial(in_parts, matcher, self._engine)))
+            order = match.order
             second = second.gather(1, order[..., None].expand_as(second))
         terms = [_Term(first, second, self.batch, 1.0, "PQ")]
         if self._settings.debias:
             terms.append(_Term(self._sets["P"], self._sets["P"], self._batches["P"], -0.5, "PP"))
             own, batch = (second, self.batch) if reorders_bias else (self._sets["Q"], self._batches["Q"])
             terms.append(_Term(own, own, batch, -0.5, "QQ"))
-        values, status = self._solve(terms, warm)
-        if choice_error is not None:
+        values, status = self._solve(terms, match)
+        if match is not None:
             # A rival order that missed `tol` ran out of iterations, however quick the winner was.
             limit = self._engine.options.iteration_limit(len(self._coupling.cost.sizes))
             iterations = status.iterations.masked_fill(status.error <= self._engine.tol, limit)
-            status = status._replace(error=status.error.maximum(choice_error), iterations=iterations)
+            status = status._replace(error=status.error.maximum(match.doubt), iterations=iterations)
         converged = self._engine.report(status, partial(batch_item, batch=self.batch))
         distance = values.sum(1)
         if self._settings.debias:
@@ -145,7 +147,7 @@ class Comparison:
             distance = distance.masked_fill(~values.isfinite().all(1), math.inf)
         return distance, order, converged
 
-    def _solve(self, terms: list[_Term], warm: Tensor | None) -> tuple[Tensor, Status]:
+    def _solve(self, terms: list[_Term], match: Match | None) -> tuple[Tensor, Status]:
         """Each term's signed value `(sets, terms)`, and the worst status of each pair of sets."""
         coupling, options = self._coupling, self._engine.options
         weights = [coupling.weights(term.first, term.second) for term in terms]
@@ -155,16 +157,18 @@ class Comparison:
             [(t.names, t.batch, n) for t, n in zip(terms, counts)],
             self._members,
             coupling.splits,
-            warm is None,
+            match is None,
         )
         problem, survey = prepare(Problem(coupling.cost, torch.cat(weights), self._eps), (), name)
-        start = None
-        if warm is not None and options.algorithm == "auto" and options.max_iter is None and not self._engine.exact:
-            # The self terms need no ladder: averaging makes them converge from the cost's own level.
-            level = survey.low[counts[0] :, None, None].expand(-1, *problem.weights.shape[1:])
-            matched = coupling.weights(*warm.chunk(2, 1)) - survey.offset[: counts[0], None, None] / level.shape[1]
-            start = torch.cat([matched, level / level.shape[1]]) / self._eps.detach()
-        outputs, status = self._engine.solve(problem, survey, start)
+        if match is None or self._engine.exact or options.grad == "unroll":
+            outputs, status = self._engine.solve(problem, survey)
+        else:
+            outcome = match.outcome(survey.offset[: counts[0]], self._eps.detach())
+            if len(terms) > 1:
+                rest = slice(counts[0], None)
+                own = problem.detach().take(rest).apply(partial(_solve_self_terms, self._engine), *survey.take(rest))
+                outcome = Outcome(*map(torch.cat, zip(outcome, own)))
+            outputs, status = self._engine.attach(problem, outcome)
         each = self._members if coupling.splits else 1
 
         def by_set(flat: Tensor) -> Tensor:
@@ -175,6 +179,14 @@ class Comparison:
 
         values = by_set(outputs.value() + survey.offset).sum(2) * self._eps.new_tensor([term.factor for term in terms])
         return values, Status(*(by_set(field).amax((1, 2)) for field in status))
+
+
+def _solve_self_terms(engine: Engine, problem: Problem, *fields: Tensor) -> Outcome:
+    survey, start = Survey(*fields), None
+    if engine.options.algorithm == "auto":
+        # They need no ladder of eps: averaging makes them converge from the cost's own level.
+        start = (survey.low / (problem.eps * problem.weights.shape[1]))[:, None, None].expand_as(problem.weights)
+    return engine.run(problem, survey, start)
 
 
 def _name_member(name: str, batch: Shape, item: int, member: int) -> str:

@@ -64,18 +64,21 @@ class Engine:
         steps: list[int] = []
 
         def call(plain: Problem, *state: Tensor) -> Outcome:
-            # A solver may return its start as it is, which autograd does not allow of an input.
-            copied = [potentials.clone() for potentials in state[len(Survey._fields) :]]
-            found = self.run(plain, Survey(*state[: len(Survey._fields)]), *copied)
+            found = self.run(plain, Survey(*state[: len(Survey._fields)]), *state[len(Survey._fields) :])
             # Under vmap, only code in here can read the count.
             steps.append(int(found.iterations.max()))
             return found
 
         outcome = Outcome(*problem.detach().apply(call, *survey, *([] if start is None else [start])))
-        status = Status(outcome.error, outcome.iterations, outcome.infeasible)
+        outputs, status = self.attach(problem, outcome)
         if self.options.grad == "unroll" and torch.is_grad_enabled():
-            return UnrolledOutputs(problem, PLAIN[self.options.algorithm], start, outcome.iterations, steps[0]), status
+            outputs = UnrolledOutputs(problem, PLAIN[self.options.algorithm], start, outcome.iterations, steps[0])
+        return outputs, status
+
+    def attach(self, problem: Problem, outcome: Outcome) -> tuple[Outputs, Status]:
+        """Attach implicit gradients to an entropic problem that is already solved."""
         accuracy = _SINGLE_GRADIENT_ACCURACY if self.dtype == torch.float32 else 0.0
+        status = Status(outcome.error, outcome.iterations, outcome.infeasible)
         return ImplicitOutputs(problem, outcome, accuracy, self.options.on_failure), status
 
     def solve_nothing(self, problem: Problem) -> tuple[Outputs, Status]:

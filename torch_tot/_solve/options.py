@@ -59,4 +59,5 @@ class Options:
 
     def stopping(self, dtype: torch.dtype, axes: int) -> Stopping:
         """When to stop a problem of `axes` marginals whose results are in `dtype`."""
-        return Stopping(self.tolerance(dtype), self.iteration_limit(axes), self.tol == 0, self.callback)
+        single = dtype == torch.float32
+        return Stopping(self.tolerance(dtype), self.iteration_limit(axes), self.tol == 0, self.callback, single)

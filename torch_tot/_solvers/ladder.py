@@ -10,11 +10,11 @@ from .._base.tensors import take
 # About what eps is divided by from stage to stage.
 _RATIO = 3.0
 # Sweeps from a cold start converge quickly while the cost's range is at most this many times eps.
-_EASY = 40.0
+_EASY = 75.0
 # A wider range than this many times eps comes from a few huge costs that the plan avoids.
 _TALLEST = 1e7
-# A stage ends at a marginal error of this times eps/range. The dual is then within a fraction of eps of its optimum.
-_STAGE_ERROR, _LOOSEST = 2.0, 0.05
+# A stage ends at a marginal error of this times eps/range. The dual is then within a few eps of its optimum.
+_STAGE_ERROR, _LOOSEST = 6.0, 0.15
 
 
 class Ladder:

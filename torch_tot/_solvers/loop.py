@@ -10,8 +10,6 @@ from torch import Tensor
 
 from .._costs.problem import Problem, Survey
 
-# Finished problems ride along until the rest are this share of the batch, since dropping them rebuilds the kernel.
-_DROP_AT = 0.67
 # The roundings that each axis adds to the plan's exponents. Past a few axes they average out rather than add up.
 _ROUNDINGS, _ROUNDED_AXES = 2, 5
 
@@ -27,12 +25,16 @@ class Progress:
 
 @dataclass(frozen=True)
 class Stopping:
-    """Stop each problem at `tol`, or at `max_iter`. With `fixed`, only at `max_iter`."""
+    """Stop each problem at `tol`, or at `max_iter`. With `fixed`, only at `max_iter`.
+
+    With `single`, the results will be rounded to float32, so the solver may use that precision where it suffices.
+    """
 
     tol: float
     max_iter: int
     fixed: bool = False
     callback: Callable[[Progress], object] | None = None
+    single: bool = False
 
 
 class Outcome(NamedTuple):
@@ -71,6 +73,10 @@ class StepRule(ABC):
         """Whether problems may have converged."""
         return True
 
+    def worth_dropping(self, left: int) -> bool:
+        """Whether to `keep` only the `left` unfinished problems. Otherwise the finished ones ride along."""
+        return 3 * left <= 2 * len(self.problem)
+
 
 def iterate(rule: StepRule, survey: Survey, stopping: Stopping) -> Outcome:
     """Run `rule` until every problem has converged, is shown to be hopeless, or has run out of iterations."""
@@ -104,7 +110,7 @@ def iterate(rule: StepRule, survey: Survey, stopping: Stopping) -> Outcome:
             left = unfinished.nonzero()[:, 0]
             if not len(left):
                 return outcome
-            if len(left) <= _DROP_AT * len(index):
+            if rule.worth_dropping(len(left)):
                 rule.keep(left)
                 index, unfinished, ceiling = index[left], unfinished[left], None if ceiling is None else ceiling[left]
     raise AssertionError("the last iteration finishes every problem")

@@ -1,5 +1,6 @@
 """The iterative methods by name."""
 
+import contextlib
 import math
 from dataclasses import replace
 
@@ -38,8 +39,11 @@ def run(method: str, stopping: Stopping, problem: Problem, survey: Survey, start
         outcome = run(method, stopping, replace(problem, eps=eps), survey)
         return outcome._replace(potentials=outcome.potentials * ratio)
     rule: StepRule
-    if method in PLAIN:
-        rule = PLAIN[method](problem, PLAIN[method].start(problem) if start is None else start)
-    else:
-        rule = Staged(problem, survey, start, stopping, newton=method == "newton")
-    return iterate(rule, survey, stopping)
+    # Small problems spend their time on dispatch, which inference mode shortens. A callback must not inherit the mode.
+    with torch.inference_mode() if stopping.callback is None else contextlib.nullcontext():
+        if method in PLAIN:
+            rule = PLAIN[method](problem, PLAIN[method].start(problem) if start is None else start)
+        else:
+            rule = Staged(problem, survey, start, stopping, newton=method == "newton")
+        outcome = iterate(rule, survey, stopping)
+    return Outcome(*(field.clone() for field in outcome))

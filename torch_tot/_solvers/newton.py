@@ -7,7 +7,7 @@ from .._costs.problem import Problem
 from .hessian import Factored, conjugate_gradients, direct_time, one_way
 
 # The damping starts here, and is divided after a step that raised the dual and multiplied after one that did not.
-_DAMPING, _RELAX, _STIFFEN = 0.3, 4.0, 10.0
+_DAMPING, _RELAX, _STIFFEN = 0.5, 4.0, 10.0
 _DAMPING_RANGE = 1e-9, 1e4
 # Conjugate gradients stop at this share of the residual, or at this many products of two sweeps each.
 _CG_ACCURACY, _CG_PRODUCTS = 0.05, 200

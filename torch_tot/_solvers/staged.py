@@ -26,9 +26,15 @@ _HARD = 200.0
 # Mixing gives way once finishing the stage at its recent rate would take longer than this many Newton steps.
 _NEWTON_STEPS, _RATE_WINDOW = 5, 2
 # Microseconds of bookkeeping per iteration, fixed and per bin. Sweeps are repeated until they weigh as much.
-_OVERHEAD, _OVERHEAD_PER_BIN, _MOST_REPEATS = 150.0, 0.02, 8
+_OVERHEAD, _OVERHEAD_PER_BIN, _MOST_REPEATS = 300.0, 0.02, 5
+# Dropping finished problems rebuilds the kernel, which pays if it saves this many microseconds an iteration.
+_DROP_TIME = 1000.0
+# Past an eps of this many times the range, float32 rounding would show in the value.
+_FLAT = 4.0
 # The kernels may spend this share of `tol` on rounding.
 _ROUNDING_SHARE = 0.05
+# While the cost's range is at most this many times eps, one sweep may be all that it takes.
+_SMOOTH = 4.0
 # Problems are measured this often even if none looks finished, to find the hopeless ones.
 _PATIENCE = 16
 
@@ -58,7 +64,8 @@ class Staged(StepRule):
     ) -> None:
         self._tol, self._survey, self._support = stopping.tol, survey, Support(problem.weights)
         # Newton magnifies the kernel's rounding in its steps, and a large eps magnifies it in the value.
-        precise = newton or bool((problem.eps > survey.spread).any())
+        precise = newton or not stopping.single or bool((problem.eps > _FLAT * survey.spread).any())
+        self._is_smooth = bool((survey.spread <= _SMOOTH * problem.eps).all())
         self._accuracy = 0.0 if precise else _ROUNDING_SHARE * stopping.tol
         self._proposer: Anderson | Newton = Newton(problem.weights) if newton else Anderson(problem.weights)
         self._mirrored = _mirrored(problem)
@@ -92,7 +99,9 @@ class Staged(StepRule):
         overhead = _OVERHEAD + _OVERHEAD_PER_BIN * problem.weights.numel()
         repeats = min(max(round(overhead / sweep), 1), _MOST_REPEATS)
         self._repeats = repeats if isinstance(self._proposer, Anderson) else 1
-        self._affordable = _NEWTON_STEPS * step_time(problem) / (overhead + repeats * sweep)
+        mixing, newton = overhead + repeats * sweep, step_time(problem)
+        self._affordable = _NEWTON_STEPS * newton / mixing
+        self._iteration_time = mixing if isinstance(self._proposer, Anderson) else newton
 
     def keep(self, index: Tensor) -> None:
         problem = self.problem.take(index)
@@ -110,12 +119,16 @@ class Staged(StepRule):
     def worth_measuring(self, unfinished: Tensor) -> bool:
         if not self._final:
             return False
-        if self._history[-1] <= 1 or len(self._history) % _PATIENCE == 0:
+        age = len(self._history)
+        if self._history[-1] <= self._repeats or age % _PATIENCE == 0 or (age == 1 and self._is_smooth):
             return True
         if len(unfinished) == 1:
             return False
-        ready = int((unfinished & (self._last.estimate <= self._goal)).sum())
+        ready = int((unfinished & (self._last.estimate <= self._goal * self._repeats)).sum())
         return ready >= min(len(unfinished) / 3, int(unfinished.sum()))
+
+    def worth_dropping(self, left: int) -> bool:
+        return super().worth_dropping(left) and self._iteration_time * (1 - left / len(self.problem)) > _DROP_TIME
 
     def step(self, remaining: int) -> None:
         self._steer(remaining)
@@ -160,7 +173,7 @@ def _is_slow(history: list[float], affordable: float) -> bool:
     """Whether the history, at its recent rate, needs more than `affordable` iterations to fall to 1."""
     window = max(_RATE_WINDOW, len(history) // 4)
     # Mixing stalls for a few iterations now and then, so a costly switch waits for more evidence.
-    if len(history) <= max(window, affordable / 5):
+    if len(history) <= max(window, affordable / 2.5):
         return False
     now, earlier = min(history[-window:]), min(history[:-window])
     return now > 1 and (earlier <= now or window * math.log(now) > affordable * math.log(earlier / now))
