@@ -10,6 +10,7 @@ import sys
 import warnings
 from collections import Counter
 from dataclasses import dataclass
+from unittest import mock
 
 import torch
 
@@ -149,6 +150,17 @@ def check_sets(case, eps, tol):
 
 def check(seed):
     """Raise on a silent wrong answer. Returns what happened otherwise."""
+    if seed % 3:
+        return check_draw(seed)
+    # These problems are small, so a third of them are sent down the routes of large ones.
+    with (
+        mock.patch.multiple("torch_tot._costs.network", _DENSE_ENTRIES=0, _SINGLE_ENTRIES=0),
+        mock.patch("torch_tot._costs.grid._FEW_CELLS", 0),
+    ):
+        return check_draw(seed)
+
+
+def check_draw(seed):
     case = draw(seed)
     tol = 1e-4 if case.marginals[0].dtype == torch.float32 else 1e-9
     eps = torch.tensor(case.eps, dtype=torch.float64, requires_grad=seed % 2 == 0)

@@ -31,6 +31,13 @@ class MaxOverMembers(Structured):
         return Bottleneck(self.ground[None], self.members)
 
 
+@pytest.fixture(autouse=True)
+def keep_the_structure(monkeypatch):
+    """Problems this small would otherwise be handed to the dense kernel."""
+    monkeypatch.setattr("torch_tot._costs.network._DENSE_ENTRIES", 0)
+    monkeypatch.setattr("torch_tot._costs.grid._FEW_CELLS", 0)
+
+
 def random(*shape, forbid=False):
     tensor = torch.rand(*shape, dtype=torch.float64)
     if forbid:

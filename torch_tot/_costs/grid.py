@@ -10,11 +10,15 @@ import torch
 from torch import Tensor
 
 from .._base.checks import positive_number
-from .._base.limits import check_limit
+from .._base.limits import check_limit, limits
 from .._base.tensors import Shape, working_dtype
 from .base import Cost, Structured
+from .dense import Dense
 from .network import Network
 from .tree import build_tree
+
+# Up to this many cells, one product with the whole matrix is faster than a tiny one for each axis.
+_FEW_CELLS = 100
 
 
 @dataclass(frozen=True, init=False)
@@ -85,4 +89,6 @@ class Grid(Structured):
         sources, targets = tuple(range(rank)), tuple(range(rank, 2 * rank))
         tree = build_tree(self.shape * 2, (sources, targets), tuple(zip(sources, targets)), (sources, targets))
         Network.check_size(tree, math.prod(batch))
-        return Network(tree, [factor[None] for factor in self._factors(device)], ["cost"] * rank)
+        network = Network(tree, [factor[None] for factor in self._factors(device)], ["cost"] * rank)
+        is_small = sizes[0] <= _FEW_CELLS and sizes[0] ** 2 <= limits.dense_entries
+        return Dense(network.dense()) if is_small else network

@@ -53,7 +53,7 @@ class Tree:
         ]
         products = sum(self.entries(set().union(*scopes)) for scopes in joints)
         traffic = sum(self.entries(scope) for scopes in joints for scope in scopes)
-        return 25.0 * len(joints), 6e-5 * products + 1.2e-3 * traffic
+        return 25.0 * len(joints), 0.2 * len(joints) + 6e-5 * products + 1.2e-3 * traffic
 
 
 @lru_cache(maxsize=256)
