@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 from experiments.benchmarks import plot, record, timing
-from experiments.benchmarks.suites import beside_peers, efficiency, structured
+from experiments.benchmarks.suites import beside_peers, efficiency, phases, structured
 from experiments.benchmarks.tables import Table
 
 SUITES = {
@@ -25,6 +25,7 @@ SUITES = {
         efficiency.debias,
         efficiency.chain,
         structured.structured,
+        phases.phases,
     )
 }
 
