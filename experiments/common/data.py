@@ -3,6 +3,7 @@
 import math
 import warnings
 import zlib
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -38,7 +39,7 @@ class Batches:
             yield self.build(number)
 
 
-class BagData(LightningDataModule):
+class BagData(LightningDataModule, ABC):
     """Examples made of bags of histograms. A subclass says how to draw one.
 
     A training batch depends only on the seed and the step, so a resumed run sees the batches it would have seen,
@@ -85,9 +86,9 @@ class BagData(LightningDataModule):
         self.train, self.held_out = load_histograms(path).split(held_out_fraction, split_seed)
         self.shape = list(self.train.shape)
 
+    @abstractmethod
     def draw(self, source: Histograms, count: int, rng: np.random.Generator) -> np.ndarray:
         """Returns ``count`` examples as row numbers of ``source``, with shape ``(count, ..., set_size)``."""
-        raise NotImplementedError
 
     def describe(self) -> str:
         """Says how the data was understood, so that a flattened image or a wrong file is noticed at once."""

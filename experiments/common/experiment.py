@@ -1,6 +1,7 @@
 """The base of the experiments' Lightning modules: optimisation and held-out scoring."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
@@ -21,7 +22,7 @@ FROM_DATA = ("shape", "set_size")
 Scores = dict[str, Callable[[], Tensor]]
 
 
-class Experiment(LightningModule):
+class Experiment(LightningModule, ABC):
     """Trains on ``loss`` with Adam and a cosine decay, and averages ``scores`` over the held-out examples.
 
     Attributes:
@@ -41,17 +42,17 @@ class Experiment(LightningModule):
             {name: MeanMetric(nan_strategy="error") for name in self.RESULTS if name not in skip}
         )
 
+    @abstractmethod
     def loss(self, weights: Tensor) -> Tensor:
         """Returns the mean of a loss that each example has by itself, which is what DDP's averaging assumes."""
-        raise NotImplementedError
 
+    @abstractmethod
     def scores(self, weights: Tensor, labels: Tensor) -> Scores:
         """Returns how to compute each of ``RESULTS`` on a batch."""
-        raise NotImplementedError
 
+    @abstractmethod
     def pictures(self) -> dict[str, Figure]:
         """Returns figures of held-out examples by file stem. Only the first process calls it."""
-        raise NotImplementedError
 
     @property
     def data(self) -> BagData:

@@ -187,3 +187,11 @@ def test_a_batch_of_marginals_shares_the_cost(name, eps):
     for output in ("value", "transport_cost"):
         expected = torch.stack([getattr(solution, output) for solution in alone])
         assert_same_gradients(getattr(together, output), expected, [*leaves, *marginals], 1e-5)
+
+
+def test_gradients_of_shared_factors_are_summed_a_few_problems_at_a_time(monkeypatch):
+    monkeypatch.setattr("torch_tot._costs.evaluator.CHUNK", 4)
+    shared, own = random(4, 3), random(5, 3, 4)
+    cost, marginals = tot.FactoredCost({(0, 1): shared, (1, 2): own}), [oracle.histogram(n, 5) for n in (4, 3, 4)]
+    expected = [oracle.entropic(cost.dense()[k], [p[k] for p in marginals], 0.5)["value"] for k in range(5)]
+    assert_same_gradients(tot.solve(cost, marginals, eps=0.5).value, torch.stack(expected), [shared, own], 1e-8)

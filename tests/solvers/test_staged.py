@@ -43,3 +43,11 @@ def test_a_huge_eps_gives_the_product_plan_and_its_cost(eps):
     torch.testing.assert_close(solution.plan(), product, atol=1e-15 + 1 / eps, rtol=0)
     found, expected = ([v, *torch.autograd.grad(v, marginals)] for v in (solution.value, (cost * product).sum()))
     torch.testing.assert_close(found, expected, atol=1e-7, rtol=0)
+
+
+@pytest.mark.parametrize("shift", [1e3, 1e12])
+def test_constants_in_a_warm_start_cost_no_accuracy(shift):
+    cost = tot.FactoredCost({(0, 1): torch.rand(150, 150), (1, 2): torch.rand(150, 150)})
+    init = [torch.full((150,), level) for level in (shift, -2 * shift, 0.0)]
+    solution = tot.solve(cost, [None] * 3, eps=0.1, init=init)
+    assert oracle.marginal_error(solution.plan(), [torch.ones(150)] * 3) <= 1e-4

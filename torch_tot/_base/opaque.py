@@ -1,4 +1,4 @@
-"""The one `autograd.Function`: it hides code that branches on values from `torch.func` and `torch.compile`.
+"""An `autograd.Function` that hides code that branches on values from `torch.func` and `torch.compile`.
 
 Every tensor that goes in or out has a leading batch axis, so `vmap` only has to fold its axis into that one.
 """

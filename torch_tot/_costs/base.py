@@ -83,11 +83,13 @@ class Cost(ABC):
         sizes: The number of bins of each axis.
         tensors: All that gradients reach, each with a batch axis that is 1 when the batch shares it.
         scopes: For each tensor and each of its axes, the axes of the problem whose bins index it.
+        gradients_per_item: Whether its kernels build a shared tensor's gradient for each problem before summing.
     """
 
     sizes: Shape
     tensors: tuple[Tensor, ...]
     scopes: Sequence[Sequence[tuple[int, ...]]]
+    gradients_per_item = False
 
     def with_tensors(self, tensors: Sequence[Tensor]) -> Self:
         """The same structure on other numbers."""

@@ -47,7 +47,11 @@ class Evaluator:
 
     def gradients(self, potentials: Tensor, upstream: Tensor) -> list[Tensor]:
         """The gradient of `Σ upstream·value` in each of the cost's tensors."""
-        self._kernel = None
+        problem, self._kernel = self.problem, None
+        if problem.cost.gradients_per_item and len(batch_chunks(problem)) > 1:
+            return _by_chunks(
+                problem, lambda at: Evaluator(problem.take(at), self._accuracy).gradients(potentials[at], upstream[at])
+            )
         found = self._run(potentials, lambda kernel: kernel.gradients(potentials, upstream), gradients=True)
         self._kernel = None
         return found
@@ -90,7 +94,7 @@ class _ExactKernel(Kernel):
         return operation(self._plan)
 
     def sweep(self, potentials: Tensor, repeats: int) -> Tensor | None:
-        swept = self._with_plan(Plan.sweep, potentials)
+        swept = self._with_plan(lambda plan: [plan.sweep() for _ in range(repeats)][-1], potentials)
         return None if swept is None else swept.masked_fill(self._problem.weights == 0, 0)
 
     def marginals(self, potentials: Tensor) -> Tensor | None:
@@ -111,10 +115,18 @@ def batch_chunks(problem: Problem) -> list[slice]:
 
 def exact_gradients(problem: Problem, potentials: Tensor, upstream: Tensor) -> list[Tensor]:
     """`Evaluator.gradients` in exact, differentiable arithmetic."""
+
+    def of_chunk(items: slice) -> list[Tensor]:
+        masses = problem.take(items).plan(potentials[items]).tensor_marginals()
+        return [mass * per_item(upstream[items], mass) for mass in masses]
+
+    return _by_chunks(problem, of_chunk)
+
+
+def _by_chunks(problem: Problem, gradients: Callable[[slice], list[Tensor]]) -> list[Tensor]:
+    """Join the gradients of the batch's chunks, summing those of shared tensors as they come."""
     parts: list[list[Tensor]] = [[] for _ in problem.cost.tensors]
     for items in batch_chunks(problem):
-        masses = problem.take(items).plan(potentials[items]).tensor_marginals()
-        for part, mass, tensor in zip(parts, masses, problem.cost.tensors):
-            weighted = mass * per_item(upstream[items], mass)
-            part.append(weighted if len(tensor) > 1 else weighted.sum(0, keepdim=True) + (part.pop() if part else 0))
+        for part, found, tensor in zip(parts, gradients(items), problem.cost.tensors):
+            part.append(found if len(tensor) > 1 else found.sum(0, keepdim=True) + (part.pop() if part else 0))
     return [torch.cat(part) if len(part) > 1 else part[0] for part in parts]

@@ -91,4 +91,4 @@ class Grid(Structured):
         Network.check_size(tree, math.prod(batch))
         network = Network(tree, [factor[None] for factor in self._factors(device)], ["cost"] * rank)
         is_small = sizes[0] <= _FEW_CELLS and sizes[0] ** 2 <= limits.dense_entries
-        return Dense(network.dense()) if is_small else network
+        return Dense(network.dense()) if rank == 1 or is_small else network

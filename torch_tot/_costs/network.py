@@ -31,6 +31,8 @@ _SINGLE_ENTRIES, _SINGLE_RANGE = 2**14, 60.0
 class Network(Cost):
     """One tensor per factor of `tree`, each `(batch or 1, *extents of its variables)`."""
 
+    gradients_per_item = True
+
     def __init__(self, tree: Tree, tensors: Sequence[Tensor], names: Sequence[str]) -> None:
         self.tree, self._names = tree, names
         self.sizes = tuple(map(tree.entries, tree.leaves[: tree.axes]))
@@ -44,7 +46,7 @@ class Network(Cost):
         """Refuse a network whose contraction would not fit."""
         check_limit(
             "work_entries",
-            batch * tree.largest,
+            max(batch * tree.largest_message, tree.largest),
             "Contracting this cost needs a tensor of {} entries",
             "Use fewer bins, a smaller batch or, for factors, a sparser graph (a chain, a star or a cycle)",
         )
@@ -122,6 +124,9 @@ class _NetworkKernel(LinearKernel):
         degrees = Counter(itertools.chain(*cost.touched))
         own = all(len(tensor) == len(support) for tensor in cost.tensors) and len(degrees) == len(cost.sizes)
         absorbed = support.exponents(potentials) if own else support.common_barrier
+        if own:
+            # Constants belong in the scalings: in float32 they would cost the exponents their digits.
+            absorbed -= absorbed.amax(-1, keepdim=True)
         bits = [
             vector * (LOG2_E / max(degrees[k], 1)) for k, vector in enumerate(unpack(absorbed.to(dtype), cost.sizes))
         ]

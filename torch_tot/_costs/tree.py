@@ -42,8 +42,16 @@ class Tree:
 
     @cached_property
     def largest(self) -> int:
-        """The size of the largest message."""
+        """The size of the largest factor or message."""
         return max(map(self.entries, self.shared.values()))
+
+    @cached_property
+    def largest_message(self) -> int:
+        """The size of the largest tensor that a sweep makes for each problem, even if the batch shares the factors."""
+        factors = range(self.axes, len(self.leaves))
+        return max(
+            self.entries(s) for (a, b), s in self.shared.items() if a < self.axes or not (a in factors or b in factors)
+        )
 
     @cached_property
     def sweep_time(self) -> tuple[float, float]:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._base.errors import report_failure
 from .._base.opaque import opaque
+from .._base.tensors import slices
 from .._costs.dense import Dense
 from .._costs.problem import Problem, Survey
 from .._gradients.implicit import ImplicitOutputs
@@ -49,8 +50,12 @@ class Engine:
 
     def run(self, problem: Problem, survey: Survey, start: Tensor | None = None) -> Outcome:
         """Solve on plain tensors, without gradients."""
+        if self.exact and len(problem) > 1:
+            # One at a time, so that the plans, which nobody wants here, never pile up.
+            items = slices(len(problem), 1)
+            return Outcome(*map(torch.cat, zip(*(self.run(problem.take(item), survey.take(item)) for item in items))))
         if self.exact:
-            optimum = solve_exactly(problem.cost.dense(), problem.weights)
+            optimum = self._solve_exactly(problem)
             return Outcome(optimum.potentials, optimum.value, optimum.error, optimum.iterations, optimum.error.isinf())
         stopping = self.options.stopping(self.dtype, len(problem.cost.sizes))
         return run(self.options.algorithm, stopping, problem, survey, start)
@@ -59,7 +64,7 @@ class Engine:
         """Solve inside the autograd graph."""
         if self.exact:
             problem = replace(problem, cost=Dense(problem.cost.dense()))
-            optimum = Optimum(*problem.detach().apply(lambda plain: solve_exactly(plain.cost.dense(), plain.weights)))
+            optimum = Optimum(*problem.detach().apply(self._solve_exactly))
             return ExactOutputs(problem, optimum), Status(optimum.error, optimum.iterations, optimum.error.isinf())
         steps: list[int] = []
 
@@ -74,6 +79,9 @@ class Engine:
         if self.options.grad == "unroll" and torch.is_grad_enabled():
             outputs = UnrolledOutputs(problem, PLAIN[self.options.algorithm], start, outcome.iterations, steps[0])
         return outputs, status
+
+    def _solve_exactly(self, problem: Problem) -> Optimum:
+        return solve_exactly(problem.cost.dense(), problem.weights, self.tol)
 
     def attach(self, problem: Problem, outcome: Outcome) -> tuple[Outputs, Status]:
         """Attach implicit gradients to an entropic problem that is already solved."""

@@ -27,6 +27,7 @@ from .._base.tensors import (
 )
 from .._costs.base import Cost, Structured
 from .._costs.dense import Dense
+from .._costs.problem import Problem, Survey
 from .weights import normalized, slack
 
 
@@ -175,8 +176,9 @@ def as_eps(eps: Any, device: torch.device) -> Tensor:
     return torch.full((1,), float(eps), dtype=working_dtype(device), device=device)
 
 
-def read_init(init: Any, inputs: Inputs, eps: Tensor, offset: Tensor) -> Tensor:
-    """A warm start as packed potentials in units of `eps`, for a cost from which `offset` was taken."""
+def read_init(init: Any, inputs: Inputs, problem: Problem, survey: Survey) -> Tensor:
+    """A warm start as packed potentials in units of `eps`, for the surveyed problem."""
+    weights, eps = problem.weights.detach(), problem.eps.detach()
     if not isinstance(init, list | tuple):
         raise TypeError(
             f"init must be the potentials of an earlier solution (solution.potentials), not {type(init).__name__}."
@@ -194,7 +196,11 @@ def read_init(init: Any, inputs: Inputs, eps: Tensor, offset: Tensor) -> Tensor:
                 f"init[{axis}] has shape {tuple(tensor.shape)}; expected {(*inputs.batch, size)}."
             ) from None
     (checked,) = opaque(partial(_check_init, inputs.batch), pack(flat))
-    return (checked - offset[:, None, None] / len(flat)) / eps.detach()
+    # Large constants would cost digits. Their sum estimates the value, which lies within the cost's range.
+    means = (checked * weights).sum(-1, keepdim=True)
+    total = means.sum((1, 2)) - survey.offset
+    reach = survey.spread * len(problem.cost.tensors) + eps * torch.special.entr(weights).sum((1, 2))
+    return (checked - means + total.clamp(survey.low, survey.low + reach)[:, None, None] / len(flat)) / eps
 
 
 def _check_init(batch: Shape, potentials: Tensor) -> list[Tensor]:

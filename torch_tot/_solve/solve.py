@@ -74,7 +74,7 @@ def solve(
         offset = status.error
     else:
         problem, survey = prepare(problem, inputs.batch, inputs.namer())
-        start = None if init is None else read_init(init, inputs, problem.eps, survey.offset)
+        start = None if init is None else read_init(init, inputs, problem, survey)
         outputs, status = engine.solve(problem, survey, start)
         offset = survey.offset
     converged = engine.report(status, partial(batch_item, batch=inputs.batch))

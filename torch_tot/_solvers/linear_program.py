@@ -1,6 +1,5 @@
 """Exact transport, `eps=0`, as a sparse linear program for HiGHS."""
 
-import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,13 +10,7 @@ from torch import Tensor
 
 from .._base.limits import check_limit
 from .._base.tensors import Shape, along, pack, sum_except, unpack
-
-# The tightest tolerances that HiGHS accepts. They are absolute, so costs are scaled to 1 and masses to well above it.
-_OPTIONS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10, "presolve": False}
-_MASS = 1e3
-_OPTIMAL, _INFEASIBLE = 0, 2
-# A few huge costs would push the rest under the tolerance. Reduced costs this far above the optimum's are cut off.
-_WIDEST = 1e4
+from .highs import Program
 
 
 class Optimum(NamedTuple):
@@ -43,7 +36,7 @@ def check_size(sizes: Shape, batch: int = 1) -> None:
     )
 
 
-def solve_exactly(cost: Tensor, weights: Tensor) -> Optimum:
+def solve_exactly(cost: Tensor, weights: Tensor, tol: float) -> Optimum:
     """The optimum for `cost` `(batch or 1, *sizes)` and packed `weights`, one problem at a time on the CPU."""
     sizes, device = cost.shape[1:], weights.device
     costs = cost.cpu().double().expand(len(weights), *sizes)
@@ -52,7 +45,7 @@ def solve_exactly(cost: Tensor, weights: Tensor) -> Optimum:
     targets = unpack(weights.cpu().double(), sizes)
     for item in range(len(weights)):
         iterations[item] = _solve_one(
-            costs[item].numpy(), [p[item].numpy() for p in targets], plan[item].numpy(), potentials[item].numpy()
+            costs[item].numpy(), [p[item].numpy() for p in targets], tol, plan[item].numpy(), potentials[item].numpy()
         )
     plan, potentials, costs = (tensor.to(device, weights.dtype) for tensor in (plan, potentials, costs))
     failed = ~plan.flatten(1).any(1)
@@ -62,49 +55,22 @@ def solve_exactly(cost: Tensor, weights: Tensor) -> Optimum:
     return Optimum(plan, _extend(costs, weights, potentials), value, error, iterations.to(device))
 
 
-def _solve_one(cost: np.ndarray, marginals: Sequence[np.ndarray], plan: np.ndarray, potentials: np.ndarray) -> int:
+def _solve_one(
+    cost: np.ndarray, marginals: Sequence[np.ndarray], tol: float, plan: np.ndarray, potentials: np.ndarray
+) -> int:
     """Write the optimum into `plan` and `potentials`, which stay zero if there is none. Returns the iterations."""
-    # SciPy's optimisers take a third of a second to import, and most users never need them.
-    from scipy.optimize import linprog
-    from scipy.sparse import csc_array
-
     supports = [np.flatnonzero(marginal) for marginal in marginals]
     block = cost[np.ix_(*supports)]
     tuples = np.nonzero(np.isfinite(block))
     if not len(tuples[0]):
         return 0
-    starts = np.cumsum([0, *block.shape])
-    rows = np.stack([bins + start for bins, start in zip(tuples, starts)], axis=1)
-    matrix = csc_array(
-        (np.ones(rows.size), rows.ravel(), np.arange(0, rows.size + 1, block.ndim)), (starts[-1], len(rows))
-    )
-    masses = np.concatenate([marginal[support] for marginal, support in zip(marginals, supports)])
-    # Every axis has the same total, so all but the first can drop a constraint, lest rounding make them clash.
-    kept = np.delete(np.arange(starts[-1]), [a + np.argmax(masses[a:b]) for a, b in itertools.pairwise(starts[1:])])
-    duals = np.zeros(starts[-1])
-    duals[: starts[1]] = block[tuples].min()
-    reduced = block[tuples] - block[tuples].min()
-    scale, iterations = reduced.max() or 1.0, 0
-    constraints: dict = {"A_eq": matrix[kept], "b_eq": _MASS * masses[kept], "options": _OPTIONS}
-    while True:
-        result = linprog(np.minimum(reduced / scale, 1), **constraints)
-        iterations += result.nit
-        if result.status == _INFEASIBLE:
-            return iterations
-        if result.status != _OPTIMAL:
-            raise RuntimeError(f"HiGHS failed on the exact problem: {result.message} Use eps > 0 or tot.approximate.")
-        used = reduced[result.x > 0].max()
-        if used > scale:
-            break  # Cutting off changed the optimum, so the last answer stands.
-        flow, prices = np.maximum(result.x, 0) / _MASS, scale * result.eqlin.marginals
-        if used == 0 or used * _WIDEST**1.5 > scale:
-            break
-        scale = used * _WIDEST
-    duals[kept] += prices
-    plan[tuple(support[bins] for support, bins in zip(supports, tuples))] = flow
-    for axis, support in enumerate(supports):
-        potentials[axis, support] = duals[starts[axis] : starts[axis + 1]]
-    return iterations
+    program = Program(tuples, [marginal[support] for marginal, support in zip(marginals, supports)])
+    found = program.solve(block[tuples], tol)
+    if found is not None:
+        plan[tuple(support[bins] for support, bins in zip(supports, tuples))] = found[0]
+        for axis, (support, duals) in enumerate(zip(supports, found[1])):
+            potentials[axis, support] = duals
+    return program.iterations
 
 
 def hard_transform(cost: Tensor, potentials: Sequence[Tensor], axis: int) -> Tensor:

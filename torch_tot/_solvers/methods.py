@@ -2,7 +2,9 @@
 
 import contextlib
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -18,6 +20,11 @@ from .staged import Staged
 MAX_ITER = {"auto": 5_000, "sinkhorn": 10_000, "greedy": 10_000, "newton": 2_000}
 # The methods that are the same differentiable step over and over, so that autograd can unroll them.
 PLAIN: dict[str, type[Sinkhorn]] = {"sinkhorn": Sinkhorn, "greedy": Greedy}
+# The other methods, built from the problem, its survey, a warm start or None, and the stopping rule.
+OTHERS: dict[str, Callable[..., StepRule]] = {
+    "auto": partial(Staged, newton=False),
+    "newton": partial(Staged, newton=True),
+}
 # Larger batches are solved in parts, since a solver holds some thirty copies of the potentials.
 _BINS_AT_ONCE = 2**20
 
@@ -30,13 +37,12 @@ def run(method: str, stopping: Stopping, problem: Problem, survey: Survey, start
             run(method, stopping, problem.take(p), survey.take(p), None if start is None else start[p]) for p in parts
         ]
         return Outcome(*map(torch.cat, zip(*outcomes)))
-    # The value is eps times a sum of logarithms, so a huge eps would magnify their rounding. Past this one, the
-    # potentials in the cost's units change by less than that rounding.
-    size = (survey.spread + survey.low.abs() + survey.offset.abs()) / math.sqrt(torch.finfo(problem.eps.dtype).eps)
-    if ((problem.eps > size) & (size > 0)).any():
-        eps = torch.where(size > 0, problem.eps.minimum(size), problem.eps)
-        ratio = (eps / problem.eps)[:, None, None]
-        outcome = run(method, stopping, replace(problem, eps=eps), survey)
+    eps = _largest_useful_eps(problem, survey).minimum(problem.eps)
+    if (eps < problem.eps).any():
+        ratio, asked, callback = (eps / problem.eps)[:, None, None], float(problem.eps.max()), stopping.callback
+        if callback is not None:
+            stopping = replace(stopping, callback=lambda progress: callback(replace(progress, eps=asked)))
+        outcome = run(method, stopping, replace(problem, eps=eps), survey, None if start is None else start / ratio)
         return outcome._replace(potentials=outcome.potentials * ratio)
     rule: StepRule
     # Small problems spend their time on dispatch, which inference mode shortens. A callback must not inherit the mode.
@@ -44,6 +50,16 @@ def run(method: str, stopping: Stopping, problem: Problem, survey: Survey, start
         if method in PLAIN:
             rule = PLAIN[method](problem, PLAIN[method].start(problem) if start is None else start)
         else:
-            rule = Staged(problem, survey, start, stopping, newton=method == "newton")
+            rule = OTHERS[method](problem, survey, start, stopping)
         outcome = iterate(rule, survey, stopping)
     return Outcome(*(field.clone() for field in outcome))
+
+
+def _largest_useful_eps(problem: Problem, survey: Survey) -> Tensor:
+    """The value is eps times a sum of logarithms, so a huge eps would magnify their rounding.
+
+    Past this one, the potentials in the cost's units change by less than that rounding.
+    """
+    size = (survey.spread + survey.low.abs() + survey.offset.abs()) / math.sqrt(torch.finfo(problem.eps.dtype).eps)
+    size = size.amax(0, keepdim=True) if any(len(tensor) == 1 for tensor in problem.cost.tensors) else size
+    return size.masked_fill(size == 0, 1)
