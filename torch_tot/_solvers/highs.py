@@ -71,7 +71,8 @@ class Program:
     def _run(self, objective: np.ndarray, **constraints: Any) -> Any:
         from scipy.optimize import linprog
 
-        result = linprog(objective, **constraints | {"options": _OPTIONS})
+        constraints["options"] = _OPTIONS
+        result = linprog(objective, **constraints)
         self.iterations += result.nit
         if result.status not in (_OPTIMAL, _INFEASIBLE):
             raise RuntimeError(f"HiGHS failed on the exact problem: {result.message} Use eps > 0 or tot.approximate.")

@@ -9,6 +9,8 @@ from .hessian import Factored, conjugate_gradients, direct_time, one_way
 # The damping starts here, and is divided after a step that raised the dual and multiplied after one that did not.
 _DAMPING, _RELAX, _STIFFEN = 0.5, 4.0, 10.0
 _DAMPING_RANGE = 1e-9, 1e4
+# No potential moves further in one step. The sweep would undo the excess only up to constants, which cost digits.
+_REACH = 1e4
 # Conjugate gradients stop at this share of the residual, or at this many products of two sweeps each.
 _CG_ACCURACY, _CG_PRODUCTS = 0.05, 200
 
@@ -67,4 +69,6 @@ class Newton:
             system = Factored(pairs, diagonal, sizes)
             step = system.solve(residual)
             self._damping[system.failed] *= _STIFFEN * _RELAX
-        return potentials + step.nan_to_num_(0, 0, 0).masked_fill_(self._damping >= _DAMPING_RANGE[1], 0)
+        return potentials + step.nan_to_num_(0, 0, 0).clamp_(-_REACH, _REACH).masked_fill_(
+            self._damping >= _DAMPING_RANGE[1], 0
+        )

@@ -152,13 +152,18 @@ class Staged(StepRule):
         self.potentials, self._last = swept, _Last(dual, estimate, noise)
         self._history.append(float((estimate / self._goal).max()))
 
+    def _centred(self) -> Tensor:
+        """The potentials with equal means. Constants that cancel between the axes would grow with every stage."""
+        means = (self.potentials * self.problem.weights).sum(-1, keepdim=True)
+        return self.potentials.addcmul(means.mean(1, keepdim=True) - means, self._support.present)
+
     def _steer(self, remaining: int) -> None:
         """Before a step: change stage, give up on a warm start, or change the source of proposals."""
         ladder, age = self._ladder, len(self._history)
         if ladder is not None and ladder.left:
             allowed = min(_STAGE_ITERATIONS, remaining // (2 * ladder.left))
             if remaining <= ladder.left or (age and (self._history[-1] <= 1 or age > allowed)):
-                potentials = ladder.descend(self.potentials, to_the_end=remaining <= ladder.left)
+                potentials = ladder.descend(self._centred(), to_the_end=remaining <= ladder.left)
                 self._enter(replace(self.problem, eps=ladder.eps), potentials)
         elif ladder is None and age == _WARM_ITERATIONS < remaining / 2 and self._history[-1] > 1:
             is_hard = self._survey.spread > _HARD * self.problem.eps
