@@ -16,7 +16,7 @@ EPS = 0.03  # About 0.05 standard deviations of the cost between three or four c
 SINGLE_STAGE_EPS = 0.1  # In units of the cost's range: large enough that the solver never changes eps.
 FEW_SWEEPS, MANY_SWEEPS = 4, 44  # Far enough apart that the difference stands clear of the set-up's jitter.
 LINEAR_SLACK = 1.5  # Growth counts as linear within this factor of proportional, since caches favour the smaller size.
-CHAIN_POINTS = 400  # Large enough that the factors, not the allocator's granularity, set the memory.
+CHAIN_POINTS = 200, 400  # A hundred factors take 32 MB, a common size of cache, and four times that.
 
 
 def sweep(peers: bool) -> Table:
@@ -69,19 +69,21 @@ def scaling(peers: bool) -> Table:
 
 def chain(peers: bool) -> Table:
     """A chain's time per sweep and memory, from 10 to 100 marginals."""
-    lengths, found = (10, 30, 100), []
-    for d in lengths:
-        problem = _chain(d)
-        # Each edge's squared distance spans at most 2.
-        eps = SINGLE_STAGE_EPS * 2 * (d - 1)
-        seconds = _sweep_seconds(tot.pairwise_cost(problem.inputs, graph="chain"), problem.marginals, eps)
-        found.append((seconds, timing.in_fresh_process(_footprint, _chain, d, {"graph": "chain"})[1]))
-    names = [f"{d} marginals" for d in lengths]
-    rows = _growth(names[:2], found[0], found[1], (lengths[1] - 1) / (lengths[0] - 1))
-    rows += _growth(names[::2], found[0], found[2], (lengths[2] - 1) / (lengths[0] - 1))[1:]
+    lengths, rows = (10, 30, 100), []
+    for points in CHAIN_POINTS:
+        build, found = functools.partial(_chain, points), []
+        for d in lengths:
+            problem = build(d)
+            # Each edge's squared distance spans at most 2.
+            eps = SINGLE_STAGE_EPS * 2 * (d - 1)
+            seconds = _sweep_seconds(tot.pairwise_cost(problem.inputs, graph="chain"), problem.marginals, eps)
+            found.append((seconds, timing.in_fresh_process(_footprint, build, d, {"graph": "chain"})[1]))
+        names = [f"{d} clouds of {points}" for d in lengths]
+        rows += _growth(names[:2], found[0], found[1], (lengths[1] - 1) / (lengths[0] - 1))
+        rows += _growth(names[::2], found[0], found[2], (lengths[2] - 1) / (lengths[0] - 1))[1:]
     note = (
-        f"Clouds of {CHAIN_POINTS} points. Time is per sweep, from `tol=0` runs at a single eps; memory is that of "
-        f"value and gradient at eps {EPS}. The work is the number of edges."
+        "Time is per iteration, from `tol=0` runs at a single eps; memory is that of value and gradient at eps "
+        f"{EPS}. The work is the number of edges."
     )
     return Table("Length of a chain", note, rows)
 
@@ -109,8 +111,8 @@ def _batch(size: int) -> Problem:
     return clouds([32] * 3, EPS, batch=(size,)).as_dense()
 
 
-def _chain(d: int) -> Problem:
-    return clouds([CHAIN_POINTS] * d, EPS)
+def _chain(points: int, d: int) -> Problem:
+    return clouds([points] * d, EPS)
 
 
 def _footprint(build: Callable[[int], Problem], size: int, options: dict[str, Any]) -> tuple[float, int]:
