@@ -47,6 +47,14 @@ class Problem:
         """Some items of the batch."""
         return self.rebuilder()(self.weights[index], *(take(tensor, index) for tensor in self.tensors[1:]))
 
+    def has_empty_bins(self) -> bool:
+        """Whether some bin, padding aside, has no mass."""
+        return bool(self.weights.count_nonzero() != len(self) * sum(self.cost.sizes))
+
+    def eps_scale(self, scales: Tensor) -> Tensor:
+        """Per-problem `scales` to derive an eps from; their largest if the batch shares a tensor, and so a kernel."""
+        return scales.amax(0, keepdim=True) if any(len(tensor) == 1 for tensor in self.cost.tensors) else scales
+
     def plan(self, potentials: Tensor) -> Plan:
         """The plan of these potentials."""
         return Plan(self.cost, self.weights, self.eps, potentials)
@@ -88,7 +96,7 @@ class Survey(NamedTuple):
 def survey(problem: Problem, batch: Shape = ()) -> tuple[Problem, Survey]:
     """Refuse NaN and `-inf`, measure the cost, and move it near zero. `batch` is for messages. No autograd."""
     cost, weights = problem.cost, problem.weights
-    supports = None if weights.count_nonzero() == len(weights) * sum(cost.sizes) else unpack(weights > 0, cost.sizes)
+    supports = unpack(weights > 0, cost.sizes) if problem.has_empty_bins() else None
     lows = torch.stack([t.flatten(1).amin(1).expand(len(weights)) for t in cost.tensors]).to(weights.dtype)
     highs = torch.stack([t.flatten(1).amax(1).expand(len(weights)) for t in cost.tensors]).to(weights.dtype)
     finite = math.isfinite((highs - lows).amax())

@@ -23,7 +23,7 @@ _RIDGE, _REFINEMENTS = 5e4, 3
 # Conjugate gradients aim at the first relative residual, and the solve is reported past the second.
 _AIM, _ACCEPTED = 1e-10, 1e-5
 _CG_PRODUCTS = 2000
-# The direct solve is preferred while it takes no longer than this many fast sweeps, since exact products are slower.
+# The direct solve is preferred up to the time of this many fast sweeps, since exact products are slower.
 _DIRECT_SWEEPS = 5000
 
 

@@ -52,8 +52,7 @@ def _attach(problem: Problem, potentials: Tensor, on_failure: str) -> Tensor:
 
 
 def _completed(problem: Problem, potentials: Tensor) -> list[Tensor]:
-    full = problem.weights.count_nonzero() == len(problem) * sum(problem.cost.sizes)
-    return [potentials.clone() if full else problem.plan(potentials).completed()]
+    return [problem.plan(potentials).completed() if problem.has_empty_bins() else potentials.clone()]
 
 
 def _potentials_gradients(

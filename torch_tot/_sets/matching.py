@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.tensors import per_item, slices
+from .._base.tensors import per_item, slices, take
 from .._costs.problem import Problem, survey
 from .._solve.engine import Engine
 from .._solvers.loop import Outcome
@@ -191,4 +191,4 @@ def try_permutations(debias: bool, engine: Engine, problem: Problem) -> Match:
 
 def _repeated(problem: Problem, owners: Tensor, weights: Tensor) -> Problem:
     """Problems with these weights, each under the cost and eps of its owner."""
-    return problem.rebuilder()(weights, *(t if len(t) == 1 else t[owners] for t in problem.tensors[1:]))
+    return problem.rebuilder()(weights, *(take(tensor, owners) for tensor in problem.tensors[1:]))

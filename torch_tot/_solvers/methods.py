@@ -61,5 +61,5 @@ def _largest_useful_eps(problem: Problem, survey: Survey) -> Tensor:
     Past this one, the potentials in the cost's units change by less than that rounding.
     """
     size = (survey.spread + survey.low.abs() + survey.offset.abs()) / math.sqrt(torch.finfo(problem.eps.dtype).eps)
-    size = size.amax(0, keepdim=True) if any(len(tensor) == 1 for tensor in problem.cost.tensors) else size
+    size = problem.eps_scale(size)
     return size.masked_fill(size == 0, 1)

@@ -76,10 +76,7 @@ class Staged(StepRule):
             self._enter(problem, start * self._support.present)
 
     def _start_cold(self, problem: Problem) -> None:
-        spread = self._survey.spread
-        # One eps for the whole batch lets it share a kernel.
-        shares = any(len(tensor) == 1 for tensor in problem.cost.tensors)
-        self._ladder = Ladder(problem.eps, spread.amax(0, keepdim=True) if shares else spread)
+        self._ladder = Ladder(problem.eps, problem.eps_scale(self._survey.spread))
         level = self._survey.low / (self._ladder.eps * problem.weights.shape[1])
         self._enter(replace(problem, eps=self._ladder.eps), level[:, None, None] * self._support.present)
 

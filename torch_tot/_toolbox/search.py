@@ -56,7 +56,7 @@ class Search:
             self._refuse_unresolvable(now.lower, now.upper, torch.zeros_like(gap), index)
             hopeless = wide & ((outcome.error > tol) | (attempt == _ATTEMPTS - 1))
             if hopeless.any():
-                limit = options.stopping(self.dtype, cost.ndim - 1).max_iter
+                limit = options.iteration_limit(cost.ndim - 1)
                 self._give_up(int(hopeless.nonzero()[0]), index, gap, outcome, limit)
             left = wide.nonzero()[:, 0]
             problem, found, cost = problem.take(left), found.take(left), take(cost, left)
