@@ -7,6 +7,7 @@ from ._costs.factored import FactoredCost
 from ._costs.grid import Grid
 from ._costs.pairwise import pairwise_cost
 from ._modules import SetWassersteinLoss, TensorOT
+from ._released import keep_released_paths as _keep_released_paths
 from ._sets.distance import match_sets, set_distance
 from ._solve.solution import Solution
 from ._solve.solve import solve
@@ -14,6 +15,8 @@ from ._toolbox.approximate import approximate
 from ._toolbox.rounding import round_plan
 from ._toolbox.scalable import is_scalable
 from ._toolbox.scaling import scale_tensor
+
+_keep_released_paths()
 
 __version__ = "0.1.0"
 

@@ -8,8 +8,8 @@ import torch
 
 import torch_tot as tot
 from tests import oracle
-from torch_tot._costs.base import Structured
 from torch_tot._costs.bottleneck import Bottleneck
+from torch_tot._problem.cost import Structured
 
 
 class MaxOverMembers(Structured):
@@ -190,7 +190,7 @@ def test_a_batch_of_marginals_shares_the_cost(name, eps):
 
 
 def test_gradients_of_shared_factors_are_summed_a_few_problems_at_a_time(monkeypatch):
-    monkeypatch.setattr("torch_tot._costs.evaluator.CHUNK", 4)
+    monkeypatch.setattr("torch_tot._kernels.evaluator.CHUNK", 4)
     shared, own = random(4, 3), random(5, 3, 4)
     cost, marginals = tot.FactoredCost({(0, 1): shared, (1, 2): own}), [oracle.histogram(n, 5) for n in (4, 3, 4)]
     expected = [oracle.entropic(cost.dense()[k], [p[k] for p in marginals], 0.5)["value"] for k in range(5)]

@@ -1,10 +1,18 @@
-"""Vector-matrix products, in the forms that BLAS runs fastest."""
+"""Outer products, and vector-matrix products in the forms that BLAS runs fastest."""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
 
 import torch
 from torch import Tensor
 
 # From this many entries, a single product is worth dividing among the threads.
 _PARALLEL = 2**18
+
+
+def outer(combine: Callable[[Tensor, Tensor], Tensor], vectors: Sequence[Tensor]) -> Tensor:
+    """The flattened outer sum or product of batches of vectors."""
+    return reduce(lambda left, right: combine(left[:, :, None], right[:, None]).flatten(1), vectors)
 
 
 def vector_matrix(vectors: Tensor, matrices: Tensor) -> Tensor:

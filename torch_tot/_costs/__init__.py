@@ -1,1 +1,1 @@
-"""What the cost is: a file per structure, behind the interface in `base`."""
+"""The costs that users hold, and their exact reductions."""

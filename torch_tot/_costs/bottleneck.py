@@ -15,9 +15,9 @@ from torch import Tensor
 from .._base.limits import check_limit
 from .._base.logspace import exponents, log_add, log_cumsum, log_sum, log_zero
 from .._base.tensors import along
-from .base import Builder, Cost, Effort, Field
-from .levels import LevelKernel
-from .support import Support
+from .._kernels.levels import LevelKernel
+from .._problem.cost import Builder, Cost, Effort, Field
+from .._problem.support import Support
 
 
 class Bottleneck(Cost):

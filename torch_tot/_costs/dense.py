@@ -2,19 +2,20 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
-from functools import partial, reduce
+from collections.abc import Iterator, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from .._base.limits import limits
-from .._base.logspace import LOG2_E, LogMatrix, exponents, log_matmul, log_sum
-from .._base.products import vector_matrix
-from .._base.tensors import CHUNK, Shape, along, slices, take, unpack
-from .base import Builder, Cost, Effort, Field, Pairs
-from .linear import LinearKernel, drop_floor, exponentiate, single_suffices
-from .support import Support
+from .._base.logspace import LogMatrix, exponents, log_matmul, log_sum
+from .._base.products import outer
+from .._base.tensors import CHUNK, Shape, along
+from .._kernels.dense import DenseKernel
+from .._kernels.linear import single_suffices
+from .._problem.cost import Builder, Cost, Effort, Field
+from .._problem.support import Support
 
 # A shared float32 kernel is worth a try while the cost's range is at most this many times eps.
 _SINGLE_RANGE = 110.0
@@ -39,7 +40,7 @@ class Dense(Cost):
 
     def kernels(self, support: Support, eps: Tensor, accuracy: float, gradients: bool) -> Iterator[Builder]:
         tensor, batch, precise = self.tensors[0], len(support), support.weights.dtype
-        build = partial(_DenseKernel, tensor, support, eps, accuracy)
+        build = partial(DenseKernel, tensor, support, eps, accuracy)
         single = single_suffices(support, accuracy)
         if len(tensor) == len(eps) == 1 < batch:
             # Without absorbed potentials, the kernel must hold the whole range of the cost.
@@ -66,11 +67,6 @@ def dense_effort(sizes: Shape, batch: int, shared: bool) -> Effort:
     return Effort(sweep=15 * axes + per_entry * entries, pairs=15 * axes**2 + 1e-3 * entries)
 
 
-def _outer(combine: Callable[[Tensor, Tensor], Tensor], vectors: Sequence[Tensor]) -> Tensor:
-    """The flattened outer sum or product of batches of vectors."""
-    return reduce(lambda left, right: combine(left[:, :, None], right[:, None]).flatten(1), vectors)
-
-
 class _DenseField(Field):
     """Plain log-sum-exp over the whole tensor, a slab at a time."""
 
@@ -93,7 +89,7 @@ class _DenseField(Field):
     def _reduce(self, axes: tuple[int, ...], logs: Sequence[Tensor]) -> Tensor:
         count, batch, sizes = len(logs), len(logs[0]), self._logits.shape[1:]
         summed = [axis + 1 for axis in range(count) if axis not in axes]
-        rest = _outer(torch.add, logs[1:]).view(batch, 1, *sizes[1:])
+        rest = outer(torch.add, logs[1:]).view(batch, 1, *sizes[1:])
         first = along(logs[0], 0, count)
         if not summed:
             return (self._logits + rest).add_(first)
@@ -104,96 +100,3 @@ class _DenseField(Field):
             slabs = [log_sum((a + tail).add_(b), summed) for a, b in zip(logits.split(rows, 1), head.split(rows, 1))]
             found.append(torch.cat(slabs, 1) if 0 in axes else log_sum(torch.stack(slabs), 0))
         return torch.cat(found)
-
-
-class _DenseKernel(LinearKernel):
-    """The kernel as a matrix, first axes by last axes, so that a sweep reads it twice whatever `d` is.
-
-    A `shared` kernel serves the whole batch with matrix products, and so cannot absorb anybody's potentials.
-    """
-
-    def __init__(
-        self,
-        cost: Tensor,
-        support: Support,
-        eps: Tensor,
-        accuracy: float,
-        dtype: torch.dtype,
-        shared: bool,
-        potentials: Tensor,
-    ) -> None:
-        self._cost, self._shared = cost, shared
-        self._sizes = sizes = tuple(cost.shape[1:])
-        self._half = min(range(1, len(sizes)), key=lambda k: math.prod(sizes[:k]) + math.prod(sizes[k:]))
-        absorbed = support.common_barrier if shared else support.exponents(potentials)
-        magnitude = float(absorbed.nan_to_num(neginf=0).abs_().amax(-1).sum(-1).amax())
-        coarse = cost.dtype == dtype and not shared and magnitude * torch.finfo(dtype).eps <= accuracy
-        self._matrix = self._exponents(absorbed, eps, dtype, dtype if coarse else potentials.dtype)
-        peak = exponentiate(self._matrix)
-        # Exponents far from zero were rounded too coarsely. A NaN scale makes the kernel distrust itself.
-        peak = peak.masked_fill(peak.abs() * torch.finfo(dtype).eps > 2e-5, math.nan)
-        super().__init__(sizes, support, potentials, absorbed, peak, dtype)
-
-    def _exponents(self, absorbed: Tensor, eps: Tensor, dtype: torch.dtype, arithmetic: torch.dtype) -> Tensor:
-        bits = unpack(absorbed * LOG2_E, self._sizes)
-        rows = _outer(torch.add, bits[: self._half]).to(arithmetic)[:, :, None]
-        columns = _outer(torch.add, bits[self._half :]).to(arithmetic)[:, None]
-        scale = (-LOG2_E / eps).to(arithmetic)[:, None, None]
-        cost = self._cost.reshape(len(self._cost), rows.shape[1], columns.shape[2])
-        if self._cost.dtype == dtype == arithmetic:
-            return torch.addcmul(columns, cost, scale).add_(rows).contiguous()
-        matrix = torch.empty((len(rows), *cost.shape[1:]), dtype=dtype, device=cost.device)
-        for items in slices(len(matrix), CHUNK // matrix[0].numel()):
-            for part in slices(matrix.shape[1], CHUNK // matrix.shape[2]):
-                slab = torch.addcmul(columns[items], take(cost, items)[:, part].to(arithmetic), take(scale, items))
-                matrix[items, part] = slab.add_(rows[items, part])
-        return matrix
-
-    def messages(self) -> Iterator[tuple[int, Tensor]]:
-        first, last = range(self._half), range(self._half, len(self._sizes))
-        for own, other, matrix in ((first, last, self._matrix.mT), (last, first, self._matrix)):
-            partial_sum = vector_matrix(_outer(torch.mul, [self.scalings[axis] for axis in other]), matrix)
-            for axis in own[:-1]:
-                block = partial_sum.view(len(partial_sum), self._sizes[axis], -1)
-                yield axis, vector_matrix(_outer(torch.mul, self.scalings[axis + 1 : own.stop]), block.mT)
-                partial_sum = vector_matrix(self.scalings[axis], block)
-            yield own[-1], partial_sum
-
-    def pairs(self, potentials: Tensor) -> Pairs | None:
-        self.load(potentials)
-        if not self.trusted():
-            return None
-        everything = tuple(range(len(self._sizes)))
-        sums, found = {everything: self._matrix}, {}
-        for a, b in itertools.combinations(everything, 2):
-            block = self._summed_to((a, b), sums).reshape(-1, self._sizes[a], self._sizes[b])
-            found[a, b] = (block * self.scalings[a][:, :, None]).mul_(self.scalings[b][:, None]).to(potentials.dtype)
-        return found
-
-    def _summed_to(self, axes: Shape, sums: dict[Shape, Tensor]) -> Tensor:
-        """The kernel summed against the scalings of all other axes. `sums` remembers what is already known."""
-        if axes not in sums:
-            # Summing late axes last means that only three passes read the whole kernel.
-            axis = max(set(range(len(self._sizes))) - set(axes))
-            larger = self._summed_to(tuple(sorted((*axes, axis))), sums)
-            before = math.prod(self._sizes[k] for k in axes if k < axis)
-            block, scaling = larger.reshape(len(larger), before, self._sizes[axis], -1), self.scalings[axis]
-            sums[axes] = (
-                vector_matrix(scaling, block[..., 0].mT) if block.shape[3] == 1 else scaling[:, None, None] @ block
-            )
-        return sums[axes]
-
-    def gradients(self, potentials: Tensor, upstream: Tensor) -> list[Tensor] | None:
-        self.load(potentials)
-        if not self.trusted():
-            return None
-        rows, columns = _outer(torch.mul, self.scalings[: self._half]), _outer(torch.mul, self.scalings[self._half :])
-        factor = upstream.to(rows.dtype)[:, None]
-        plan = drop_floor(self._matrix)
-        if self._shared:
-            plan.mul_((rows * factor).mT @ columns)
-        elif bool((factor == 1).all()):
-            plan.mul_(columns[:, None]).mul_(rows[:, :, None])
-        else:
-            plan.mul_(columns[:, None]).mul_(rows[:, :, None]).mul_(factor[:, None])
-        return [plan.view(len(plan), *self._sizes).sum_to_size(self._cost.shape)]

@@ -20,10 +20,10 @@ from .._base.tensors import (
     result_dtype,
     working_dtype,
 )
-from .base import Cost, Structured
-from .messages import spread_over
+from .._contraction.messages import spread_over
+from .._contraction.tree import Scope, plan_blocks
+from .._problem.cost import Cost, Structured
 from .network import Network
-from .tree import Scope, plan_blocks
 
 
 class FactoredCost(Structured):

@@ -12,10 +12,10 @@ from torch import Tensor
 from .._base.checks import positive_number
 from .._base.limits import check_limit, limits
 from .._base.tensors import Shape, working_dtype
-from .base import Cost, Structured
+from .._contraction.tree import build_tree
+from .._problem.cost import Cost, Structured
 from .dense import Dense
 from .network import Network
-from .tree import build_tree
 
 # Up to this many cells, one product with the whole matrix is faster than a tiny one for each axis.
 _FEW_CELLS = 100

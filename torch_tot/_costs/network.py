@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from functools import partial, reduce
 
@@ -10,14 +9,15 @@ import torch
 from torch import Tensor
 
 from .._base.limits import check_limit, limits
-from .._base.logspace import LOG2_E, exponents
-from .._base.tensors import along, per_item, sum_except, unpack
-from .base import Builder, Cost, Effort, Field, Pairs
+from .._base.logspace import exponents
+from .._base.tensors import along
+from .._contraction.messages import Messages, leaf_shape, spread_over
+from .._contraction.tree import Tree
+from .._kernels.linear import single_suffices
+from .._kernels.network import NetworkKernel
+from .._problem.cost import Builder, Cost, Effort, Field
+from .._problem.support import Support
 from .dense import Dense, dense_effort
-from .linear import LinearKernel, drop_floor, exponentiate, single_suffices
-from .messages import Messages, leaf_shape, spread_over
-from .support import Support
-from .tree import Tree
 
 # Up to this many entries, the dense tensor's kernel may stand in. It does from the start if its sweep takes under the
 # first share of the network's. It also does if products of factors underflow, unless slower by the second figure.
@@ -39,7 +39,6 @@ class Network(Cost):
         self.tensors = tuple(tensors)
         axis_of = {scope[0]: (axis,) for axis, scope in enumerate(tree.leaves[: tree.axes]) if len(scope) == 1}
         self.scopes = [[axis_of.get(variable, ()) for variable in scope] for scope in tree.leaves[tree.axes :]]
-        self.touched = [[axes[0] for axes in scope if axes] for scope in self.scopes]
 
     @staticmethod
     def check_size(tree: Tree, batch: int) -> None:
@@ -80,8 +79,8 @@ class Network(Cost):
         if slowdown > _DENSE_FIRST:
             single = self.tree.largest * batch >= _SINGLE_ENTRIES and single_suffices(support, accuracy)
             if single and sum(tensor.amax() - tensor.amin() for tensor in self.tensors) <= _SINGLE_RANGE * eps.min():
-                yield partial(_NetworkKernel, self, support, eps, torch.float32)
-            yield partial(_NetworkKernel, self, support, eps, support.weights.dtype)
+                yield partial(NetworkKernel, self, self.tree, support, eps, torch.float32)
+            yield partial(NetworkKernel, self, self.tree, support, eps, support.weights.dtype)
         if slowdown < _DENSE_BEFORE_LOGS:
             yield from Dense(self.dense()).kernels(support, eps, accuracy, gradients)
 
@@ -114,76 +113,3 @@ class _NetworkField(Field):
 
     def tensor_marginals(self) -> list[Tensor]:
         return [self._messages.into(self._tree.axes + k) + logits for k, logits in enumerate(self._logits)]
-
-
-class _NetworkKernel(LinearKernel):
-    """Each factor is exponentiated with an equal share of its axes' potentials, unless the batch shares it."""
-
-    def __init__(self, cost: Network, support: Support, eps: Tensor, dtype: torch.dtype, potentials: Tensor) -> None:
-        self._cost, self._tree = cost, cost.tree
-        degrees = Counter(itertools.chain(*cost.touched))
-        own = all(len(tensor) == len(support) for tensor in cost.tensors) and len(degrees) == len(cost.sizes)
-        absorbed = support.exponents(potentials) if own else support.common_barrier
-        if own:
-            # Constants belong in the scalings: in float32 they would cost the exponents their digits.
-            absorbed -= absorbed.amax(-1, keepdim=True)
-        bits = [
-            vector * (LOG2_E / max(degrees[k], 1)) for k, vector in enumerate(unpack(absorbed.to(dtype), cost.sizes))
-        ]
-        scale = (-LOG2_E / eps).to(dtype)
-        self._factors, peaks = [], []
-        for tensor, scope in zip(cost.tensors, cost.scopes):
-            shares = [along(bits[axes[0]], k, len(scope)) for k, axes in enumerate(scope) if axes]
-            rest = reduce(torch.add, shares[1:] or [scale.new_zeros(())])
-            factor = torch.addcmul(rest, tensor.to(dtype), per_item(scale, tensor))
-            if shares:
-                factor += shares[0]
-            peaks.append(exponentiate(factor))
-            self._factors.append(factor)
-        super().__init__(cost.sizes, support, potentials, absorbed, reduce(torch.add, peaks), dtype)
-        self._leaves = [leaf_shape(cost.tree, axis, scaling) for axis, scaling in enumerate(self.scalings)]
-        self._tiny = torch.finfo(dtype).tiny
-
-    def load(self, potentials: Tensor) -> None:
-        super().load(potentials)
-        self._messages = Messages(self._tree, [*self._leaves, *self._factors], logarithmic=False)
-
-    def trusted(self) -> bool:
-        # The general bound multiplies over all axes, so a long chain always fails it. But an error in one contraction
-        # reaches the total only through the two messages that meet it there.
-        if super().trusted():
-            return True
-        terms = math.log(len(self._tree.shared) * self._tree.largest)
-        return bool((2 * (self._messages.largest().clamp_(min=1).log_() + terms) <= self.budget).all())
-
-    def changed(self, axis: int) -> None:
-        self._messages.set(axis, self._leaves[axis])
-
-    def messages(self) -> Iterator[tuple[int, Tensor]]:
-        for axis in self._tree.order:
-            yield axis, self._messages.into(axis).flatten(1).clamp(min=self._tiny)
-
-    def pairs(self, potentials: Tensor) -> Pairs | None:
-        self.load(potentials)
-        if not self.trusted():
-            return None
-        sizes, found = self._cost.sizes, {}
-        for k, axes in enumerate(self._cost.touched):
-            mass = self._messages.into(self._tree.axes + k) * self._factors[k] if len(axes) > 1 else None
-            for (i, a), (j, b) in itertools.combinations(enumerate(axes), 2):
-                if mass is not None and (a, b) not in found:
-                    found[a, b] = sum_except(mass, (i, j))
-        for a, b in itertools.combinations(range(len(sizes)), 2):
-            if (a, b) not in found:
-                found[a, b] = self._messages.joint((a, b)).reshape(-1, sizes[a], sizes[b]) * self.scalings[b][:, None]
-        return {axes: mass.to(potentials.dtype) for axes, mass in found.items()}
-
-    def gradients(self, potentials: Tensor, upstream: Tensor) -> list[Tensor] | None:
-        self.load(potentials)
-        if not self.trusted():
-            return None
-        found = []
-        for k, (factor, tensor) in enumerate(zip(self._factors, self._cost.tensors)):
-            mass = self._messages.into(self._tree.axes + k) * drop_floor(factor)
-            found.append(mass.mul_(per_item(upstream.to(mass.dtype), mass)).sum_to_size(tensor.shape))
-        return found

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from .._base.opaque import pull_back, recording
 from .._base.tensors import pack
-from .._costs.evaluator import Evaluator
-from .._costs.problem import Problem
+from .._kernels.evaluator import Evaluator
+from .._problem.problem import Problem
 from .._solvers.hessian import Factored, conjugate_gradients, direct_time, off_diagonal_product, one_way
 
 # The matrix is singular along the gauge and nearly so where the plan splits into blocks. In units of the machine

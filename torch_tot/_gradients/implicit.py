@@ -13,9 +13,9 @@ from torch import Tensor
 from .._base.errors import report_failure
 from .._base.opaque import Gradients, opaque_gradients, pull_back, recording, refuse
 from .._base.tensors import pack, per_item
-from .._costs.evaluator import Evaluator, exact_gradients
-from .._costs.problem import Problem
-from .._solvers.loop import Outcome
+from .._kernels.evaluator import Evaluator, exact_gradients
+from .._problem.outcome import Outcome
+from .._problem.problem import Problem
 from .adjoint import solve_adjoint
 from .outputs import EntropicOutputs, paid
 

@@ -7,8 +7,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._costs.evaluator import batch_chunks
-from .._costs.problem import Problem, dead_bins
+from .._kernels.evaluator import batch_chunks
+from .._problem.problem import Problem
+from .._problem.survey import dead_bins
 
 
 class Outputs(ABC):

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._base.opaque import Gradients, opaque_gradients, refuse
 from .._base.tensors import pack, per_item, sum_except
-from .._costs.problem import Problem
+from .._problem.problem import Problem
 from .._solvers.linear_program import Optimum
 from .outputs import Outputs
 

@@ -5,7 +5,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._costs.problem import Problem
+from .._problem.problem import Problem
 from .._solvers.sinkhorn import Sinkhorn
 from .outputs import EntropicOutputs
 

@@ -21,13 +21,14 @@ from .._base.tensors import (
     result_dtype,
     working_dtype,
 )
-from .._costs.problem import Problem, Survey, prepare
+from .._problem.outcome import Outcome
+from .._problem.problem import Problem
+from .._problem.survey import Survey, prepare
 from .._solve.engine import Engine, Status
 from .._solve.inputs import as_eps, check_eps
 from .._solve.options import Options
 from .._solve.weights import normalized, slack
 from .._solvers.linear_program import check_size
-from .._solvers.loop import Outcome
 from .couplings import COMBINES, check_shapes, couple, read_cost
 from .matching import Match, assign_members, in_parts, try_permutations
 

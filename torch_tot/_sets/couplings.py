@@ -10,10 +10,10 @@ from torch import Tensor
 
 from .._base.limits import check_limit
 from .._base.tensors import Shape, as_tensor, working_dtype
-from .._costs.base import Cost, Structured
 from .._costs.bottleneck import Bottleneck
 from .._costs.dense import Dense
 from .._costs.grid import Grid
+from .._problem.cost import Cost, Structured
 from .._solve.inputs import as_cost_tensor, check_bins
 
 COMBINES = ("sum", "max", "none")

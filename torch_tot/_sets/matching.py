@@ -15,9 +15,10 @@ import torch
 from torch import Tensor
 
 from .._base.tensors import per_item, slices, take
-from .._costs.problem import Problem, survey
+from .._problem.outcome import Outcome
+from .._problem.problem import Problem
+from .._problem.survey import survey
 from .._solve.engine import Engine
-from .._solvers.loop import Outcome
 
 # The tolerance of the rough solves. Their values are far closer, since the dual's error is of second order.
 _ROUGH = 0.4

@@ -13,13 +13,14 @@ from .._base.errors import report_failure
 from .._base.opaque import opaque
 from .._base.tensors import slices
 from .._costs.dense import Dense
-from .._costs.problem import Problem, Survey
 from .._gradients.implicit import ImplicitOutputs
 from .._gradients.outputs import EmptyOutputs, Outputs
 from .._gradients.subgradients import ExactOutputs
 from .._gradients.unrolled import UnrolledOutputs
+from .._problem.outcome import Outcome
+from .._problem.problem import Problem
+from .._problem.survey import Survey
 from .._solvers.linear_program import Optimum, solve_exactly
-from .._solvers.loop import Outcome
 from .._solvers.methods import PLAIN, run
 from .options import Options
 

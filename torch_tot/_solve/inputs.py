@@ -25,9 +25,10 @@ from .._base.tensors import (
     result_dtype,
     working_dtype,
 )
-from .._costs.base import Cost, Structured
 from .._costs.dense import Dense
-from .._costs.problem import Problem, Survey
+from .._problem.cost import Cost, Structured
+from .._problem.problem import Problem
+from .._problem.survey import Survey
 from .weights import normalized, slack
 
 

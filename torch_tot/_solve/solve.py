@@ -9,7 +9,8 @@ from torch import Tensor
 
 from .._base.opaque import uncompiled
 from .._base.tensors import batch_item
-from .._costs.problem import Problem, prepare
+from .._problem.problem import Problem
+from .._problem.survey import prepare
 from .._solvers.linear_program import check_size
 from .._solvers.loop import Progress
 from .engine import Engine

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._costs.evaluator import Evaluator
+from .._kernels.evaluator import Evaluator
 
 _DEPTH = 8
 # Added to the diagonal of the changes' Gram matrix, relative to it, since the changes become nearly parallel.

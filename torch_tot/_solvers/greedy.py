@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from .._base.tensors import pack
-from .._costs.plan import Plan
-from .._costs.problem import Problem
+from .._problem.plan import Plan
+from .._problem.problem import Problem
 from .sinkhorn import Sinkhorn
 
 

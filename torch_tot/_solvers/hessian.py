@@ -8,8 +8,8 @@ from torch import Tensor
 
 from .._base.limits import limits
 from .._base.tensors import Shape, pack, unpack
-from .._costs.base import Pairs
-from .._costs.problem import Problem
+from .._problem.cost import Pairs
+from .._problem.problem import Problem
 
 
 def direct_time(problem: Problem) -> float:

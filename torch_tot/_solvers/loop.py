@@ -3,12 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._costs.problem import Problem, Survey
+from .._problem.outcome import Outcome
+from .._problem.problem import Problem
+from .._problem.survey import Survey
 
 # The roundings that each axis adds to the plan's exponents. Past a few axes they average out rather than add up.
 _ROUNDINGS, _ROUNDED_AXES = 2, 5
@@ -35,16 +36,6 @@ class Stopping:
     fixed: bool = False
     callback: Callable[[Progress], object] | None = None
     single: bool = False
-
-
-class Outcome(NamedTuple):
-    """Per problem: the potentials in units of eps, the dual objective, and how the iteration ended."""
-
-    potentials: Tensor
-    value: Tensor
-    error: Tensor
-    iterations: Tensor
-    infeasible: Tensor
 
 
 class StepRule(ABC):

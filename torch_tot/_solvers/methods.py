@@ -10,9 +10,11 @@ import torch
 from torch import Tensor
 
 from .._base.tensors import slices
-from .._costs.problem import Problem, Survey
+from .._problem.outcome import Outcome
+from .._problem.problem import Problem
+from .._problem.survey import Survey
 from .greedy import Greedy
-from .loop import Outcome, StepRule, Stopping, iterate
+from .loop import StepRule, Stopping, iterate
 from .sinkhorn import Sinkhorn
 from .staged import Staged
 

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from .._costs.evaluator import Evaluator
-from .._costs.problem import Problem
+from .._kernels.evaluator import Evaluator
+from .._problem.problem import Problem
 from .hessian import Factored, conjugate_gradients, direct_time, one_way
 
 # The damping starts here, and is divided after a step that raised the dual and multiplied after one that did not.

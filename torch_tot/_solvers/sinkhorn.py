@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from .._costs.plan import Plan
-from .._costs.problem import Problem
+from .._problem.plan import Plan
+from .._problem.problem import Problem
 from .loop import StepRule
 
 

@@ -11,9 +11,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._costs.evaluator import Evaluator
-from .._costs.problem import Problem, Survey
-from .._costs.support import Support
+from .._kernels.evaluator import Evaluator
+from .._problem.problem import Problem
+from .._problem.support import Support
+from .._problem.survey import Survey
 from .anderson import Anderson
 from .ladder import Ladder
 from .loop import StepRule, Stopping

@@ -13,7 +13,7 @@ from .._base.limits import check_limit
 from .._base.opaque import Gradients, opaque_gradients, refuse, uncompiled
 from .._base.tensors import per_item, unpack
 from .._costs.dense import Dense
-from .._costs.problem import Problem
+from .._problem.problem import Problem
 from .._solve.inputs import as_eps, read_inputs
 from .._solve.options import Options
 from .certificate import Certificate

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from .._base.logspace import FLOOR, safe_log
 from .._base.tensors import pack, unpack
-from .._costs.linear import drop_floor
-from .._costs.problem import Problem
+from .._kernels.linear import drop_floor
+from .._problem.problem import Problem
 from .._solvers.linear_program import hard_transform
 from .rounding import rounded
 

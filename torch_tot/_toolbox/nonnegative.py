@@ -12,7 +12,7 @@ from torch import Tensor
 from .._base.limits import check_limit
 from .._base.opaque import opaque
 from .._base.tensors import batch_item
-from .._costs.base import Structured
+from .._problem.cost import Structured
 from .._solve.inputs import Inputs, read_inputs
 from .._solve.weights import normalized
 

@@ -14,8 +14,9 @@ from .._base.logspace import safe_log
 from .._base.opaque import opaque, uncompiled
 from .._base.tensors import Shape, along, batch_item, pack, per_item, sum_except, unpack
 from .._costs.dense import Dense
-from .._costs.problem import Problem, Survey, prepare
 from .._gradients.outputs import Outputs
+from .._problem.problem import Problem
+from .._problem.survey import Survey, prepare
 from .._solve.engine import Engine, Status
 from .._solve.inputs import as_eps
 from .._solve.options import Options

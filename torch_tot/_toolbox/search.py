@@ -9,10 +9,11 @@ from torch import Tensor
 
 from .._base.errors import ConvergenceError
 from .._base.tensors import Shape, batch_item, take
-from .._costs.problem import Problem, Survey, survey
+from .._problem.outcome import Outcome
+from .._problem.problem import Problem
+from .._problem.survey import Survey, survey
 from .._solve.engine import Engine
 from .._solve.options import Options
-from .._solvers.loop import Outcome
 from .certificate import Certificate, allowance, certify
 
 # The first attempt: eps in units of delta, and tol in units of delta over the cost's range. On point clouds and random

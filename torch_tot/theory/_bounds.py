@@ -14,7 +14,8 @@ from .._base.limits import check_limit
 from .._base.opaque import uncompiled
 from .._base.tensors import along, unpack
 from .._costs.dense import Dense
-from .._costs.problem import Problem, prepare
+from .._problem.problem import Problem
+from .._problem.survey import prepare
 from .._solve.inputs import Inputs, as_eps, check_eps, read_inputs
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._base.checks import positive_number
 from .._base.opaque import opaque, uncompiled
 from .._base.tensors import Shape, as_tensor, batch_item, flatten_batch, floating_dtype, working_dtype
-from .._costs.base import Structured
+from .._problem.cost import Structured
 
 # Entries that should be equal may differ by this many spacings of their dtype, as sums taken in another order do.
 _ROUNDINGS = 4

@@ -12,16 +12,16 @@ import torch
 from experiments.benchmarks import ours, problems, timing
 from experiments.benchmarks.problems import clouds, relative
 from experiments.benchmarks.tables import Row, Table, duration
-from torch_tot._costs.dense import _DenseKernel
-from torch_tot._costs.linear import LinearKernel
-from torch_tot._costs.network import _NetworkKernel
+from torch_tot._kernels.dense import DenseKernel
+from torch_tot._kernels.linear import LinearKernel
+from torch_tot._kernels.network import NetworkKernel
 from torch_tot._solve import engine
 
 REPEATS = 30
 # Each phase is the time inside these functions, less the time in other phases that they call.
 PHASES: dict[str, list[tuple[Any, str]]] = {
     "Sweeps": [(LinearKernel, "sweep"), (LinearKernel, "marginals")],
-    "Kernels": [(_DenseKernel, "__init__"), (_NetworkKernel, "__init__")],
+    "Kernels": [(DenseKernel, "__init__"), (NetworkKernel, "__init__")],
     "Steering": [(engine, "run")],
     "Backward": [(torch.autograd, "grad")],
 }

@@ -91,6 +91,11 @@ class Cost(ABC):
     scopes: Sequence[Sequence[tuple[int, ...]]]
     gradients_per_item = False
 
+    @property
+    def touched(self) -> list[list[int]]:
+        """For each tensor, the axes of the problem that index it."""
+        return [[axes[0] for axes in scope if axes] for scope in self.scopes]
+
     def with_tensors(self, tensors: Sequence[Tensor]) -> Self:
         """The same structure on other numbers."""
         other = copy.copy(self)

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from .._base.logspace import FLOOR, exponents, log_zero
 from .._base.tensors import Shape, pack, unpack
-from .base import Kernel
-from .support import Support
+from .._problem.cost import Kernel
+from .._problem.support import Support
 
 # Nats between the floor and the smallest sum that the kernel vouches for: enough for float64's digits and `n²` terms.
 _MARGIN = 60.0

@@ -1,74 +1,21 @@
-"""A flat batch of transport problems, and the survey of its cost that precedes every solve."""
+"""The survey of a cost that precedes every solve."""
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial, reduce
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._base.opaque import Rule, opaque
-from .._base.tensors import Shape, along, batch_item, per_item, take, unpack
-from .base import Cost
+from .._base.tensors import Shape, along, batch_item, per_item, unpack
+from .cost import Cost
 from .plan import Plan
+from .problem import Problem
 
 # A cost further from zero than this many times its width is moved to zero, or the potentials would lose digits to it.
 _FAR_FROM_ZERO = 1.0
-
-
-@dataclass(frozen=True)
-class Problem:
-    """A cost, packed weights `(batch, d, longest)` that sum to 1, and `eps` `(batch or 1,)`, in working precision."""
-
-    cost: Cost
-    weights: Tensor
-    eps: Tensor
-
-    def __len__(self) -> int:
-        return len(self.weights)
-
-    @property
-    def tensors(self) -> tuple[Tensor, ...]:
-        """Everything that gradients reach."""
-        return self.weights, self.eps, *self.cost.tensors
-
-    def rebuilder(self) -> Callable[..., "Problem"]:
-        """The inverse of `tensors`. It holds no tensor itself, so the autograd graph may keep it."""
-        structure = self.cost.with_tensors(())
-        return lambda weights, eps, *tensors: Problem(structure.with_tensors(tensors), weights, eps)
-
-    def detach(self) -> "Problem":
-        """The same problem outside the autograd graph."""
-        return self.rebuilder()(*(tensor.detach() for tensor in self.tensors))
-
-    def take(self, index: Tensor | slice) -> "Problem":
-        """Some items of the batch."""
-        return self.rebuilder()(self.weights[index], *(take(tensor, index) for tensor in self.tensors[1:]))
-
-    def has_empty_bins(self) -> bool:
-        """Whether some bin, padding aside, has no mass."""
-        return bool(self.weights.count_nonzero() != len(self) * sum(self.cost.sizes))
-
-    def eps_scale(self, scales: Tensor) -> Tensor:
-        """Per-problem `scales` to derive an eps from; their largest if the batch shares a tensor, and so a kernel."""
-        return scales.amax(0, keepdim=True) if any(len(tensor) == 1 for tensor in self.cost.tensors) else scales
-
-    def plan(self, potentials: Tensor) -> Plan:
-        """The plan of these potentials."""
-        return Plan(self.cost, self.weights, self.eps, potentials)
-
-    def apply(
-        self, function: Callable[..., Sequence[Tensor]], *state: Tensor, rule: Rule | None = None
-    ) -> tuple[Tensor, ...]:
-        """`function(problem, *state)` through `opaque`, whose inputs are `(*state, *problem.tensors)`."""
-        rebuild, count = self.rebuilder(), len(state)
-
-        def call(*tensors: Tensor) -> Sequence[Tensor]:
-            return function(rebuild(*tensors[count:]), *tensors[:count])
-
-        return opaque(call, *state, *self.tensors, shared=len(self.tensors) - 1, rule=rule)
 
 
 class Survey(NamedTuple):

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._base.logspace import is_zero, log_sum, log_zero, safe_log
 from .._base.tensors import pack, unpack
-from .base import Cost, Field
+from .cost import Cost, Field
 
 # An empty bin's potential can be exponentially steep in another empty bin's weight. Its slope saturates at e**this.
 _STEEPEST = 60.0

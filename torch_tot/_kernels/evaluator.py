@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from .._base.tensors import CHUNK, per_item, slices
-from .base import Kernel, Pairs
-from .plan import Plan
-from .problem import Problem
-from .support import Support
+from .._problem.cost import Kernel, Pairs
+from .._problem.plan import Plan
+from .._problem.problem import Problem
+from .._problem.support import Support
 
 _Result = TypeVar("_Result")
 

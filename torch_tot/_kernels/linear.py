@@ -9,8 +9,8 @@ from torch import Tensor
 
 from .._base.logspace import FLOOR, LOG2_E
 from .._base.tensors import Shape, per_item, unpack
-from .base import Kernel
-from .support import Support
+from .._problem.cost import Kernel
+from .._problem.support import Support
 
 _MANY_AXES = 8
 # A float32 kernel resolves masses to about this, if no bin's log weight is under the second figure.

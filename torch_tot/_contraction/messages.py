@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._base.limits import check_limit
 from .._base.logspace import LogMatrix, log_matmul
-from .contraction import Layout, Step, compile_step
+from .step import Layout, Step, compile_step
 from .tree import Edge, Scope, Tree
 
 

@@ -1,0 +1,1 @@
+"""Contracting a network of tensors. Nothing here knows about transport."""

@@ -1,0 +1,1 @@
+"""The fast PyTorch arithmetic behind the costs, without autograd."""

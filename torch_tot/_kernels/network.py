@@ -1,0 +1,93 @@
+"""The fast kernel of a sum of small tensors."""
+
+import itertools
+import math
+from collections import Counter
+from collections.abc import Iterator
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from .._base.logspace import LOG2_E
+from .._base.tensors import along, per_item, sum_except, unpack
+from .._contraction.messages import Messages, leaf_shape
+from .._contraction.tree import Tree
+from .._problem.cost import Cost, Pairs
+from .._problem.support import Support
+from .linear import LinearKernel, drop_floor, exponentiate
+
+
+class NetworkKernel(LinearKernel):
+    """Each factor is exponentiated with an equal share of its axes' potentials, unless the batch shares it."""
+
+    def __init__(
+        self, cost: Cost, tree: Tree, support: Support, eps: Tensor, dtype: torch.dtype, potentials: Tensor
+    ) -> None:
+        self._cost, self._tree = cost, tree
+        degrees = Counter(itertools.chain(*cost.touched))
+        own = all(len(tensor) == len(support) for tensor in cost.tensors) and len(degrees) == len(cost.sizes)
+        absorbed = support.exponents(potentials) if own else support.common_barrier
+        if own:
+            # Constants belong in the scalings: in float32 they would cost the exponents their digits.
+            absorbed -= absorbed.amax(-1, keepdim=True)
+        bits = [
+            vector * (LOG2_E / max(degrees[k], 1)) for k, vector in enumerate(unpack(absorbed.to(dtype), cost.sizes))
+        ]
+        scale = (-LOG2_E / eps).to(dtype)
+        self._factors, peaks = [], []
+        for tensor, scope in zip(cost.tensors, cost.scopes):
+            shares = [along(bits[axes[0]], k, len(scope)) for k, axes in enumerate(scope) if axes]
+            rest = reduce(torch.add, shares[1:] or [scale.new_zeros(())])
+            factor = torch.addcmul(rest, tensor.to(dtype), per_item(scale, tensor))
+            if shares:
+                factor += shares[0]
+            peaks.append(exponentiate(factor))
+            self._factors.append(factor)
+        super().__init__(cost.sizes, support, potentials, absorbed, reduce(torch.add, peaks), dtype)
+        self._leaves = [leaf_shape(tree, axis, scaling) for axis, scaling in enumerate(self.scalings)]
+        self._tiny = torch.finfo(dtype).tiny
+
+    def load(self, potentials: Tensor) -> None:
+        super().load(potentials)
+        self._messages = Messages(self._tree, [*self._leaves, *self._factors], logarithmic=False)
+
+    def trusted(self) -> bool:
+        # The general bound multiplies over all axes, so a long chain always fails it. But an error in one contraction
+        # reaches the total only through the two messages that meet it there.
+        if super().trusted():
+            return True
+        terms = math.log(len(self._tree.shared) * self._tree.largest)
+        return bool((2 * (self._messages.largest().clamp_(min=1).log_() + terms) <= self.budget).all())
+
+    def changed(self, axis: int) -> None:
+        self._messages.set(axis, self._leaves[axis])
+
+    def messages(self) -> Iterator[tuple[int, Tensor]]:
+        for axis in self._tree.order:
+            yield axis, self._messages.into(axis).flatten(1).clamp(min=self._tiny)
+
+    def pairs(self, potentials: Tensor) -> Pairs | None:
+        self.load(potentials)
+        if not self.trusted():
+            return None
+        sizes, found = self._cost.sizes, {}
+        for k, axes in enumerate(self._cost.touched):
+            mass = self._messages.into(self._tree.axes + k) * self._factors[k] if len(axes) > 1 else None
+            for (i, a), (j, b) in itertools.combinations(enumerate(axes), 2):
+                if mass is not None and (a, b) not in found:
+                    found[a, b] = sum_except(mass, (i, j))
+        for a, b in itertools.combinations(range(len(sizes)), 2):
+            if (a, b) not in found:
+                found[a, b] = self._messages.joint((a, b)).reshape(-1, sizes[a], sizes[b]) * self.scalings[b][:, None]
+        return {axes: mass.to(potentials.dtype) for axes, mass in found.items()}
+
+    def gradients(self, potentials: Tensor, upstream: Tensor) -> list[Tensor] | None:
+        self.load(potentials)
+        if not self.trusted():
+            return None
+        found = []
+        for k, (factor, tensor) in enumerate(zip(self._factors, self._cost.tensors)):
+            mass = self._messages.into(self._tree.axes + k) * drop_floor(factor)
+            found.append(mass.mul_(per_item(upstream.to(mass.dtype), mass)).sum_to_size(tensor.shape))
+        return found

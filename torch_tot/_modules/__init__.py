@@ -1,0 +1,6 @@
+"""The modules, which hold options and call the functions."""
+
+from .set_loss import SetWassersteinLoss
+from .tensor_ot import TensorOT
+
+__all__ = ["SetWassersteinLoss", "TensorOT"]
