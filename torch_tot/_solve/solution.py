@@ -59,6 +59,7 @@ class Solution:
         converged: Whether `error` is within `tol`, per problem.
         error: `Σ_k ‖marginal_k(U) − p_k‖₁`, per problem.
         iterations: The iterations that each problem took.
+        backend: What found the potentials: ``"compiled"``, ``"torch"`` or ``"scipy"``.
     """
 
     value: Tensor
@@ -67,6 +68,7 @@ class Solution:
     iterations: Tensor
     _source: Source = field(repr=False)
     _flat_value: Tensor = field(repr=False)
+    backend: str = "torch"
 
     @property
     @uncompiled
