@@ -32,6 +32,11 @@ def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tens
         if len({row.shape for row in rows}) > 1:
             raise ValueError(f"{name} is a list of tensors of different shapes; expected one rectangular tensor.")
         return torch.stack(rows)
+    if _has_mask(value):
+        raise TypeError(
+            f"{name} is a masked array, and only weights may be. Say what its masked entries mean with "
+            "array.filled(number); in a cost, np.inf forbids a tuple."
+        )
     try:
         array = np.asarray(value)
     except ValueError as error:
@@ -41,6 +46,23 @@ def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tens
     device = device or torch.device("cpu")
     single = working_dtype(device) == torch.float32 or (array.dtype.kind == "f" and array.dtype.itemsize <= 4)
     return torch.from_numpy(np.array(array, dtype=np.float32 if single else np.float64, order="C")).to(device)
+
+
+def as_weights(value: Any, name: str, device: torch.device | None = None) -> Tensor:
+    """`as_tensor` for histograms, whose masked entries are empty bins."""
+    return as_tensor(value if isinstance(value, Tensor) else _zero_filled(value), name, device)
+
+
+def _has_mask(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(_has_mask(item) for item in value if not isinstance(item, float | int))
+    return isinstance(value, np.ndarray) and type(value) is not np.ndarray and np.ma.is_masked(value)
+
+
+def _zero_filled(value: Any) -> Any:
+    if not _has_mask(value):
+        return value
+    return [_zero_filled(item) for item in value] if isinstance(value, list | tuple) else value.filled(0)
 
 
 def _describe(value: Any, array: np.ndarray) -> str:
@@ -56,6 +78,11 @@ def floating_dtype(value: Any) -> torch.dtype | None:
     if isinstance(value, list | tuple) and value:
         return floating_dtype(value[0])
     return None
+
+
+def coarsest_dtype(values: Iterable[Any]) -> torch.dtype:
+    """The floating dtype with the fewest digits that one of the values has been rounded to."""
+    return max((floating_dtype(value) or torch.float64 for value in values), key=lambda dtype: torch.finfo(dtype).eps)
 
 
 def result_dtype(dtypes: Iterable[torch.dtype | None]) -> torch.dtype:
