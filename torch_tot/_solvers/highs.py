@@ -1,72 +1,111 @@
-"""One transport program for SciPy's HiGHS, refined until costs of very different sizes are all resolved."""
+"""The plans of one transport program by SciPy's HiGHS, refined until bins of very different masses are all served."""
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._base.integers import as_floats, times
+
 # The tightest tolerances that HiGHS accepts. They are absolute, so costs are scaled to 1 and masses to well above it.
 _OPTIONS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10, "presolve": False}
-_MASS = 1e3
+_MASS = 1024
 _OPTIMAL, _INFEASIBLE = 0, 2
-# One solve resolves reduced costs down to this share of its largest, with room to spare. Larger ones are cut off.
-_REACH = 1e-6
-# The duals are final when they are this close to optimal, as a share of the small differences between costs.
-_ACCURACY = 1e-8
-_ROUNDS = 12
+# A flow under this share of the total is HiGHS's rounding.
+_NOISE = 1e-15
+# A bin is served when it is off by less than one part in this many.
+_SERVED = 10**9
+# Each round gains some ten digits, and weights span at most a hundred.
+_ROUNDS = 40
 
 
-class Program:
-    """Unknowns on the allowed `tuples`, given as one array of bins per axis, with these positive marginals."""
+class Vertex(NamedTuple):
+    """The tuples that have mass, those masses as integers, and the duals of all bins."""
 
-    def __init__(self, tuples: Sequence[np.ndarray], marginals: Sequence[np.ndarray]) -> None:
+    used: np.ndarray
+    masses: np.ndarray
+    duals: np.ndarray
+
+
+class Polytope:
+    """The plans on some tuples.
+
+    Args:
+        bins: For each tuple and axis, its bin, counted through all the axes.
+        starts: Where each axis's bins start, and where the last ends.
+        targets: Each bin's mass as an integer. All axes have exactly the same total.
+        slack: The share of the total by which the targets may give way, if no plan has them.
+    """
+
+    def __init__(self, bins: np.ndarray, starts: Sequence[int], targets: np.ndarray, slack: float) -> None:
         from scipy.sparse import csc_array  # SciPy takes a third of a second to import, and most users never need it.
 
+        self.bins, self.starts, self.targets, self._slack = bins, starts, targets, slack
+        self.total: int = targets[: starts[1]].sum()
         self.iterations = 0
-        self._masses = np.concatenate(marginals)
-        self._starts = starts = np.cumsum([0, *map(len, marginals)])
-        self._rows = rows = np.stack([bins + start for bins, start in zip(tuples, starts)], axis=1)
-        layout = np.ones(rows.size), rows.ravel(), np.arange(0, rows.size + 1, len(tuples))
-        self._matrix = csc_array(layout, (starts[-1], len(rows)))
-        # Every axis has the same total, so all but the first can drop a constraint, lest rounding make them clash.
-        implied = [a + np.argmax(self._masses[a:b]) for a, b in itertools.pairwise(starts[1:])]
-        self._kept = np.delete(np.arange(starts[-1]), implied)
+        layout = np.ones(bins.size), bins.ravel(), np.arange(0, bins.size + 1, bins.shape[1])
+        self._matrix = csc_array(layout, (starts[-1], len(bins)))
 
-    def solve(self, costs: np.ndarray, tol: float) -> tuple[np.ndarray, list[np.ndarray]] | None:
-        """The optimal masses and each axis's duals, or `None` if no plan comes within `tol` of the marginals."""
-        # Extended precision, where there is one, keeps small costs visible beside huge duals.
-        duals, reduced = np.zeros(len(self._masses), np.longdouble), costs.astype(np.longdouble)
-        for bins in self._rows.T:
-            least = np.full_like(duals, np.inf)
-            np.minimum.at(least, bins, reduced)
-            duals[bins], reduced = least[bins], reduced - least[bins]
-        gaps = np.sort(reduced[reduced > 0].astype(float))
-        small = gaps[min(len(duals), len(gaps) // 2)] if len(gaps) else 1.0
-        scale = min(gaps[-1], small / _REACH) if len(gaps) else 1.0
-        for attempt in range(_ROUNDS):
-            objective = np.minimum(reduced / scale, 1).astype(float)
-            result = self._run(objective, A_eq=self._matrix[self._kept], b_eq=_MASS * self._masses[self._kept])
-            if result.status == _INFEASIBLE:
-                if attempt == 0 and self._give_way(tol):
+    def marginals(self, used: np.ndarray, masses: np.ndarray) -> np.ndarray:
+        """The exact mass in each bin."""
+        sums = np.zeros(len(self.targets), object)
+        np.add.at(sums, self.bins[used], masses[:, None])
+        return sums
+
+    def minimize(self, objective: np.ndarray) -> Vertex | None:
+        """The best plan for an objective of size 1, or `None` if there is no plan.
+
+        HiGHS overlooks masses under 1e-13 of the total. So a little is taken back from every entry of its plan, and
+        placed again together with what was overlooked, until every bin is served.
+        """
+        used, masses = np.zeros(0, int), np.zeros(0, object)
+        for _ in range(_ROUNDS):
+            left = self.targets - self.marginals(used, masses)
+            placed = self._place(objective, left)
+            if placed is None:
+                if self._give_way(left):
                     continue
                 return None
-            duals[self._kept] += scale * result.eqlin.marginals.astype(np.longdouble)
-            prices = duals[self._rows]
-            reduced = costs - prices.sum(1)
-            # Optimal duals leave no reduced cost negative, and none positive where there is mass.
-            faults = np.where(result.x > 0, np.abs(reduced), -reduced)
-            rounding = 8 * np.finfo(np.longdouble).eps * np.abs(prices).sum(1)
-            if (faults <= rounding + _ACCURACY * small).all():
-                return np.maximum(result.x, 0) / _MASS, np.split(duals.astype(float), self._starts[1:-1])
-            scale = faults[faults > rounding].max() / _REACH
-        raise RuntimeError("HiGHS failed to resolve costs this far apart. Forbid tuples with +inf, or use eps > 0.")
+            used, where = np.unique(np.concatenate([used, placed.used]), return_inverse=True)
+            parts, masses = np.concatenate([masses, placed.masses]), np.zeros(len(used), object)
+            np.add.at(masses, where, parts)
+            missed = np.abs(self.targets - self.marginals(used, masses))
+            if (missed * _SERVED <= self.targets).all():
+                return Vertex(used, masses, placed.duals)
+            masses = masses - 4 * self.bins.shape[1] * missed.sum()
+            used, masses = used[masses > 0], masses[masses > 0]
+        raise RuntimeError("HiGHS failed to resolve weights this far apart. Set the lightest to 0, or use eps > 0.")
 
-    def _give_way(self, tol: float) -> bool:
-        """Shrink the marginals to those of the fullest plan, if within `tol`: they may only have been rounded."""
-        flow = self._run(-np.ones(len(self._rows)), A_ub=self._matrix, b_ub=_MASS * self._masses).x
-        masses, self._masses = self._masses, self._matrix @ np.maximum(flow, 0) / _MASS
-        return bool(np.abs(masses - self._masses).sum() <= tol)
+    def _place(self, objective: np.ndarray, left: np.ndarray) -> Vertex | None:
+        """One solve, for the marginals `left`."""
+        scaled = self._scaled(left)
+        # Every axis has the same total, so all but the first can drop a constraint, lest rounding make them clash.
+        implied = [a + np.argmax(scaled[a:b]) for a, b in itertools.pairwise(self.starts[1:])]
+        kept = np.delete(np.arange(len(left)), implied)
+        result = self._run(objective, A_eq=self._matrix[kept], b_eq=scaled[kept])
+        if result.status == _INFEASIBLE:
+            return None
+        duals = np.zeros(len(left))
+        duals[kept] = result.eqlin.marginals
+        return Vertex(*self._flows(result.x, left), duals)
+
+    def _give_way(self, left: np.ndarray) -> bool:
+        """Shrink the targets to those of the fullest plan, if within the slack: they may only have been rounded."""
+        fullest = self._run(-np.ones(len(self.bins)), A_ub=self._matrix, b_ub=self._scaled(left)).x
+        shortfall = left - self.marginals(*self._flows(fullest, left))
+        self.targets = self.targets - shortfall
+        self._slack -= np.abs(shortfall).sum() / self.total
+        return self._slack >= 0 and self.targets.any()
+
+    def _scaled(self, left: np.ndarray) -> np.ndarray:
+        return _MASS * as_floats(left, max(left[: self.starts[1]].sum(), 1))
+
+    def _flows(self, solved: np.ndarray, left: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The tuples that HiGHS used for the marginals `left`, and their masses."""
+        used = np.flatnonzero(solved > _NOISE * _MASS)
+        used = used[(left > 0)[self.bins[used]].all(1)]
+        return used, times(solved[used] / _MASS, left[: self.starts[1]].sum())
 
     def _run(self, objective: np.ndarray, **constraints: Any) -> Any:
         from scipy.optimize import linprog

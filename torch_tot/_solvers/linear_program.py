@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._base.limits import check_limit
 from .._base.tensors import Shape, along, pack, sum_except, unpack
-from .highs import Program
+from .certified import certified_optimum
 
 
 class Optimum(NamedTuple):
@@ -36,16 +36,21 @@ def check_size(sizes: Shape, batch: int = 1) -> None:
     )
 
 
-def solve_exactly(cost: Tensor, weights: Tensor, tol: float) -> Optimum:
-    """The optimum for `cost` `(batch or 1, *sizes)` and packed `weights`, one problem at a time on the CPU."""
+def solve_exactly(cost: Tensor, weights: Tensor, tol: float, given: torch.dtype | None = None) -> Optimum:
+    """The optimum for `cost` `(batch or 1, *sizes)` and packed `weights`, one problem at a time on the CPU.
+
+    `given` is the dtype that the weights were rounded to, if they came in a coarser one.
+    """
+    spacing = max(torch.finfo(dtype).eps for dtype in (weights.dtype, given or weights.dtype))
     sizes, device = cost.shape[1:], weights.device
     costs = cost.cpu().double().expand(len(weights), *sizes)
     plan, potentials = torch.zeros_like(costs), torch.zeros_like(weights, dtype=costs.dtype, device="cpu")
     iterations = torch.zeros_like(potentials[:, 0, 0], dtype=torch.long)
     targets = unpack(weights.cpu().double(), sizes)
     for item in range(len(weights)):
+        own = [target[item].numpy() for target in targets]
         iterations[item] = _solve_one(
-            costs[item].numpy(), [p[item].numpy() for p in targets], tol, plan[item].numpy(), potentials[item].numpy()
+            costs[item].numpy(), own, tol, spacing, plan=plan[item].numpy(), potentials=potentials[item].numpy()
         )
     plan, potentials, costs = (tensor.to(device, weights.dtype) for tensor in (plan, potentials, costs))
     failed = ~plan.flatten(1).any(1)
@@ -56,7 +61,13 @@ def solve_exactly(cost: Tensor, weights: Tensor, tol: float) -> Optimum:
 
 
 def _solve_one(
-    cost: np.ndarray, marginals: Sequence[np.ndarray], tol: float, plan: np.ndarray, potentials: np.ndarray
+    cost: np.ndarray,
+    marginals: Sequence[np.ndarray],
+    tol: float,
+    spacing: float,
+    *,
+    plan: np.ndarray,
+    potentials: np.ndarray,
 ) -> int:
     """Write the optimum into `plan` and `potentials`, which stay zero if there is none. Returns the iterations."""
     supports = [np.flatnonzero(marginal) for marginal in marginals]
@@ -64,13 +75,14 @@ def _solve_one(
     tuples = np.nonzero(np.isfinite(block))
     if not len(tuples[0]):
         return 0
-    program = Program(tuples, [marginal[support] for marginal, support in zip(marginals, supports)])
-    found = program.solve(block[tuples], tol)
-    if found is not None:
-        plan[tuple(support[bins] for support, bins in zip(supports, tuples))] = found[0]
-        for axis, (support, duals) in enumerate(zip(supports, found[1])):
-            potentials[axis, support] = duals
-    return program.iterations
+    positive = [marginal[support] for marginal, support in zip(marginals, supports)]
+    found = certified_optimum(block[tuples], tuples, positive, tol, spacing)
+    if found is None:
+        return 0
+    plan[tuple(support[bins[found.used]] for support, bins in zip(supports, tuples))] = found.masses
+    for axis, (support, duals) in enumerate(zip(supports, found.duals)):
+        potentials[axis, support] = duals
+    return found.iterations
 
 
 def hard_transform(cost: Tensor, potentials: Sequence[Tensor], axis: int) -> Tensor:
