@@ -54,7 +54,7 @@ def survey(problem: Problem, batch: Shape = ()) -> tuple[Problem, Survey]:
         for k, tensor in enumerate(cost.tensors):
             lows[k], highs[k] = _live_range(tensor, cost.scopes[k], supports)
     spreads = highs - lows
-    offsets = lows.masked_fill(lows.abs() <= _FAR_FROM_ZERO * spreads, 0)
+    offsets = lows.masked_fill(lows.abs().minimum(highs.abs()) <= _FAR_FROM_ZERO * spreads, 0)
     if offsets.any():
         moved = [t - per_item(o[: len(t)], t).to(t.dtype) if o.any() else t for t, o in zip(cost.tensors, offsets)]
         problem = replace(problem, cost=cost.with_tensors(moved))

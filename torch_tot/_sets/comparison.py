@@ -12,9 +12,10 @@ from .._base.checks import flag, one_of, positive_number
 from .._base.limits import check_limit
 from .._base.tensors import (
     Shape,
-    as_tensor,
+    as_weights,
     batch_item,
     broadcast_batch,
+    coarsest_dtype,
     common_device,
     flatten_batch,
     floating_dtype,
@@ -67,14 +68,15 @@ class Comparison:
         exact = check_eps(eps)
         device = common_device({"P": P, "Q": Q, "cost": cost})
         self.dtype = result_dtype(map(floating_dtype, (P, Q, cost)))
-        sets = {"P": as_tensor(P, "P", device), "Q": as_tensor(Q, "Q", device)}
+        sets = {"P": as_weights(P, "P", device), "Q": as_weights(Q, "Q", device)}
         cost = read_cost(cost, device)
         check_shapes(cost, settings.combine, {name: tensor.shape for name, tensor in sets.items()})
         self._batches = {name: tuple(tensor.shape[:-2]) for name, tensor in sets.items()}
         self.batch = broadcast_batch(self._batches)
         self._members, bins = sets["P"].shape[-2:]
         self._coupling = couple(cost, settings.combine, (self._members, bins), self.dtype, device)
-        self._settings, self._engine, self._eps = settings, Engine(options, self.dtype, exact), as_eps(eps, device)
+        self._settings, self._eps = settings, as_eps(eps, device)
+        self._engine = Engine(options, self.dtype, exact, coarsest_dtype((P, Q)) if exact else None)
         self._check_limits(bins)
         self._sets = {}
         for (name, tensor), given in zip(sets.items(), (P, Q)):

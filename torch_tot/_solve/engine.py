@@ -43,6 +43,7 @@ class Engine:
     options: Options
     dtype: torch.dtype
     exact: bool
+    weights_dtype: torch.dtype | None = None
 
     @property
     def tol(self) -> float:
@@ -82,7 +83,7 @@ class Engine:
         return outputs, status
 
     def _solve_exactly(self, problem: Problem) -> Optimum:
-        return solve_exactly(problem.cost.dense(), problem.weights, self.tol)
+        return solve_exactly(problem.cost.dense(), problem.weights, self.tol, self.weights_dtype)
 
     def attach(self, problem: Problem, outcome: Outcome) -> tuple[Outputs, Status]:
         """Attach implicit gradients to an entropic problem that is already solved."""

@@ -16,6 +16,7 @@ from .._base.opaque import opaque
 from .._base.tensors import (
     Shape,
     as_tensor,
+    as_weights,
     batch_item,
     broadcast_batch,
     common_device,
@@ -111,7 +112,7 @@ def read_inputs(cost: Any, marginals: Any, name: str = "cost") -> Inputs:
     named = {f"marginals[{axis}]": marginal for axis, marginal in enumerate(marginals)}
     device = common_device({name: placed, **named})
     dtypes = [floating_dtype(marginal) for marginal in marginals]
-    tensors = [None if marginal is None else as_tensor(marginal, key, device) for key, marginal in named.items()]
+    tensors = [None if marginal is None else as_weights(marginal, key, device) for key, marginal in named.items()]
     known: Sequence[int | None]
     if isinstance(cost, Structured):
         batch, known = cost._shape(axes)

@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from .._base.opaque import uncompiled
-from .._base.tensors import batch_item
+from .._base.tensors import batch_item, coarsest_dtype
 from .._problem.problem import Problem
 from .._problem.survey import prepare
 from .._solvers.linear_program import check_size
@@ -68,7 +68,7 @@ def solve(
     inputs = read_inputs(cost, marginals)
     if exact:
         check_size(inputs.sizes, math.prod(inputs.batch))
-    engine = Engine(options, inputs.dtype, exact)
+    engine = Engine(options, inputs.dtype, exact, coarsest_dtype(marginals) if exact else None)
     problem = _owned(Problem(inputs.bound_cost(), inputs.weights(normalize), as_eps(eps, inputs.device)))
     if math.prod(inputs.batch) == 0:
         outputs, status = engine.solve_nothing(problem)
