@@ -13,11 +13,10 @@ from .._base.checks import positive_number
 from .._base.limits import check_limit
 from .._base.opaque import uncompiled
 from .._base.tensors import as_tensor, broadcast_batch, common_device, floating_dtype, result_dtype, working_dtype
+from .distances import distances
 from .factored import FactoredCost
 
 _GRAPHS = ("complete", "chain", "cycle", "star")
-# Up to this dimension, differences of points are cheap, and unlike inner products they are exact near distance 0.
-_FEW_COORDINATES = 8
 
 
 @uncompiled
@@ -44,17 +43,12 @@ def pairwise_cost(
     power = positive_number(power, "power")
     entries = math.prod(batch) * sum(clouds[a].shape[-2] * clouds[b].shape[-2] for a, b in edges)
     check_limit("work_entries", entries, "The distances would have {} entries", "Use fewer points or edges")
-    if power != 2 and clouds[0].shape[-1] <= _FEW_COORDINATES:
-        squares = [(clouds[a].unsqueeze(-2) - clouds[b].unsqueeze(-3)).square().sum(-1) for a, b in edges]
-    else:
-        squares = _squared_distances(clouds, edges, exact_zeros=power != 2)
     factors: dict[tuple[int, ...], Tensor] = {}
-    for edge, square in zip(edges, squares):
-        zero = square == 0 if power != 2 else None
-        term = square if zero is None else square.masked_fill(zero, 1).pow(power / 2).masked_fill(zero, 0)
-        factors[edge] = factors[edge] + term if edge in factors else term
+    terms = _edge_distances(clouds, edges, power)
+    for edge in edges:
+        factors[edge] = factors[edge] + terms[edge] if edge in factors else terms[edge]
     for axis in set(range(len(clouds))).difference(*edges):
-        factors[axis,] = 0 * clouds[axis].sum(-1)
+        factors[axis,] = clouds[axis][..., :0].sum(-1)
     cost = FactoredCost(factors)
     # The distances are in working precision, but results take the dtype of the points.
     dtypes = [dtype for cloud in points if (dtype := floating_dtype(cloud)) is not None]
@@ -62,21 +56,19 @@ def pairwise_cost(
     return cost
 
 
-def _squared_distances(clouds: Sequence[Tensor], edges: Sequence[tuple[int, int]], exact_zeros: bool) -> list[Tensor]:
-    """One matrix product an edge: `[x, |x|², 1]·[−2y, 1, |y|²]`, with the origin moved to a point to limit rounding."""
-    origin = clouds[0].detach()[..., :1, :]
-    left, right, norms = [], [], []
-    for cloud in clouds:
-        moved = cloud - origin
-        norms.append(moved.square().sum(-1, keepdim=True))
-        ones = torch.ones_like(norms[-1])
-        left.append(torch.cat([moved, norms[-1], ones], -1))
-        right.append(torch.cat([-2 * moved, ones, norms[-1]], -1).mT)
-    squares = [left[a] @ right[b] for a, b in edges]
-    if not exact_zeros:
-        return squares
-    noise = 8 * torch.finfo(origin.dtype).eps
-    return [s.masked_fill(s <= noise * (norms[a] + norms[b].mT), 0) for s, (a, b) in zip(squares, edges)]
+def _edge_distances(
+    clouds: Sequence[Tensor], edges: Sequence[tuple[int, int]], power: float
+) -> dict[tuple[int, int], Tensor]:
+    """Edges between clouds of the same shapes are computed together, since small ones spend their time on dispatch."""
+    groups: dict[tuple[torch.Size, torch.Size], list[tuple[int, int]]] = {}
+    for a, b in dict.fromkeys(edges):
+        groups.setdefault((clouds[a].shape, clouds[b].shape), []).append((a, b))
+    found: dict[tuple[int, int], Tensor] = {}
+    for group in groups.values():
+        x, y = (torch.stack([clouds[end] for end in ends], -3) for ends in zip(*group))
+        together = distances(x, y, power)
+        found.update(zip(group, together.unbind(-3) if len(group) > 1 else [together.squeeze(-3)]))
+    return found
 
 
 def _clouds(points: Sequence[Any]) -> tuple[list[Tensor], tuple[int, ...]]:

@@ -1,0 +1,73 @@
+"""Powers of the distances between two clouds, each accurate whatever the other points are."""
+
+import math
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from .._base.opaque import opaque
+from .._base.tensors import CHUNK, broadcast_batch, flatten_batch, slices
+
+# Up to this many differences of coordinates, forming them all is faster than a checked matrix product.
+_FEW_DIFFERENCES = 2**14
+# A matrix product may lose this share of a squared distance's digits. Pairs that would lose more take differences.
+_LOST_DIGITS = 0.3
+# The origin is the median of about this many points, so that a few far ones do not move it.
+_SAMPLE = 15
+
+
+def distances(x: Tensor, y: Tensor, power: float) -> Tensor:
+    """`‖x_i − y_j‖₂**power`, `(*batch, n, m)`, for clouds `(*batch, n, dim)` and `(*batch, m, dim)` of one dtype.
+
+    Batch axes broadcast. A result whose square or power overflows is `inf`. There and at 0 the gradient is 0.
+    """
+    batch = broadcast_batch({"x": x.shape[:-2], "y": y.shape[:-2]})
+    shape = (*batch, x.shape[-2], y.shape[-2])
+    if math.prod(shape) * x.shape[-1] <= _FEW_DIFFERENCES:
+        squares = _squared_lengths(x.unsqueeze(-2) - y.unsqueeze(-3))
+    else:
+        squares = opaque(_checked_product, flatten_batch(x, batch, 2), flatten_batch(y, batch, 2))[0].reshape(shape)
+    if power == 2:
+        return squares
+    zero, overflows = squares == 0, squares > (torch.finfo(x.dtype).max / max(power, 1)) ** min(2 / power, 1)
+    return squares.masked_fill(zero | overflows, 1).pow(power / 2).masked_fill(zero, 0).masked_fill(overflows, math.inf)
+
+
+def _squared_lengths(differences: Tensor) -> Tensor:
+    # An infinite factor would turn a gradient of 0 into NaN.
+    largest = torch.finfo(differences.dtype).max
+    finite = differences.clamp(-largest, largest)
+    return (finite * finite).sum(-1)
+
+
+def _checked_product(x: Tensor, y: Tensor) -> list[Tensor]:
+    """`[x, |x|², 1]·[−2y, 1, |y|²]`, mended where two points are much nearer to each other than to the origin."""
+    sample = x.detach()[:, :: max(x.shape[1] // _SAMPLE, 1)]
+    origin = sample.sort(1).values[:, sample.shape[1] // 2, None].nan_to_num(0, 0, 0)
+    (left, left_norms), (right, right_norms) = _with_norms(x - origin), _with_norms(y - origin)
+    rows = torch.cat([left, left_norms, torch.ones_like(left_norms)], -1)
+    squares = rows @ torch.cat([-2 * right, torch.ones_like(right_norms), right_norms], -1).mT
+    least = left_norms.detach() * torch.finfo(x.dtype).eps ** _LOST_DIGITS
+    items, firsts = (~(squares.detach().amin(2) >= least[..., 0])).nonzero().unbind(1)
+    if len(items):
+        which, seconds = (~(squares.detach()[items, firsts] >= least[items, firsts])).nonzero().unbind(1)
+        pairs = torch.stack([items[which], firsts[which], seconds])
+        parts = slices(len(which), CHUNK // x.shape[2])
+        exact = [opaque(partial(_of_pairs, pairs[:, part]), x, y)[0] for part in parts]
+        squares = squares.index_put(pairs.unbind(), torch.cat(exact))
+    return [squares]
+
+
+def _with_norms(points: Tensor) -> tuple[Tensor, Tensor]:
+    """The points and their squared lengths. One that might overflow gets NaN, which fails every check."""
+    too_far = ~(points.detach().abs().amax(-1, keepdim=True) < torch.finfo(points.dtype).max ** 0.4)
+    if not too_far.any():
+        return points, points.square().sum(-1, keepdim=True)
+    near = points.masked_fill(too_far, 0)
+    return near, near.square().sum(-1, keepdim=True).masked_fill(too_far, math.nan)
+
+
+def _of_pairs(pairs: Tensor, x: Tensor, y: Tensor) -> list[Tensor]:
+    items, firsts, seconds = pairs
+    return [_squared_lengths(x[items, firsts] - y[items, seconds])]
