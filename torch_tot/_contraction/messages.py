@@ -9,7 +9,7 @@ from torch import Tensor
 from .._base.limits import check_limit
 from .._base.logspace import LogMatrix, log_matmul
 from .step import Layout, Step, compile_step
-from .tree import Edge, Scope, Tree
+from .tree import Edge, Scope, Tree, build_tree
 
 
 @lru_cache(maxsize=256)
@@ -21,6 +21,12 @@ def _recipes(tree: Tree) -> dict[Edge, tuple[Edge, Edge, Step]]:
             a, b = [(other, node) for other in tree.neighbours[node] if other != onward]
             recipes[node, onward] = a, b, compile_step(tree, tree.shared[a], tree.shared[b], scope)
     return recipes
+
+
+def _tree_toward(tree: Tree, wanted: Scope) -> Tree:
+    """The same network with a last leaf over `wanted`, which sums out all other variables before it meets that one."""
+    others = tuple((variable,) for variable in range(len(tree.extents)) if variable not in wanted)
+    return build_tree(tree.extents, tree.leaves[: tree.axes], (*tree.leaves[tree.axes :], wanted), others)
 
 
 class Messages:
@@ -70,8 +76,16 @@ class Messages:
                 kept.setdefault(node, set()).update(variables)
                 node = toward[node]
         scopes = {node: tuple(sorted(extra.union(tree.shared[node, toward[node]]))) for node, extra in kept.items()}
-        size = len(self._known[root, walk[0][1]]) * max(map(tree.entries, scopes.values()))
+        carried = max(map(tree.entries, scopes.values()))
+        wanted = tuple(sorted(variable for axis in axes for variable in tree.leaves[axis]))
+        # Carrying the variables along this tree reuses its messages, but round a cycle it makes them wider.
+        other = _tree_toward(tree, wanted) if carried > max(tree.largest, tree.entries(wanted)) else None
+        size = len(self._leaf(root)) * min(carried, carried if other is None else other.largest)
         check_limit("work_entries", size, "This marginal needs a tensor of {} entries on the way", "Ask for fewer axes")
+        if other is not None and other.largest < carried:
+            leaves = [self._leaf(leaf) for leaf in range(len(tree.leaves))]
+            leaves[root] = torch.full_like(leaves[root], 0 if self._logarithmic else 1)
+            return Messages(other, leaves, logarithmic=self._logarithmic).into(len(leaves))
 
         def scope_of(node: int) -> Scope:
             return scopes.get(node, tree.shared[node, toward[node]])
@@ -87,6 +101,9 @@ class Messages:
                 step = compile_step(tree, scope_of(a), scope_of(b), key[1])
                 self._wide[key] = self._contract(step, (a, message(a)), (b, message(b)))
         return message(walk[0][1])
+
+    def _leaf(self, leaf: int) -> Tensor:
+        return self._known[leaf, self._tree.neighbours[leaf][0]]
 
     def _along(self, target: Edge) -> Tensor:
         # An explicit stack, because a long chain is deeper than Python's recursion limit.
