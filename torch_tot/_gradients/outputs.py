@@ -10,6 +10,7 @@ from torch import Tensor
 from .._kernels.evaluator import batch_chunks
 from .._problem.problem import Problem
 from .._problem.survey import dead_bins
+from .blocks import across_blocks
 
 
 class Outputs(ABC):
@@ -38,6 +39,10 @@ class Outputs(ABC):
     def marginal(self, axes: tuple[int, ...]) -> Tensor:
         """The plan's marginal on these axes, which are in increasing order."""
 
+    def log_marginal(self, axes: tuple[int, ...]) -> Tensor:
+        """The logarithm of `marginal`."""
+        return self.marginal(axes).log()
+
 
 class EntropicOutputs(Outputs):
     """Outputs that are explicit functions of the problem and its potentials. A gradient mode supplies the latter."""
@@ -45,6 +50,10 @@ class EntropicOutputs(Outputs):
     @abstractmethod
     def solved(self) -> Tensor:
         """The potentials in units of eps, empty bins included, as a differentiable function of the problem."""
+
+    def solved_for_logarithms(self) -> Tensor:
+        """`solved`, with a derivative that also holds in the directions that move almost no mass."""
+        return across_blocks(self.problem, self.solved())
 
     def transport_cost(self) -> Tensor:
         return self.problem.apply(_transport_cost, self.solved())[0]
@@ -54,6 +63,10 @@ class EntropicOutputs(Outputs):
 
     def marginal(self, axes: tuple[int, ...]) -> Tensor:
         return self.problem.apply(lambda problem, solved: [problem.plan(solved).marginal(axes)], self.solved())[0]
+
+    def log_marginal(self, axes: tuple[int, ...]) -> Tensor:
+        solved = self.solved_for_logarithms()
+        return self.problem.apply(lambda problem, solved: [problem.plan(solved).log_marginal(axes)], solved)[0]
 
 
 class EmptyOutputs(Outputs):

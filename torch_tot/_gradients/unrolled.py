@@ -25,6 +25,9 @@ class UnrolledOutputs(EntropicOutputs):
     def solved(self) -> Tensor:
         return self._solved
 
+    def solved_for_logarithms(self) -> Tensor:
+        return self._solved
+
     def value(self) -> Tensor:
         return self.problem.apply(_dual, self._solved)[0]
 

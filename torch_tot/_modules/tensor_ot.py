@@ -17,7 +17,7 @@ class TensorOT(Layer):
 
     Args:
         eps: The regularisation. An `nn.Parameter` is learned, and must stay positive.
-        output: ``"value"``, ``"entropic_value"``, ``"transport_cost"`` or ``"plan"``.
+        output: ``"value"``, ``"entropic_value"``, ``"transport_cost"``, ``"plan"`` or ``"log_plan"``.
         method: As in `solve`, like the arguments that follow.
 
     Example:
@@ -40,13 +40,14 @@ class TensorOT(Layer):
         on_failure: str = "warn",
     ) -> None:
         super().__init__(eps, asdict(Options(method, grad, tol, max_iter, normalize, on_failure)))
-        one_of(output, "output", ["value", "entropic_value", "transport_cost", "plan"])
+        one_of(output, "output", ["value", "entropic_value", "transport_cost", "plan", "log_plan"])
         self.output = output
 
     def forward(self, cost: Any, marginals: Sequence[Any]) -> Tensor:
         """The chosen output, for a cost and marginals as in `solve`."""
         solution = solve(cost, marginals, eps=self.eps, **self._values(SOLVER_OPTIONS))
-        return solution.plan() if self.output == "plan" else getattr(solution, self.output)
+        output = getattr(solution, self.output)
+        return output() if callable(output) else output
 
     def extra_repr(self) -> str:
         return self._describe(["output"])

@@ -1,5 +1,6 @@
 """The plan of given potentials, in exact arithmetic, for any cost."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import torch
@@ -81,6 +82,16 @@ class Plan:
     def marginal(self, axes: tuple[int, ...]) -> Tensor:
         """The sum over all axes but these, which are in increasing order."""
         return self._masses(lambda field: [field.marginal(axes)])[0]
+
+    def log_marginal(self, axes: tuple[int, ...]) -> Tensor:
+        """The logarithm of `marginal`, which is `-inf`, with gradient 0, only where no tuple can have mass."""
+        logs = self._field.marginal(axes)
+        dead = is_zero(logs)
+        for probed, probe in self._probes.items():
+            if probed not in axes:
+                extra = probe.marginal(axes)
+                logs = logs + (extra - logs).detach().clamp(max=_STEEPEST).exp() * (extra - extra.detach())
+        return logs.masked_fill(dead, -math.inf)
 
     def marginals(self) -> Tensor:
         """All one-way marginals, packed."""

@@ -2,6 +2,7 @@
 
 import math
 import operator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import torch
@@ -11,6 +12,7 @@ from .._base.limits import check_limit
 from .._base.opaque import uncompiled
 from .._base.tensors import Shape, unpack
 from .._gradients.outputs import Outputs
+from .fingerprint import Fingerprint
 
 
 @dataclass(frozen=True)
@@ -21,22 +23,19 @@ class Source:
     offset: Tensor
     batch: Shape
     dtype: torch.dtype
-    _versions: tuple[int, ...] = field(init=False)
+    _fingerprints: list[Fingerprint] = field(init=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "_versions", self._stamp())
+        # The cost is not copied, so its owner can still change it.
+        object.__setattr__(self, "_fingerprints", [Fingerprint(t) for t in self.outputs.problem.cost.tensors])
 
     def __reduce__(self) -> tuple:
         # Copies of tensors start their counters afresh.
         return Source, (self.current(), self.offset, self.batch, self.dtype)
 
-    def _stamp(self) -> tuple[int, ...]:
-        """Counters that change when the cost, which is not copied, is changed in place."""
-        return tuple(0 if tensor.is_inference() else tensor._version for tensor in self.outputs.problem.cost.tensors)
-
     def current(self) -> Outputs:
         """The outputs, if the cost is still the one that was solved."""
-        if self._stamp() != self._versions:
+        if not all(fingerprint.holds() for fingerprint in self._fingerprints):
             raise RuntimeError(
                 "The cost was modified in place after it was solved, and this output is computed on request. "
                 "Read it before changing the cost, pass cost.clone(), or solve again."
@@ -99,11 +98,27 @@ class Solution:
         """The plan `(*batch, n_1, ..., n_d)`. Refuses past `tot.limits.dense_entries`."""
         return self.marginal(*range(len(self._source.outputs.problem.cost.sizes)))
 
+    def log_plan(self) -> Tensor:
+        """The logarithm of `plan()`, finite where that underflows. It is `-inf` at forbidden tuples and empty bins."""
+        return self.log_marginal(*range(len(self._source.outputs.problem.cost.sizes)))
+
     @uncompiled
     def marginal(self, *axes: int) -> Tensor:
         """The plan summed over all other axes, `(*batch, n_a, n_b, ...)` in the order asked, without building it."""
-        outputs = self._source.current()
-        sizes = outputs.problem.cost.sizes
+        return self._source.shaped(self._reduced(self._source.current().marginal, axes))
+
+    @uncompiled
+    def log_marginal(self, *axes: int) -> Tensor:
+        """The logarithm of `marginal(*axes)`, computed in the log domain like `log_plan()`."""
+        logs = self._reduced(self._source.current().log_marginal, axes)
+        lowest = torch.finfo(self._source.dtype).min
+        if lowest > torch.finfo(logs.dtype).min:
+            logs = torch.where(logs.isneginf(), logs, logs.clamp(min=lowest))
+        return self._source.shaped(logs)
+
+    def _reduced(self, reduce: Callable[[tuple[int, ...]], Tensor], axes: tuple[int, ...]) -> Tensor:
+        """A reduction that takes its axes in increasing order, on the axes that the user asked for."""
+        sizes = self._source.outputs.problem.cost.sizes
         asked = _read_axes(axes, len(sizes))
         check_limit(
             "dense_entries",
@@ -112,7 +127,7 @@ class Solution:
             "Ask for a few axes with marginal(a, b)",
         )
         ordered = tuple(sorted(asked))
-        return self._source.shaped(outputs.marginal(ordered).permute(0, *(1 + ordered.index(axis) for axis in asked)))
+        return reduce(ordered).permute(0, *(1 + ordered.index(axis) for axis in asked))
 
 
 def _read_axes(axes: tuple[int, ...], count: int) -> list[int]:
