@@ -1,12 +1,20 @@
-"""The paths under which released pickles name classes that live elsewhere."""
+"""What stored files need in order to load: the paths that released pickles name, and leave to build the costs."""
 
 import sys
 
+import torch
+
 from ._contraction import tree
+from ._costs.factored import FactoredCost
+from ._costs.grid import Grid
 from ._problem import problem
+
+# These hold only tensors and plain values, and run no code when they are loaded.
+SAFE_TO_LOAD = [FactoredCost, Grid]
 
 
 def keep_released_paths() -> None:
-    """Let `pickle` import them."""
+    """Let `pickle` import the classes that have moved, and `torch.load` build the costs with `weights_only=True`."""
     sys.modules["torch_tot._costs.problem"] = problem
     sys.modules["torch_tot._costs.tree"] = tree
+    torch.serialization.add_safe_globals([*SAFE_TO_LOAD])

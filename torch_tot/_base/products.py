@@ -10,6 +10,14 @@ from torch import Tensor
 _PARALLEL = 2**18
 
 
+def single_products_are_rounded() -> bool:
+    """Whether PyTorch has been allowed to multiply float32 matrices in TF32 or bfloat16."""
+    try:
+        return torch.get_float32_matmul_precision() != "highest"
+    except RuntimeError:
+        return True  # It refuses to sum up a precision that was lowered for one backend.
+
+
 def outer(combine: Callable[[Tensor, Tensor], Tensor], vectors: Sequence[Tensor]) -> Tensor:
     """The flattened outer sum or product of batches of vectors."""
     return reduce(lambda left, right: combine(left[:, :, None], right[:, None]).flatten(1), vectors)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._base.logspace import FLOOR, LOG2_E
+from .._base.products import single_products_are_rounded
 from .._base.tensors import Shape, per_item, unpack
 from .._problem.cost import Kernel
 from .._problem.support import Support
@@ -19,8 +20,9 @@ _SINGLE_ACCURACY, _SINGLE_LIGHTEST = 2e-6, math.log(1e-9)
 
 def single_suffices(support: Support, accuracy: float) -> bool:
     """Whether float32, where it is not the working precision anyway, can give masses good to `accuracy`."""
-    wider = support.weights.dtype != torch.float32
-    return wider and accuracy >= _SINGLE_ACCURACY and float(support.lightest.min()) >= _SINGLE_LIGHTEST
+    if support.weights.dtype == torch.float32 or accuracy < _SINGLE_ACCURACY or single_products_are_rounded():
+        return False
+    return float(support.lightest.min()) >= _SINGLE_LIGHTEST
 
 
 def exponentiate(bits: Tensor) -> Tensor:

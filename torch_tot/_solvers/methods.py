@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -48,13 +48,27 @@ def run(method: str, stopping: Stopping, problem: Problem, survey: Survey, start
         return outcome._replace(potentials=outcome.potentials * ratio)
     rule: StepRule
     # Small problems spend their time on dispatch, which inference mode shortens. A callback must not inherit the mode.
-    with torch.inference_mode() if stopping.callback is None else contextlib.nullcontext():
+    with _inference_mode() if stopping.callback is None else contextlib.nullcontext():
         if method in PLAIN:
             rule = PLAIN[method](problem, PLAIN[method].start(problem) if start is None else start)
         else:
             rule = OTHERS[method](problem, survey, start, stopping)
         outcome = iterate(rule, survey, stopping)
     return Outcome(*(field.clone() for field in outcome))
+
+
+@contextlib.contextmanager
+def _inference_mode() -> Iterator[None]:
+    try:
+        with torch.inference_mode():
+            yield
+    except RuntimeError as error:
+        if "do not track version counter" not in str(error):
+            raise
+        raise RuntimeError(
+            "torch_tot cannot run under selective activation checkpointing whose policy saves the operations of its "
+            "iterations, which no backward pass needs. Solve outside that region, or checkpoint without context_fn."
+        ) from error
 
 
 def _largest_useful_eps(problem: Problem, survey: Survey) -> Tensor:
