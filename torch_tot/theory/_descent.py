@@ -72,7 +72,9 @@ def minimize_over(objective: Objective, points: Tensor, bases: Tensor, active: T
         if not active.any():
             break
         # A cusp in the second derivative, as of |x|**1.5 at 0, is left to the line search.
-        curvatures, axes = torch.linalg.eigh(objective.curvature(points, bases).nan_to_num(0, 0, 0))
+        hessians = objective.curvature(points, bases).nan_to_num(0, 0, 0)
+        # On the CPU, since Apple's MPS lacks the decomposition.
+        curvatures, axes = (part.to(points.device) for part in torch.linalg.eigh(hessians.cpu()))
         steepest, length = curvatures.abs().amax(1), points.norm(dim=1)
         concave = active & (curvatures[:, 0] < -(spacing**0.5) * steepest)
         if concave.any():

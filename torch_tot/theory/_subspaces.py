@@ -85,6 +85,7 @@ def read_subspaces(subspaces: Any, start: Tensor | None = None) -> Tensor:
 def _orthonormal(matrix: Tensor, spacing: float) -> Tensor:
     """A basis of the columns' span, whatever their lengths, with exact zeros in the rows that they leave out."""
     scaled = matrix / matrix.abs().amax(0).clamp(min=torch.finfo(matrix.dtype).tiny)
-    vectors, values, _ = torch.linalg.svd(scaled, full_matrices=False)
+    # On the CPU, since Apple's MPS lacks the decomposition.
+    vectors, values, _ = (part.to(matrix.device) for part in torch.linalg.svd(scaled.cpu(), full_matrices=False))
     noise = spacing * torch.linalg.matrix_norm(scaled) + max(matrix.shape) * torch.finfo(matrix.dtype).eps * values[0]
     return vectors[:, values > noise] * matrix.any(1, keepdim=True)
