@@ -2,6 +2,7 @@
 
 import logging
 import pickle
+import shlex
 import sys
 import warnings
 from collections.abc import Iterator
@@ -16,12 +17,12 @@ from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.cli import ArgsType, LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.io import CheckpointIO
-from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 
 from experiments.common.config_files import ConfigParser
 from experiments.common.console import Report, WholeRunBar
 from experiments.common.data import BagData
-from experiments.common.errors import InputError
+from experiments.common.errors import InputError, Terminated
 from experiments.common.experiment import FROM_DATA, Experiment
 from experiments.common.runs import AtomicCheckpointIO, LastCheckpoint, RunLogger
 
@@ -48,13 +49,14 @@ class ExperimentCLI(LightningCLI):
 
     def __init__(self, name: str, model: type[Experiment], data: type[BagData], args: ArgsType = None) -> None:
         self.results: dict[str, float] = {}
-        with _quiet_lightning():
+        self._program = f"python -m experiments.{name}"
+        with _quiet_lightning(), self._reporting_sigterm():
             super().__init__(
                 model,
                 data,
                 args=args,
                 parser_class=ConfigParser,
-                parser_kwargs={"prog": f"python -m experiments.{name}", "description": f"The {name} experiment."},
+                parser_kwargs={"prog": self._program, "description": f"The {name} experiment."},
                 seed_everything_default=0,
                 trainer_defaults={
                     "default_root_dir": f"runs/{name}",
@@ -110,6 +112,7 @@ class ExperimentCLI(LightningCLI):
             print(f"Run folder: {self.run_logger.log_dir}", flush=True)
 
     def after_fit(self) -> None:
+        self._heed_sigterm()
         self.test(model=self.model, datamodule=self.datamodule)
 
     def test(self, **kwargs: Any) -> None:
@@ -117,6 +120,31 @@ class ExperimentCLI(LightningCLI):
         self.results = {
             name: value for scores in self.trainer.test(**kwargs, verbose=False) for name, value in scores.items()
         }
+        self._heed_sigterm()
+
+    def _heed_sigterm(self) -> None:
+        """Lightning lets a signal pass that comes in the last step of a loop."""
+        if self.trainer.received_sigterm:
+            raise SIGTERMException
+
+    @contextmanager
+    def _reporting_sigterm(self) -> Iterator[None]:
+        """Lightning would exit in silence with status 0, which a scheduler takes for success."""
+        try:
+            yield
+        except SIGTERMException:
+            if self.trainer.is_global_zero:
+                print(f"Stopped by SIGTERM. {self._how_to_resume()}", file=sys.stderr)
+            raise Terminated from None
+
+    def _how_to_resume(self) -> str:
+        folder = Path(self.run_logger.log_dir)
+        own = folder / "checkpoints" / "last.ckpt"
+        checkpoint = own if own.is_file() else self._get(self.config, "ckpt_path")
+        if checkpoint is None:
+            return "There is no checkpoint to resume from, so start the run again."
+        arguments = [self.config.subcommand, "--config", str(folder / "config.yaml"), "--ckpt_path", str(checkpoint)]
+        return f"Resume with:\n  {self._program} {shlex.join(arguments)}"
 
 
 @contextmanager

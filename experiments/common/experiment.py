@@ -69,6 +69,14 @@ class Experiment(LightningModule, ABC):
         with torch.no_grad():
             self._evaluate(*self.receive(self.data.smallest_batch()))
 
+    def on_train_start(self) -> None:
+        # A checkpoint restores the rate of the old horizon, which is 0 at the end of a finished run.
+        for config in self.trainer.lr_scheduler_configs:
+            decay = config.scheduler
+            assert isinstance(decay, torch.optim.lr_scheduler.LambdaLR)
+            for group, rate, share in zip(decay.optimizer.param_groups, decay.base_lrs, decay.lr_lambdas):
+                group["lr"] = rate * share(decay.last_epoch)
+
     def training_step(self, batch: Batch) -> Tensor:
         loss = self.loss(batch[0])
         self.log("loss", loss, prog_bar=True)

@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -41,6 +42,8 @@ class RunLogger(CSVLogger):
     """
 
     def __init__(self, root: str) -> None:
+        if re.match(r"[A-Za-z][\w+.-]+(://|::)", str(root)):
+            raise InputError(f"trainer.default_root_dir is the URL {root}; expected a folder of the local file system.")
         # Flushed at once, so that a killed run keeps its learning curve.
         super().__init__(Path(root).expanduser(), name="", flush_logs_every_n_steps=1)
         self._claimed: Path | None = None

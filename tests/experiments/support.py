@@ -61,3 +61,22 @@ class SaveGradients(Callback):
         self.folder.mkdir(exist_ok=True)
         gradients = {name: parameter.grad for name, parameter in module.named_parameters()}
         torch.save(gradients, self.folder / f"rank{trainer.global_rank}-step{trainer.global_step}.pt")
+
+
+class Terminate(Callback):
+    """Sends its own process the signal of a scheduler."""
+
+    def __init__(self, step: int):
+        self.step = step
+
+    def on_train_batch_end(self, trainer, *_):
+        if trainer.global_step == self.step:
+            os.kill(os.getpid(), signal.SIGTERM)
+
+
+class SaveRates(Callback):
+    def __init__(self):
+        self.rates = []
+
+    def on_before_optimizer_step(self, trainer, module, optimizer):
+        self.rates.append(optimizer.param_groups[0]["lr"])

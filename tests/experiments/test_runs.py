@@ -1,3 +1,5 @@
+import math
+import shlex
 import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -10,7 +12,7 @@ from experiments.common.errors import InputError
 from experiments.common.runs import AtomicCheckpointIO, RunLogger
 from experiments.retrieve.cli import RetrieveCLI
 from experiments.unmix.cli import UnmixCLI
-from tests.experiments.support import callback, run_program, tiny_fit
+from tests.experiments.support import SaveRates, callback, run_program, tiny_fit
 
 CHECKPOINT = "checkpoints/last.ckpt"
 
@@ -87,3 +89,39 @@ def test_an_absent_or_damaged_checkpoint_is_refused(tmp_path):
     path.write_bytes(b"PK")
     with pytest.raises(InputError, match="is damaged"):
         UnmixCLI(["fit", f"--ckpt_path={path}"])
+
+
+@pytest.mark.parametrize("step", [3, 4], ids=["within", "last step"])
+def test_sigterm_gives_status_143_and_a_command_that_resumes(step, small_npz, tmp_path, capsys):
+    args = tiny_fit("unmix", small_npz, tmp_path / "my runs", "--trainer.max_epochs=2")
+    with pytest.raises(SystemExit) as stopped:
+        UnmixCLI([*args, *callback("Terminate", step=step)])
+    assert stopped.value.code == 143
+    message, command = capsys.readouterr().err.splitlines()[-2:]
+    assert "Stopped by SIGTERM" in message
+    assert shlex.split(command)[:3] == ["python", "-m", "experiments.unmix"]
+    resumed = UnmixCLI([*shlex.split(command)[3:], "--trainer.callbacks=[]"])
+    torch.testing.assert_close(resumed.model.state_dict(), UnmixCLI(args).model.state_dict())
+
+
+def test_sigterm_before_the_first_checkpoint_says_so(small_npz, tmp_path):
+    stopped = run_program("unmix", tiny_fit("unmix", small_npz, tmp_path, *callback("Terminate", step=1)))
+    assert stopped.returncode == 143
+    assert "no checkpoint to resume from" in stopped.stderr
+
+
+def test_a_finished_run_trains_further_at_the_rates_of_the_longer_schedule(small_npz, tmp_path):
+    args = tiny_fit("unmix", small_npz, tmp_path, "--model.learning_rate=0.01")
+    UnmixCLI(args)
+    more = [f"--ckpt_path={tmp_path / 'version_0' / CHECKPOINT}", "--trainer.max_epochs=2", *callback("SaveRates")]
+    (seen,) = (each for each in UnmixCLI([*args, *more]).trainer.callbacks if isinstance(each, SaveRates))
+    assert seen.rates == pytest.approx([0.01 * (1 + math.cos(math.pi * step / 4)) / 2 for step in (2, 3)])
+
+
+@pytest.mark.parametrize("url", ["memory://runs", "simplecache::memory://runs"])
+def test_a_url_is_refused_as_the_root_of_the_runs(url, small_npz, tmp_path, monkeypatch):
+    (empty := tmp_path / "empty").mkdir()
+    monkeypatch.chdir(empty)
+    with pytest.raises(InputError, match="default_root_dir is the URL"):
+        UnmixCLI(tiny_fit("unmix", small_npz, url))
+    assert not list(empty.iterdir())
