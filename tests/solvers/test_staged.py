@@ -51,3 +51,18 @@ def test_constants_in_a_warm_start_cost_no_accuracy(shift):
     init = [torch.full((150,), level) for level in (shift, -2 * shift, 0.0)]
     solution = tot.solve(cost, [None] * 3, eps=0.1, init=init)
     assert oracle.marginal_error(solution.plan(), [torch.ones(150)] * 3) <= 1e-4
+
+
+@pytest.mark.parametrize("mask", [1e6, 1e12, 3e38])
+def test_a_mask_that_the_plan_avoids_acts_as_infinity(mask):
+    cost, masked = torch.rand(20, 3, 3, 3), (torch.rand(20, 3, 3, 3) < 0.8)
+    masked[:, 1, range(3), range(3)] = masked[:, :, 0, 0] = False
+    marginals = [torch.tensor([5e-5, 1 - 6e-5, 1e-5]), None, None]
+    found, expected = (tot.solve(cost.masked_fill(masked, m), marginals, eps=0.01) for m in (mask, torch.inf))
+    torch.testing.assert_close(found.value, expected.value, atol=1e-3, rtol=0)
+    assert all(f.abs().max() < 100 for f in found.potentials)
+
+
+def test_a_mask_that_must_be_paid_is_charged():
+    solution = tot.solve(torch.tensor([[0, 1e6], [1e6, 0]]), [[0.7, 0.3], [0.4, 0.6]], eps=0.1)
+    assert solution.value.item() == pytest.approx(3e5, rel=1e-5)

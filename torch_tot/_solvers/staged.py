@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._base.tensors import take
 from .._kernels.evaluator import Evaluator
 from .._problem.problem import Problem
 from .._problem.support import Support
@@ -18,6 +19,7 @@ from .._problem.survey import Survey
 from .anderson import Anderson
 from .ladder import Ladder
 from .loop import StepRule, Stopping
+from .masks import unmasked_spread
 from .newton import Newton, step_time
 
 # The iterations that a stage may take, and that a warm start gets to show that it is one.
@@ -71,13 +73,18 @@ class Staged(StepRule):
         self._proposer: Anderson | Newton = Newton(problem.weights) if newton else Anderson(problem.weights)
         self._mirrored = _mirrored(problem)
         self._ladder: Ladder | None = None
+        # While the ladder counts on a plan that avoids the cost's masks: the range without them.
+        self._unmasked: Tensor | None = None
+        self._eps = problem.eps
         if start is None:
             self._start_cold(problem)
         else:
             self._enter(problem, start * self._support.present)
 
-    def _start_cold(self, problem: Problem) -> None:
-        self._ladder = Ladder(problem.eps, problem.eps_scale(self._survey.spread))
+    def _start_cold(self, problem: Problem, *, paying_masks: bool = False) -> None:
+        spread = problem.eps_scale(self._survey.spread)
+        self._unmasked = None if paying_masks or self._is_smooth else unmasked_spread(problem, spread)
+        self._ladder = Ladder(problem.eps, spread if self._unmasked is None else self._unmasked)
         level = self._survey.low / (self._ladder.eps * problem.weights.shape[1])
         self._enter(replace(problem, eps=self._ladder.eps), level[:, None, None] * self._support.present)
 
@@ -106,6 +113,10 @@ class Staged(StepRule):
         self.potentials, self._last = self.potentials[index], _Last(*(field[index] for field in self._last))
         self._survey, self._support = self._survey.take(index), Support(problem.weights)
         self._mirrored = None if self._mirrored is None else self._mirrored[index]
+        self._eps, self._unmasked = (
+            take(self._eps, index),
+            None if self._unmasked is None else take(self._unmasked, index),
+        )
         self._proposer.keep(index)
         if self._ladder is not None:
             self._ladder.keep(index)
@@ -155,10 +166,20 @@ class Staged(StepRule):
         means = (self.potentials * self.problem.weights).sum(-1, keepdim=True)
         return self.potentials.addcmul(means.mean(1, keepdim=True) - means, self._support.present)
 
+    def _must_pay_masks(self) -> bool:
+        """Whether a stage has stalled, or the dual has passed the value of every plan that avoids the masks."""
+        if self._unmasked is None:
+            return False
+        ceiling = (self._survey.low + len(self.problem.cost.tensors) * self._unmasked) / self.problem.eps
+        entropy = torch.special.entr(self.problem.weights).sum((1, 2))
+        return len(self._history) >= _STAGE_ITERATIONS or bool((self._last.dual > ceiling + entropy + 1).any())
+
     def _steer(self, remaining: int) -> None:
         """Before a step: change stage, give up on a warm start, or change the source of proposals."""
         ladder, age = self._ladder, len(self._history)
-        if ladder is not None and ladder.left:
+        if age and remaining > _STAGE_ITERATIONS and self._must_pay_masks():
+            self._start_cold(replace(self.problem, eps=self._eps), paying_masks=True)
+        elif ladder is not None and ladder.left:
             allowed = min(_STAGE_ITERATIONS, remaining // (2 * ladder.left))
             if remaining <= ladder.left or (age and (self._history[-1] <= 1 or age > allowed)):
                 potentials = ladder.descend(self._centred(), to_the_end=remaining <= ladder.left)

@@ -1,0 +1,33 @@
+"""Telling big numbers that stand for `+inf` from the costs that a plan pays.
+
+A ladder that starts from a mask's size leaves potentials of that size in the directions that move less mass than `tol`.
+They would spoil the value and its gradient.
+"""
+
+import torch
+from torch import Tensor
+
+from .._base.tensors import per_item
+from .._problem.problem import Problem
+
+# Masks are looked for if the range is this many times eps. A lower ladder does no harm.
+_TALL = 1e4
+# The entries above the first share of the range are masks, if no other entry is above the second.
+_MASKS, _OTHERS = 3e-2, 1e-3
+
+
+def unmasked_spread(problem: Problem, spread: Tensor) -> Tensor | None:
+    """The range of the cost, which is `spread` in all, without its masks; `None` if it has none."""
+    found = None
+    while (is_tall := spread > _TALL * problem.eps).any():
+        rest = torch.stack([_widest_under(tensor, _MASKS * spread) for tensor in problem.cost.tensors]).amax(0)
+        has_masks = is_tall & (rest < _OTHERS * spread)
+        if not has_masks.any():
+            break
+        found = spread = torch.where(has_masks, rest, spread)
+    return found
+
+
+def _widest_under(tensor: Tensor, ceiling: Tensor) -> Tensor:
+    heights = tensor - per_item(tensor.flatten(1).amin(1), tensor)
+    return torch.where(heights <= per_item(ceiling, tensor), heights, 0).flatten(1).amax(1).to(ceiling.dtype)
