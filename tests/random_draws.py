@@ -1,117 +1,48 @@
-"""Random problems over many orders of magnitude, and the check that none gets a silent wrong answer.
+"""The check that no random problem gets a silent wrong answer.
 
 Run many more draws than the suite does with `python -m tests.random_draws FIRST_SEED COUNT`.
 """
 
 import itertools
-import math
-import random
 import sys
 import warnings
 from collections import Counter
-from dataclasses import dataclass
+from fractions import Fraction
 from unittest import mock
 
 import torch
 
 import torch_tot as tot
 from tests import oracle
+from tests.draws import draw
 
-PROMISED = 1e-5  # The default options must converge on feasible problems down to this eps over the cost's range.
-
-
-@dataclass
-class Draw:
-    kind: str
-    cost: object
-    tensor: torch.Tensor  # The dense cost in float64.
-    leaves: list
-    marginals: list
-    eps: float
-    promised: bool
+EXTREME = ("masks", "blocks", "huge slice", "high power", "far points")
 
 
-def histograms(rng, shape, dtype):
-    style = rng.choice(["uniform", "mild", "mild", "sparse", "peaked", "extreme", "counts"])
-    noise = torch.randn(shape, dtype=torch.float64)
-    weights = {
-        "uniform": torch.ones_like(noise),
-        "mild": noise.sigmoid(),
-        "sparse": noise.sigmoid() * (torch.rand(shape) < 0.4),
-        "peaked": (4 * noise).exp(),
-        "extreme": (30 * noise).softmax(-1),
-        "counts": torch.randint(0, 4, shape).double(),
-    }[style]
-    weights[..., 0] += weights.sum(-1) == 0
-    return (weights / weights.sum(-1, keepdim=True)).to(dtype)
+def dual_bound(tensor, marginals, potentials, slack):
+    """A lower bound on the optimum, in exact arithmetic, once each potential is lowered by its `slack`."""
+    lowered = [[Fraction(a) - Fraction(b) for a, b in zip(f.tolist(), s.tolist())] for f, s in zip(potentials, slack)]
+    supports, costs = [p.nonzero()[:, 0].tolist() for p in marginals], tensor.numpy()
+    allowed = (bins for bins in itertools.product(*supports) if costs[bins] < float("inf"))
+    bound = min(Fraction(costs[bins]) - sum(f[i] for f, i in zip(lowered, bins)) for bins in allowed)
+    for f, marginal in zip(lowered, marginals):
+        weights = list(map(Fraction, marginal.tolist()))
+        bound += sum(a * b for a, b in zip(f, weights)) / sum(weights)
+    return bound
 
 
-def entries(rng, shape):
-    style = rng.choice(["uniform", "normal", "ties", "heavy", "smooth"])
-    noise = torch.randn(shape, dtype=torch.float64)
-    if style == "smooth":
-        return oracle.outer([torch.randn(n, dtype=torch.float64) for n in shape], torch.add).square()
-    return {"uniform": noise.sigmoid(), "normal": noise, "ties": noise.round(), "heavy": (2 * noise).exp()}[style]
-
-
-def staircase(marginals):
-    """The tuples of the monotone plan. Any cost that allows them is feasible."""
-    sums = [(p.double() / p.double().sum()).cumsum(0) for p in marginals]
-    levels = torch.cat([torch.zeros(1, dtype=torch.float64), *sums]).unique()
-    middles = (levels[1:] + levels[:-1]) / 2
-    return tuple(torch.searchsorted(s, middles).clamp(max=len(s) - 1) for s in sums)
-
-
-def draw(seed):
-    rng = random.Random(seed)
-    torch.manual_seed(seed)
-    dtype = rng.choice([torch.float32, torch.float64])
-    kind = rng.choice(["dense", "dense", "forbidden", "factored", "points", "grid", "sum", "max"])
-    scale = 10 ** rng.choice([0, rng.uniform(-3, 3), rng.uniform(-15, 15)])
-    shift = rng.choice([0, 0, rng.uniform(-100, 100)])
-    batch = rng.choice([(), (), (3,)]) if kind != "forbidden" else ()
-    axes = rng.choice([2, 2, 3, 3, 4, 5])
-    sizes = [rng.randint(1, {2: 40, 3: 14, 4: 7, 5: 5}[axes]) for _ in range(axes)]
-    feasible = True
-
-    def leaf(shape):
-        return (scale * (entries(rng, shape) + shift)).to(dtype).requires_grad_()
-
-    if kind == "grid":
-        shape = [rng.randint(1, 6) for _ in range(rng.randint(1, 3))]
-        cost, leaves, sizes = tot.Grid(shape, rng.choice([1, 2]), scale**0.5), [], [math.prod(shape)] * 2
-        tensor = cost.dense(dtype=torch.float64)
-    elif kind == "factored":
-        keys = [key for key in itertools.combinations(range(axes), 2) if key[1] == key[0] + 1 or rng.random() < 0.5]
-        factors = {key: leaf([sizes[k] for k in key]) for key in keys}
-        cost, leaves = tot.FactoredCost(factors), list(factors.values())
-        tensor = tot.FactoredCost({key: factor.double() for key, factor in factors.items()}).dense()
-    elif kind == "points":
-        leaves = [(scale**0.5 * entries(rng, (n, 2))).to(dtype).requires_grad_() for n in sizes]
-        options = rng.choice(["complete", "chain", "cycle", "star"]), rng.choice([1, 2])
-        cost = tot.pairwise_cost(leaves, *options)
-        tensor = tot.pairwise_cost([x.double() for x in leaves], *options).dense()
-    elif kind in ("sum", "max"):
-        sizes = [rng.randint(2, 7)] * 4
-        cost = leaf(sizes[:2])
-        leaves, tensor = [cost], oracle.set_tensor(cost.double(), 2, kind)
-    else:
-        cost = leaf([*rng.choice([(), batch]), *sizes])
-        leaves, tensor = [cost], cost.double()
-    marginals = [histograms(rng, (*batch, n), dtype) for n in sizes]
-    if kind == "forbidden":
-        banned = torch.rand(sizes) < rng.choice([0.1, 0.5, 0.9])
-        feasible = rng.random() < 0.8 and all(p[p > 0].min() > 1e-12 for p in marginals)
-        banned[staircase(marginals)] &= not feasible
-        cost = cost.detach().masked_fill(banned, math.inf).requires_grad_()
-        leaves, tensor = [cost], cost.double()
-    finite = tensor.detach()[tensor.isfinite()]
-    spread = float(finite.max() - finite.min()) if len(finite) else 0
-    ratio = 10 ** rng.choice([rng.uniform(-5, 2), rng.uniform(-5, -3), rng.uniform(-8, 6)])
-    marginals = [p.requires_grad_() for p in marginals]
-    return Draw(
-        kind, cost, tensor.detach(), leaves, marginals, ratio * (spread or scale), feasible and ratio >= PROMISED
+def check_optimal(case, tensor, marginals, potentials, value, paid):
+    """The potentials must prove the value, up to their own rounding and that of what the plan pays."""
+    rounding = 64 * torch.finfo(value.dtype).eps
+    slack = [rounding * f.double().abs() for f in potentials]
+    gap = Fraction(value.item()) - dual_bound(tensor, marginals, potentials, slack)
+    # Potentials as large as a mask would make any gap pass, so their size counts only up to a point.
+    size = min(
+        sum(float(f.double().abs() @ p.double()) for f, p in zip(potentials, marginals)), 1e3 * (case.size + paid)
     )
+    assert gap <= 1e-9 * paid + 4 * rounding * (size + paid) + torch.finfo(value.dtype).tiny
+    # Two blocks of costs under 1, and a mask that only rounding could make a plan pay.
+    assert case.kind != "blocks" or value <= 1
 
 
 def check_solution(case, eps, tol):
@@ -128,8 +59,11 @@ def check_solution(case, eps, tol):
         objective = (plan * tensor.masked_fill(plan == 0, 0)).sum() + case.eps * (
             entropies - torch.special.entr(plan).sum()
         )
-        size = tensor[tensor.isfinite()].abs().max() + case.eps
-        assert abs(solution.value.flatten()[item] - objective) <= 30 * tol * size
+        value, paid = solution.value.flatten()[item], float((plan * tensor.abs().masked_fill(plan == 0, 0)).sum())
+        assert abs(value - objective) <= 30 * tol * (max(case.size, paid) + case.eps)
+        if case.eps == 0:
+            potentials = [f.detach().reshape(-1, f.shape[-1])[item] for f in solution.potentials]
+            check_optimal(case, tensor, marginals, potentials, value, paid)
     return [solution.value, solution.transport_cost, *solution.potentials], bool(converged.all())
 
 
@@ -156,8 +90,17 @@ def check(seed):
     with (
         mock.patch.multiple("torch_tot._costs.network", _DENSE_ENTRIES=0, _SINGLE_ENTRIES=0),
         mock.patch("torch_tot._costs.grid._FEW_CELLS", 0),
+        mock.patch("torch_tot._costs.distances._FEW_DIFFERENCES", 0),
     ):
         return check_draw(seed)
+
+
+def may_overflow(case, given, gradient):
+    """A slope in the weights is a difference of costs, or at an empty bin a steep multiple, and may pass the dtype."""
+    if not any(given is marginal for marginal in case.marginals) or case.kind not in EXTREME:
+        return False
+    is_at_the_top = case.tensor.abs().max() > torch.finfo(given.dtype).max / 100
+    return bool(gradient[given > 0].isfinite().all() or (case.eps == 0 and is_at_the_top))
 
 
 def check_draw(seed):
@@ -178,7 +121,8 @@ def check_draw(seed):
             return "FAILED to converge" if case.promised else "reported as not converged"
         assert all(output.isfinite().all() for output in outputs)
         for output in outputs[:2]:
-            assert all(g.isfinite().all() for g in torch.autograd.grad(output.sum(), inputs, retain_graph=True))
+            found = torch.autograd.grad(output.sum(), inputs, retain_graph=True)
+            assert all(may_overflow(case, given, g) or g.isfinite().all() for given, g in zip(inputs, found))
     return "converged, with a warning from the backward pass" if caught else "converged"
 
 
@@ -192,6 +136,7 @@ if __name__ == "__main__":
             result = f"FAILED with {type(error).__name__}"
         tally[result] += 1
         if result.startswith("FAILED"):
-            print(f"seed {seed} ({draw(seed).kind}): {result}", flush=True)
+            case = draw(seed)
+            print(f"seed {seed} ({case.kind}, eps={case.eps:.2g}): {result}", flush=True)
     print(*(f"{number:6} {result}" for result, number in tally.most_common()), sep="\n")
     sys.exit(any(result.startswith("FAILED") for result in tally))
