@@ -11,8 +11,6 @@ import torch
 import torch_tot as tot
 from tests import oracle
 
-# Whether a huge constant on one slice is also drawn with eps > 0.
-HUGE_SLICES_WITH_EPS = False
 PROMISED = 1e-5  # The default options must converge on feasible problems down to this eps over the cost's range.
 
 
@@ -66,7 +64,7 @@ def draw(seed):
     if rng.random() < 0.6:
         case = ordinary(rng, dtype)
     else:
-        kinds = [masks, blocks, high_power, far_points, *[huge_slice] * (exact or HUGE_SLICES_WITH_EPS)]
+        kinds = [masks, blocks, high_power, far_points, huge_slice]
         axes = rng.choice([2, 2, 3, 4])
         case = rng.choice(kinds)(rng, dtype, [rng.randint(2, {2: 25, 3: 9, 4: 5}[axes]) for _ in range(axes)])
     if exact:

@@ -9,6 +9,7 @@ from ._costs.pairwise import pairwise_cost
 from ._modules import SetWassersteinLoss, TensorOT
 from ._released import keep_released_paths as _keep_released_paths
 from ._sets.distance import match_sets, set_distance
+from ._solve.backend import backend
 from ._solve.solution import Solution
 from ._solve.solve import solve
 from ._toolbox.approximate import approximate
@@ -29,6 +30,7 @@ __all__ = [
     "Solution",
     "TensorOT",
     "approximate",
+    "backend",
     "is_scalable",
     "limits",
     "match_sets",

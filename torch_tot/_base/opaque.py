@@ -6,6 +6,7 @@ Every tensor that goes in or out has a leading batch axis, so `vmap` only has to
 import contextlib
 import functools
 import inspect
+import operator
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from typing import Any, NoReturn, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 Function = Callable[..., Sequence[Tensor]]
 Gradients = Sequence[Tensor | None]
@@ -25,6 +27,34 @@ _Result = TypeVar("_Result")
 _NO_GRAPH = "torch_tot iterates until it converges"
 
 
+def _private(path: str, otherwise: Callable[..., bool]) -> Callable[..., bool]:
+    """A test that PyTorch keeps to itself. Losing one costs time or the wording of an error, and nothing else."""
+    try:
+        return operator.attrgetter(path)(torch)
+    except AttributeError:
+        return otherwise
+
+
+def _is_wrapped() -> bool:
+    """Below a `torch.func` transform, a function that has no rule for it is refused."""
+    try:
+        _WithoutRules.apply()
+    except RuntimeError:
+        return True
+    return False
+
+
+class _WithoutRules(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any) -> None:
+        pass
+
+
+is_transformed = _private("_C._are_functorch_transforms_active", _is_wrapped)
+"""Whether a `torch.func` transform is running, so that tensors may have no values to read."""
+_is_legacy_batched = _private("_C._functorch.is_legacy_batchedtensor", lambda tensor: False)
+
+
 def opaque(function: Function, *tensors: Tensor, shared: int = 0, rule: Rule | None = None) -> tuple[Tensor, ...]:
     """Call `function` on plain tensors, without recording it.
 
@@ -34,7 +64,18 @@ def opaque(function: Function, *tensors: Tensor, shared: int = 0, rule: Rule | N
         shared: How many of the last arguments may have a batch of 1 beside a larger one.
         rule: The backward pass. By default it runs `function` again under autograd, to any order.
     """
-    return _Opaque.apply(_Call(function, shared, rule), *tensors)
+    if is_transformed():
+        return _Transformable.apply(_Call(function, shared, rule), *tensors)
+    records = torch.is_grad_enabled()
+    if any((records and t.requires_grad) or forward_ad.unpack_dual(t).tangent is not None for t in tensors):
+        return _Opaque.apply(_Call(function, shared, rule), *tensors)
+    with torch.no_grad() if records else contextlib.nullcontext():
+        return _call_plainly(function, tensors)
+
+
+def with_any_shapes(function: Function, *tensors: Tensor, shared: int = 0) -> tuple[Tensor, ...]:
+    """Call a differentiable `function` that reads values and makes tensors whose shapes depend on them."""
+    return opaque(function, *tensors, shared=shared) if is_transformed() else tuple(function(*tensors))
 
 
 def opaque_gradients(
@@ -86,7 +127,9 @@ def uncompiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, 
         if "torch._dynamo" not in sys.modules:
             return function(*args, **kwargs)
         if not disabled:
-            disabled.append(torch.compiler.disable(function, reason=_NO_GRAPH))
+            takes_reason = "reason" in inspect.signature(torch.compiler.disable).parameters  # From torch 2.8.
+            reason = {"reason": _NO_GRAPH} if takes_reason else {}
+            disabled.append(torch.compiler.disable(function, **reason))
         return disabled[0](*args, **kwargs)
 
     # The compiler counts recompilations per code object, and complains if all wrappers share one.
@@ -101,26 +144,27 @@ class _Call:
     rule: Rule | None
 
 
+def _call_plainly(function: Function, tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:
+    device = "cpu" if tensors[0].is_cpu else tensors[0].device.type
+    if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device):
+        with torch.autocast(device, enabled=False):
+            return tuple(function(*tensors))
+    return tuple(function(*tensors))
+
+
 class _Opaque(torch.autograd.Function):
     @staticmethod
-    def forward(call: _Call, *tensors: Tensor) -> tuple[Tensor, ...]:
-        device = tensors[0].device.type
-        if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device):
-            with torch.autocast(device, enabled=False):
-                return tuple(call.function(*tensors))
-        return tuple(call.function(*tensors))
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple, output: tuple) -> None:
-        ctx.call = inputs[0]
-        ctx.save_for_backward(*inputs[1:])
+    def forward(ctx: Any, call: _Call, *tensors: Tensor) -> tuple[Tensor, ...]:
+        ctx.call = call
+        ctx.save_for_backward(*tensors)
+        return _call_plainly(call.function, tensors)
 
     @staticmethod
     @uncompiled
     def backward(ctx: Any, *upstream: Tensor) -> tuple[Tensor | None, ...]:
         inputs, needs = ctx.saved_tensors, ctx.needs_input_grad[1:]
         # The old vmap behind these options never calls this class's `vmap`.
-        if any(map(torch._C._functorch.is_legacy_batchedtensor, upstream)):
+        if any(map(_is_legacy_batched, upstream)):
             raise RuntimeError(
                 "torch_tot does not support is_grads_batched=True or vectorize=True. Use torch.func.jacrev."
             )
@@ -137,6 +181,19 @@ class _Opaque(torch.autograd.Function):
             "Use reverse mode: grad, jacrev, or jacrev(jacrev(f)) for a Hessian."
         )
 
+
+class _Transformable(_Opaque):
+    """The same in the form that `torch.func` needs, which takes twice as long to call."""
+
+    @staticmethod
+    def forward(call: _Call, *tensors: Tensor) -> tuple[Tensor, ...]:  # type: ignore[override]
+        return _call_plainly(call.function, tensors)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple, output: tuple) -> None:
+        ctx.call = inputs[0]
+        ctx.save_for_backward(*inputs[1:])
+
     @staticmethod
     def vmap(info: Any, in_dims: tuple, call: _Call, *tensors: Tensor) -> tuple[tuple, tuple]:
         if info.batch_size == 0:
@@ -149,13 +206,9 @@ class _Opaque(torch.autograd.Function):
             else t.expand(*both, *t.shape[2:]).flatten(0, 1)
             for i, t in enumerate(stacked)
         ]
-        outputs = _Opaque.apply(call, *folded)
+        outputs = _Transformable.apply(call, *folded)
         dims = tuple(0 if len(output) == both[0] * both[1] else None for output in outputs)
         return tuple(t if dim is None else t.unflatten(0, both) for t, dim in zip(outputs, dims)), dims
-
-
-# `apply` inspects this signature on every call, which costs as much as twenty small tensor operations.
-_Opaque.forward.__signature__ = inspect.signature(_Opaque.forward)  # type: ignore[attr-defined]
 
 
 def _recompute(function: Function, needs: Sequence[bool], *tensors: Tensor) -> list[Tensor]:

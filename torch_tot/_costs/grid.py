@@ -4,6 +4,7 @@ import math
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -65,16 +66,23 @@ class Grid(Structured):
         """The `(n, n)` matrix, by default in the default dtype on the CPU."""
         cells = math.prod(self.shape)
         check_limit("dense_entries", cells**2, "The grid's matrix would have {} entries", "Pass the Grid itself")
-        matrix, *later = self._factors(torch.device(device or "cpu"))
-        for factor in later:
-            matrix = (matrix[:, None, :, None] + factor[:, None]).flatten(2).flatten(0, 1)
-        return matrix.to(dtype or torch.get_default_dtype())
+        return torch.from_numpy(self._matrix()).to(device or "cpu", dtype or torch.get_default_dtype())
 
-    def _factors(self, device: torch.device) -> list[Tensor]:
+    def _matrix(self) -> np.ndarray:
+        matrix, *later = self._factors()
+        for factor in later:
+            matrix = (matrix[:, None, :, None] + factor[:, None]).reshape(len(matrix) * len(factor), -1)
+        return matrix
+
+    def _factors(self) -> list[np.ndarray]:
         """The cost along each axis."""
+        return [profile[abs(np.subtract.outer(*[np.arange(len(profile))] * 2))] for profile in self._profiles()]
+
+    def _profiles(self) -> list[np.ndarray]:
+        """For each axis, the cost of moving by 0, 1, 2... cells."""
         steps = self.spacing if isinstance(self.spacing, tuple) else (self.spacing,) * len(self.shape)
-        lines = [torch.arange(size, dtype=working_dtype(device), device=device) for size in self.shape]
-        return [((line[:, None] - line).abs() * step).pow(self.power) for line, step in zip(lines, steps)]
+        with np.errstate(over="ignore"):
+            return [(np.arange(size) * step) ** self.power for size, step in zip(self.shape, steps)]
 
     def _source(self) -> tuple[None, None]:
         return None, None
@@ -85,10 +93,18 @@ class Grid(Structured):
         return (), [math.prod(self.shape)] * 2
 
     def _bind(self, batch: Shape, sizes: Shape, device: torch.device) -> Cost:
+        if sizes[0] <= _FEW_CELLS and sizes[0] ** 2 <= limits.dense_entries:
+            return Dense(torch.from_numpy(_small_matrix(self)).to(device, working_dtype(device)))
         rank = len(self.shape)
         sources, targets = tuple(range(rank)), tuple(range(rank, 2 * rank))
         tree = build_tree(self.shape * 2, (sources, targets), tuple(zip(sources, targets)), (sources, targets))
         Network.check_size(tree, math.prod(batch))
-        network = Network(tree, [factor[None] for factor in self._factors(device)], ["cost"] * rank)
-        is_small = sizes[0] <= _FEW_CELLS and sizes[0] ** 2 <= limits.dense_entries
-        return Dense(network.dense()) if rank == 1 or is_small else network
+        factors = [torch.from_numpy(factor[None]).to(device, working_dtype(device)) for factor in self._factors()]
+        network = Network(tree, factors, ["cost"] * rank)
+        return Dense(network.dense()) if rank == 1 else network
+
+
+@lru_cache(maxsize=32)
+def _small_matrix(grid: Grid) -> np.ndarray:
+    """Kept as an array, since a tensor would remember the grad mode or the transform that it was made under."""
+    return grid._matrix()[None]

@@ -5,13 +5,15 @@ potentials, which are a fixed point of the soft c-transforms.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from .._base.errors import report_failure
-from .._base.opaque import Gradients, opaque_gradients, pull_back, recording, refuse
+from .._base.opaque import Gradients, opaque, opaque_gradients, pull_back, recording, refuse
 from .._base.tensors import pack, per_item
 from .._kernels.evaluator import Evaluator, exact_gradients
 from .._problem.outcome import Outcome
@@ -25,27 +27,49 @@ _TOO_HIGH = (
 )
 
 
+class Reader(Protocol):
+    """A solver that gives empty bins their potentials itself, and may have a quicker way to the plans."""
+
+    def gradients(self, problem: Problem, potentials: Tensor, upstream: Tensor) -> list[Tensor] | None:
+        """As `Evaluator.gradients`, or `None`."""
+
+
+@dataclass(frozen=True)
+class _Rules:
+    """All that the backward pass needs besides tensors."""
+
+    rebuild: Callable[..., Problem]
+    accuracy: float
+    on_failure: str
+    reader: Reader | None
+
+
 class ImplicitOutputs(EntropicOutputs):
     """`accuracy` is what the value's gradient may lose to rounding; `on_failure` applies to the backward solve."""
 
-    def __init__(self, problem: Problem, outcome: Outcome, accuracy: float, on_failure: str) -> None:
+    _reader: Reader | None = None
+
+    def __init__(
+        self, problem: Problem, outcome: Outcome, accuracy: float, on_failure: str, reader: Reader | None
+    ) -> None:
         super().__init__(problem)
-        self._outcome, self._accuracy, self._on_failure = outcome, accuracy, on_failure
+        self._outcome, self._accuracy, self._on_failure, self._reader = outcome, accuracy, on_failure, reader
+
+    def _rules(self) -> _Rules:
+        return _Rules(self.problem.rebuilder(), self._accuracy, self._on_failure, self._reader)
 
     def value(self) -> Tensor:
-        rule = partial(_value_rule, self.problem.rebuilder(), self._accuracy, self._on_failure)
-        state = self._outcome.value, self._outcome.potentials
-        return self.problem.apply(lambda problem, value, potentials: [value.clone()], *state, rule=rule)[0]
+        inputs = self._outcome.value, self._outcome.potentials, *self.problem.tensors
+        rule = partial(_value_rule, self._rules())
+        return opaque(lambda value, *_: [value.clone()], *inputs, shared=len(inputs) - 3, rule=rule)[0]
 
     def solved(self) -> Tensor:
-        return _attach(self.problem, self._outcome.potentials, self._on_failure)
+        return _attach(self._rules(), self.problem, self._outcome.potentials)
 
 
-def _attach(problem: Problem, potentials: Tensor, on_failure: str) -> Tensor:
-    rebuild = problem.rebuilder()
-
+def _attach(rules: _Rules, problem: Problem, potentials: Tensor) -> Tensor:
     def rule(inputs: Sequence[Tensor], upstream: Sequence[Tensor], needs: Sequence[bool]) -> Gradients:
-        function = partial(_potentials_gradients, rebuild, on_failure, needs[1:])
+        function = partial(_potentials_gradients, rules.rebuild, rules.on_failure, needs[1:])
         return None, *opaque_gradients(function, inputs[1:], (inputs[0], upstream[0]), needs[1:], refuse(_TOO_HIGH))
 
     return problem.apply(_completed, potentials, rule=rule)[0]
@@ -75,35 +99,36 @@ def _potentials_gradients(
 
 
 def _value_rule(
-    rebuild: Callable[..., Problem],
-    accuracy: float,
-    on_failure: str,
-    inputs: Sequence[Tensor],
-    upstream: Sequence[Tensor],
-    needs: Sequence[bool],
+    rules: _Rules, inputs: Sequence[Tensor], upstream: Sequence[Tensor], needs: Sequence[bool]
 ) -> Gradients:
     potentials, inputs, needs = inputs[1], inputs[2:], needs[2:]
-    if needs[0] or torch.is_grad_enabled():
-        potentials = _attach(rebuild(*inputs), potentials, on_failure)
-    function = partial(_value_gradients, rebuild, accuracy, needs)
+    if (needs[0] and rules.reader is None) or torch.is_grad_enabled():
+        potentials = _attach(rules, rules.rebuild(*inputs), potentials)
+    function = partial(_value_gradients, rules, needs)
     return None, None, *opaque_gradients(function, inputs, (potentials, upstream[0]), needs)
 
 
-def _value_gradients(
-    rebuild: Callable[..., Problem], accuracy: float, needs: Sequence[bool], *tensors: Tensor
-) -> list[Tensor]:
+def _value_gradients(rules: _Rules, needs: Sequence[bool], *tensors: Tensor) -> list[Tensor]:
     """The potentials for the weights, the KL term for eps, and the plan for the cost."""
     weights, eps, *costs, potentials, upstream = tensors
-    in_weights = potentials * per_item(upstream * eps, potentials)
+    in_weights = potentials * per_item(upstream * eps, potentials) if needs[0] else weights
     if not any(needs[1:]):
         return [in_weights]
-    problem = rebuild(weights, eps, *(t.expand(len(eps), *t.shape[1:]) if len(t) < len(eps) else t for t in costs))
-    # The KL term is a difference of two terms that grow as 1/eps, so it needs all the digits.
-    evaluator = Evaluator(problem, 0.0 if needs[1] else accuracy)
+    problem = rules.rebuild(
+        weights, eps, *(t.expand(len(eps), *t.shape[1:]) if len(t) < len(eps) else t for t in costs)
+    )
     differentiable = torch.is_grad_enabled()
-    # Kernels expect the potentials of empty bins to be moderate.
-    plain = potentials.masked_fill(weights == 0, 0)
-    masses = exact_gradients(problem, potentials, upstream) if differentiable else evaluator.gradients(plain, upstream)
+    masses = None
+    if differentiable:
+        masses = exact_gradients(problem, potentials, upstream)
+    elif rules.reader is not None and not needs[1]:
+        masses = rules.reader.gradients(problem, potentials, upstream)
+    if masses is None:
+        # The KL term is a difference of two terms that grow as 1/eps, so it needs all the digits.
+        evaluator = Evaluator(problem, 0.0 if needs[1] else rules.accuracy)
+        # Kernels expect the potentials of empty bins to be moderate.
+        plain = potentials.masked_fill(weights == 0, 0)
+        masses = evaluator.gradients(plain, upstream)
     found = [in_weights, eps, *(mass.sum_to_size(t.shape).to(t.dtype) for mass, t in zip(masses, costs))]
     if needs[1]:
         marginals = problem.plan(potentials).marginals() if differentiable else evaluator.marginals(plain)

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from .._kernels.evaluator import batch_chunks
+from .._problem.dead_bins import dead_bins
 from .._problem.problem import Problem
-from .._problem.survey import dead_bins
 from .blocks import across_blocks
 
 

@@ -125,6 +125,14 @@ class Cost(ABC):
         """
         return iter(())
 
+    def as_matrices(self) -> Tensor | None:
+        """The cost as `(batch or 1, n, m)`, if that is what it holds."""
+        return self.tensors[0] if len(self.sizes) == 2 and self.scopes == [[(0,), (1,)]] else None
+
+    def grid_profiles(self) -> list[Tensor] | None:
+        """For a grid, the cost of each offset along each of its axes."""
+        return None
+
     def is_mirrored(self) -> bool:
         """Whether the cost is known to be unchanged by swapping the first half of its axes with the second."""
         return False

@@ -1,21 +1,24 @@
-"""The survey of a cost that precedes every solve."""
+"""The survey that precedes every solve: refuse bad numbers, measure it, and take out what would cost digits."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial, reduce
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .._base.opaque import is_transformed
 from .._base.tensors import Shape, along, batch_item, per_item, unpack
 from .cost import Cost
-from .plan import Plan
 from .problem import Problem
 
-# A cost further from zero than this many times its width is moved to zero, or the potentials would lose digits to it.
-_FAR_FROM_ZERO = 1.0
+# A cost whose range is at most this many times eps needs no closer look, whatever its empty bins hold.
+_NARROW = 1e4
+# Past the first multiple of eps in range, slices that lie wholly beyond the second are moved to zero one by one.
+_WIDE, _FAR_SLICE = 1e5, 1e3
 
 
 class Survey(NamedTuple):
@@ -24,26 +27,76 @@ class Survey(NamedTuple):
     Attributes:
         offset: The constant that was taken out of the cost.
         low: A lower bound on what is left.
-        spread: The widest finite range of one of its tensors.
+        spread: A bound on the finite range of each of its tensors.
         ceiling: An upper bound on what is left, if some tuple is forbidden; infinite if none is.
-        dead: The packed index of a bin with mass whose tuples are all forbidden, or -1.
+        shifts: What was taken out of the slice through each bin, packed; without entries if nothing can have been.
     """
 
     offset: Tensor
     low: Tensor
     spread: Tensor
     ceiling: Tensor
-    dead: Tensor
+    shifts: Tensor
 
     def take(self, index: Tensor | slice) -> "Survey":
         """Some items of the batch."""
         return Survey(*(field[index] for field in self))
 
+    def removed(self, weights: Tensor) -> Tensor:
+        """What any plan with these marginals would have paid for all that was taken out."""
+        return self.offset + (self.shifts * weights).sum((1, 2)) if self.shifts.numel() else self.offset
 
-def survey(problem: Problem, batch: Shape = ()) -> tuple[Problem, Survey]:
-    """Refuse NaN and `-inf`, measure the cost, and move it near zero. `batch` is for messages. No autograd."""
+    def may_forbid(self) -> bool:
+        """False if no tuple is forbidden."""
+        return is_transformed() or bool(self.ceiling.min() < math.inf)
+
+
+def prepare(problem: Problem, batch: Shape = (), *, levels_slices: bool = False) -> tuple[Problem, Survey]:
+    """Refuse NaN and `-inf`, measure the cost, and move it near zero inside the graph. `batch` is for messages."""
+    if (ordinary := _glance(problem)) is not None:
+        return problem, ordinary
+    count = len(problem.cost.tensors)
+    # Only the cost goes in with its graph, so that the moved cost needs a gradient only if the cost does.
+    outputs = Problem(problem.cost, problem.weights.detach(), problem.eps.detach()).apply(
+        partial(_prepare, batch, levels_slices), rule=lambda inputs, upstream, needs: (None, None, *upstream[:count])
+    )
+    moved = replace(problem, cost=problem.cost.with_tensors(outputs[:count]))
+    return moved, Survey(*(field.detach() for field in outputs[count:]))
+
+
+def _glance(problem: Problem) -> Survey | None:
+    """The survey of one finite, narrow tensor that lies near zero, in a few operations. `None` for any other cost."""
+    tensor, *others = problem.cost.tensors
+    if others or not tensor.is_cpu or is_transformed():
+        return None
+    entries = tensor.detach()
+    extremes = entries.aminmax() if len(entries) == 1 else (entries.flatten(1).amin(1), entries.flatten(1).amax(1))
+    fields = np.zeros((4, len(problem)))
+    _, low, spread, ceiling = fields
+    low[:], ceiling[:] = (extreme.numpy() for extreme in extremes)
+    if not -1e300 < low.min() <= ceiling.max() < 1e300:
+        return None
+    spread[:] = ceiling - low
+    if (np.maximum(low, -ceiling) > spread).any() or (spread > _NARROW * problem.eps.detach().numpy()).any():
+        return None
+    ceiling[:] = math.inf
+    measured = torch.from_numpy(fields).to(problem.weights.dtype)
+    return Survey(*measured.unbind(), shifts=measured.new_empty((len(problem), 0, 0)))
+
+
+def _prepare(batch: Shape, levels_slices: bool, problem: Problem) -> list[Tensor]:
+    moved, found = _survey(problem, batch)
+    if levels_slices and ((found.spread > _WIDE * problem.eps) & (problem.eps > 0)).any():
+        levelled, shifts = _level_slices(moved)
+        if shifts.any():
+            moved, again = _survey(levelled, batch)
+            found = again._replace(offset=found.offset + again.offset, shifts=shifts)
+    return [*(tensor.detach() for tensor in moved.cost.tensors), *found]
+
+
+def _survey(problem: Problem, batch: Shape) -> tuple[Problem, Survey]:
     cost, weights = problem.cost, problem.weights
-    supports = unpack(weights > 0, cost.sizes) if problem.has_empty_bins() else None
+    supports = _supports(problem)
     lows = torch.stack([t.flatten(1).amin(1).expand(len(weights)) for t in cost.tensors]).to(weights.dtype)
     highs = torch.stack([t.flatten(1).amax(1).expand(len(weights)) for t in cost.tensors]).to(weights.dtype)
     finite = math.isfinite((highs - lows).amax())
@@ -52,38 +105,37 @@ def survey(problem: Problem, batch: Shape = ()) -> tuple[Problem, Survey]:
     forbids = highs.isinf().any(0)
     if supports is not None or not finite:
         for k, tensor in enumerate(cost.tensors):
-            lows[k], highs[k] = _live_range(tensor, cost.scopes[k], supports)
+            lows[k], highs[k] = _live_range(tensor, cost.scopes[k], supports, kept=())
     spreads = highs - lows
-    offsets = lows.masked_fill(lows.abs().minimum(highs.abs()) <= _FAR_FROM_ZERO * spreads, 0)
+    # Between two numbers within a factor of 2, a difference is exact.
+    offsets = lows.masked_fill(lows.maximum(-highs) <= spreads, 0)
     if offsets.any():
         moved = [t - per_item(o[: len(t)], t).to(t.dtype) if o.any() else t for t, o in zip(cost.tensors, offsets)]
         problem = replace(problem, cost=cost.with_tensors(moved))
-    dead = torch.full_like(forbids, -1, dtype=torch.long) if finite else _first_dead_bin(problem)
     ceiling = (highs - offsets).sum(0).masked_fill_(~forbids, math.inf)
-    return problem, Survey(offsets.sum(0), (lows - offsets).sum(0), spreads.amax(0), ceiling, dead)
+    shifts = weights.new_empty((len(weights), 0, 0))
+    return problem, Survey(offsets.sum(0), (lows - offsets).sum(0), spreads.amax(0), ceiling, shifts)
 
 
-def prepare(problem: Problem, batch: Shape, name: Callable[[int, int], str]) -> tuple[Problem, Survey]:
-    """`survey` inside the autograd graph. It also refuses a dead bin, in the marginal called `name(item, axis)`."""
-    count = len(problem.cost.tensors)
-    # Only the cost goes in with its graph, so that the moved cost needs a gradient only if the cost does.
-    outputs = Problem(problem.cost, problem.weights.detach(), problem.eps.detach()).apply(
-        partial(_prepare, batch, name), rule=lambda inputs, upstream, needs: (None, None, *upstream[:count])
-    )
-    moved = replace(problem, cost=problem.cost.with_tensors(outputs[:count]))
-    return moved, Survey(*(field.detach() for field in outputs[count:]))
+def _level_slices(problem: Problem) -> tuple[Problem, Tensor]:
+    """A constant on one slice changes no plan, but a potential that held it would have no digits left for the rest."""
+    cost, supports = problem.cost, _supports(problem)
+    shifts, tensors = torch.zeros_like(problem.weights), list(cost.tensors)
+    # Twice over, since a far slice may show as one only after another that crosses it has been moved.
+    for k, scope in [*enumerate(cost.scopes)] * 2:
+        for position, axes in enumerate(scope):
+            if len(axes) == 1:
+                low, high = _live_range(tensors[k], scope, supports, kept=(position,))
+                nearest = (low.clamp(min=0) + high.clamp(max=0)).to(shifts.dtype)
+                nearest.masked_fill_(nearest.abs() <= _FAR_SLICE * problem.eps.max(), 0)
+                if nearest.any():
+                    tensors[k] = tensors[k] - along(nearest, position, len(scope))
+                    shifts[:, axes[0], : nearest.shape[1]] += nearest
+    return replace(problem, cost=cost.with_tensors(tensors)), shifts
 
 
-def _prepare(batch: Shape, name: Callable[[int, int], str], problem: Problem) -> list[Tensor]:
-    problem, found = survey(problem, batch)
-    if (found.dead >= 0).any():
-        item = int((found.dead >= 0).nonzero()[0])
-        axis, index = divmod(int(found.dead[item]), problem.weights.shape[2])
-        raise ValueError(
-            f"{name(item, axis)} has mass in bin {index}, but the cost forbids (+inf) every tuple through that bin "
-            "whose other bins have mass. Give one of them a finite cost, or give the bin no mass."
-        )
-    return [*(tensor.detach() for tensor in problem.cost.tensors), *found]
+def _supports(problem: Problem) -> list[Tensor] | None:
+    return unpack(problem.weights > 0, problem.cost.sizes) if problem.has_empty_bins() else None
 
 
 def _refuse_bad_numbers(cost: Cost, lows: Tensor, batch: Shape) -> None:
@@ -98,32 +150,16 @@ def _refuse_bad_numbers(cost: Cost, lows: Tensor, batch: Shape) -> None:
 
 
 def _live_range(
-    tensor: Tensor, scope: Sequence[tuple[int, ...]], supports: list[Tensor] | None
+    tensor: Tensor, scope: Sequence[tuple[int, ...]], supports: list[Tensor] | None, kept: Shape
 ) -> tuple[Tensor, Tensor]:
-    """The least and greatest finite entry between bins with mass, so that padding may cost anything."""
+    """The least and greatest finite entry between bins with mass, so that padding may cost anything; 0 if none is."""
     live = tensor.nan_to_num(posinf=-math.inf, neginf=-math.inf)
     for position, axes in enumerate(scope):
         if supports is not None and axes:
             support = reduce(torch.logical_or, [supports[axis] for axis in axes])
             support = support.any(0, keepdim=True) if len(tensor) == 1 else support
             live.masked_fill_(along(~support, position, len(scope)), -math.inf)
-    high = live.flatten(1).amax(1)
-    low = live.nan_to_num_(neginf=math.inf).flatten(1).amin(1)
-    return low.nan_to_num(posinf=0), high.nan_to_num(neginf=0)
-
-
-def dead_bins(problem: Problem) -> Tensor:
-    """The packed mask of the bins whose tuples are all forbidden, or pass through an empty bin of another axis."""
-    dead = torch.zeros_like(problem.weights, dtype=torch.bool)
-    if len(problem) and any(tensor.amax() == math.inf for tensor in problem.cost.tensors):
-        # Only the pattern of forbidden tuples matters, not how large the finite costs are beside eps.
-        pattern = problem.cost.with_tensors([t.masked_fill(t < math.inf, 0) for t in problem.cost.tensors])
-        plan = Plan(pattern, problem.weights, torch.ones_like(problem.eps[:1]), torch.zeros_like(problem.weights))
-        for axis, size in enumerate(problem.cost.sizes):
-            dead[:, axis, :size] = plan.dead_bins(axis)
-    return dead
-
-
-def _first_dead_bin(problem: Problem) -> Tensor:
-    found, index = (dead_bins(problem) & (problem.weights > 0)).flatten(1).max(1)
-    return index.masked_fill_(~found, -1)
+    others = [1 + position for position in range(len(scope)) if position not in kept]
+    high = live.amax(others) if others else live.clone()
+    live.nan_to_num_(neginf=math.inf)
+    return (live.amin(others) if others else live).nan_to_num(posinf=0), high.nan_to_num(neginf=0)

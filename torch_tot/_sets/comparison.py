@@ -22,6 +22,7 @@ from .._base.tensors import (
     result_dtype,
     working_dtype,
 )
+from .._problem.dead_bins import refuse_dead_bins
 from .._problem.outcome import Outcome
 from .._problem.problem import Problem
 from .._problem.survey import Survey, prepare
@@ -162,7 +163,8 @@ class Comparison:
             coupling.splits,
             match is None,
         )
-        problem, survey = prepare(Problem(coupling.cost, torch.cat(weights), self._eps), (), name)
+        problem, survey = prepare(Problem(coupling.cost, torch.cat(weights), self._eps))
+        refuse_dead_bins(problem, survey, name)
         if match is None or self._engine.exact or options.grad == "unroll":
             outputs, status = self._engine.solve(problem, survey)
         else:

@@ -15,9 +15,10 @@ import torch
 from torch import Tensor
 
 from .._base.tensors import per_item, slices, take
+from .._problem.dead_bins import dead_bins
 from .._problem.outcome import Outcome
 from .._problem.problem import Problem
-from .._problem.survey import survey
+from .._problem.survey import prepare
 from .._solve.engine import Engine
 
 # The tolerance of the rough solves. Their values are far closer, since the dual's error is of second order.
@@ -58,8 +59,8 @@ class _Candidates:
 
     def __init__(self, engine: Engine, problem: Problem, shape: tuple[int, int]) -> None:
         self._engine = engine
-        self._problem, self._survey = survey(problem)
-        dead, options = self._survey.dead >= 0, engine.options
+        self._problem, self._survey = prepare(problem)
+        dead, options = (dead_bins(problem) & (problem.weights > 0)).flatten(1).any(1), engine.options
         in_two_steps = not engine.exact and options.tol != 0 and options.max_iter is None and engine.tol < _ROUGH
         first = replace(engine, options=replace(options, tol=_ROUGH)) if in_two_steps else engine
         if dead.any():

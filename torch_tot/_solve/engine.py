@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -22,6 +22,8 @@ from .._problem.problem import Problem
 from .._problem.survey import Survey
 from .._solvers.linear_program import Optimum, solve_exactly
 from .._solvers.methods import PLAIN, run
+from .backend import preferred_backend
+from .core import Core, obstacle
 from .options import Options
 
 # What the gradient of a float32 value may lose to rounding.
@@ -44,11 +46,27 @@ class Engine:
     dtype: torch.dtype
     exact: bool
     weights_dtype: torch.dtype | None = None
+    preference: str = field(default_factory=preferred_backend)
 
     @property
     def tol(self) -> float:
         """The error up to which a problem counts as converged."""
         return self.options.tolerance(self.dtype)
+
+    def core(self, problem: Problem) -> Core | None:
+        """The compiled core, if it is to find this problem's potentials."""
+        if self.exact or self.preference == "torch":
+            return None
+        reason = obstacle(problem, self.options, must_be_faster=self.preference == "auto")
+        if reason is None:
+            return Core(self.options, self.dtype)
+        if self.preference == "compiled":
+            raise ValueError(f'The "compiled" backend cannot serve this call: {reason}. Use tot.backend("auto").')
+        return None
+
+    def backend(self, problem: Problem) -> str:
+        """The name of what finds this problem's potentials."""
+        return "scipy" if self.exact else "torch" if self.core(problem) is None else "compiled"
 
     def run(self, problem: Problem, survey: Survey, start: Tensor | None = None) -> Outcome:
         """Solve on plain tensors, without gradients."""
@@ -59,6 +77,8 @@ class Engine:
         if self.exact:
             optimum = self._solve_exactly(problem)
             return Outcome(optimum.potentials, optimum.value, optimum.error, optimum.iterations, optimum.error.isinf())
+        if core := self.core(problem):
+            return core.solve(problem, survey, start)
         stopping = self.options.stopping(self.dtype, len(problem.cost.sizes))
         return run(self.options.algorithm, stopping, problem, survey, start)
 
@@ -72,8 +92,8 @@ class Engine:
 
         def call(plain: Problem, *state: Tensor) -> Outcome:
             found = self.run(plain, Survey(*state[: len(Survey._fields)]), *state[len(Survey._fields) :])
-            # Under vmap, only code in here can read the count.
-            steps.append(int(found.iterations.max()))
+            if self.options.grad == "unroll":
+                steps.append(int(found.iterations.max()))  # Under vmap, only code in here can read the count.
             return found
 
         outcome = Outcome(*problem.detach().apply(call, *survey, *([] if start is None else [start])))
@@ -89,7 +109,7 @@ class Engine:
         """Attach implicit gradients to an entropic problem that is already solved."""
         accuracy = _SINGLE_GRADIENT_ACCURACY if self.dtype == torch.float32 else 0.0
         status = Status(outcome.error, outcome.iterations, outcome.infeasible)
-        return ImplicitOutputs(problem, outcome, accuracy, self.options.on_failure), status
+        return ImplicitOutputs(problem, outcome, accuracy, self.options.on_failure, self.core(problem)), status
 
     def solve_nothing(self, problem: Problem) -> tuple[Outputs, Status]:
         """The results of an empty batch."""

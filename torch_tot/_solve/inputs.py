@@ -198,6 +198,8 @@ def read_init(init: Any, inputs: Inputs, problem: Problem, survey: Survey) -> Te
                 f"init[{axis}] has shape {tuple(tensor.shape)}; expected {(*inputs.batch, size)}."
             ) from None
     (checked,) = opaque(partial(_check_init, inputs.batch), pack(flat))
+    if survey.shifts.numel():
+        checked = checked - survey.shifts
     # Large constants would cost digits. Their sum estimates the value, which lies within the cost's range.
     means = (checked * weights).sum(-1, keepdim=True)
     total = means.sum((1, 2)) - survey.offset

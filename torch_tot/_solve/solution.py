@@ -17,12 +17,13 @@ from .fingerprint import Fingerprint
 
 @dataclass(frozen=True)
 class Source:
-    """What a solution's outputs are computed from. `offset` was taken out of the cost before solving."""
+    """What a solution's outputs are computed from. `offset` and `shifts` are those of the survey."""
 
     outputs: Outputs
     offset: Tensor
     batch: Shape
     dtype: torch.dtype
+    shifts: Tensor | None = None
     _fingerprints: list[Fingerprint] = field(init=False)
 
     def __post_init__(self) -> None:
@@ -31,7 +32,7 @@ class Source:
 
     def __reduce__(self) -> tuple:
         # Copies of tensors start their counters afresh.
-        return Source, (self.current(), self.offset, self.batch, self.dtype)
+        return Source, (self.current(), self.offset, self.batch, self.dtype, self.shifts)
 
     def current(self) -> Outputs:
         """The outputs, if the cost is still the one that was solved."""
@@ -81,7 +82,11 @@ class Solution:
     @uncompiled
     def transport_cost(self) -> Tensor:
         """`⟨C,U⟩`."""
-        return self._source.shaped(self._source.current().transport_cost() + self._source.offset)
+        source = self._source
+        paid = source.current().transport_cost() + source.offset
+        if source.shifts is not None:
+            paid = paid + (source.shifts * source.outputs.problem.weights).sum((1, 2))
+        return source.shaped(paid)
 
     @property
     @uncompiled
@@ -89,6 +94,8 @@ class Solution:
         """`f_k` `(*batch, n_k)` with `U = (⊗p)·exp((⊕f − C)/eps)`, shifted so that every `⟨f_k, p_k⟩` is the same."""
         outputs = self._source.current()
         potentials = outputs.potentials()
+        if self._source.shifts is not None:
+            potentials = potentials + self._source.shifts
         means = (potentials * outputs.problem.weights).sum(-1, keepdim=True)
         level = (means.sum(1, keepdim=True) + self._source.offset[:, None, None]) / potentials.shape[1]
         centred = (potentials - means + level).masked_fill(outputs.dead_bins(), 0)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._base.opaque import uncompiled
 from .._base.tensors import batch_item, coarsest_dtype
+from .._problem.dead_bins import refuse_dead_bins
 from .._problem.problem import Problem
 from .._problem.survey import prepare
 from .._solvers.linear_program import check_size
@@ -72,20 +73,24 @@ def solve(
     problem = _owned(Problem(inputs.bound_cost(), inputs.weights(normalize), as_eps(eps, inputs.device)))
     if math.prod(inputs.batch) == 0:
         outputs, status = engine.solve_nothing(problem)
-        offset = status.error
+        source = Source(outputs, status.error, inputs.batch, inputs.dtype)
+        value = outputs.value()
     else:
-        problem, survey = prepare(problem, inputs.batch, inputs.namer())
+        problem, survey = prepare(problem, inputs.batch, levels_slices=True)
+        refuse_dead_bins(problem, survey, inputs.namer())
         start = None if init is None else read_init(init, inputs, problem, survey)
         outputs, status = engine.solve(problem, survey, start)
-        offset = survey.offset
-    converged = engine.report(status, partial(batch_item, batch=inputs.batch))
-    source = Source(outputs, offset, inputs.batch, inputs.dtype)
-    value = outputs.value() + offset
+        shifts = survey.shifts if survey.shifts.numel() else None
+        source = Source(outputs, survey.offset, inputs.batch, inputs.dtype, shifts)
+        value = outputs.value() + survey.removed(problem.weights)
+        if survey.may_forbid():
+            value = value.masked_fill(status.infeasible, math.inf)
     return Solution(
         value=source.shaped(value),
-        converged=converged.reshape(inputs.batch),
+        converged=engine.report(status, partial(batch_item, batch=inputs.batch)).reshape(inputs.batch),
         error=source.shaped(status.error),
         iterations=status.iterations.reshape(inputs.batch),
+        backend=engine.backend(problem),
         _source=source,
         _flat_value=value.clone(),
     )

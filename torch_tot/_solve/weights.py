@@ -2,15 +2,18 @@
 
 from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.opaque import opaque
+from .._base.opaque import is_transformed, opaque
 
 # How far from 1 a sum may be without `normalize=True`.
 _SLACK, _HALF_SLACK = 1e-3, 2e-2
 # Lighter bins count as empty: products of a few such weights underflow, and no tolerance can see them.
 _LIGHTEST = {torch.float32: 1e-15, torch.float64: 1e-100}
+# Sums within this factor of 1 can be divided by, and differentiated, without overflow.
+_MODERATE = 1e10
 
 Namer = Callable[[int, int], str]
 """Words for the histogram at a flat batch item and a row, as the user wrote it."""
@@ -23,9 +26,23 @@ def slack(dtype: torch.dtype | None) -> float:
 
 def normalized(raw: Tensor, slacks: Sequence[float] | None, name: Namer) -> Tensor:
     """Check histograms `(batch, rows, bins)` and divide each by its sum. Without `slacks`, any positive sum will do."""
+    totals = raw.sum(-1, keepdim=True)
+    if _are_ordinary(raw, totals, slacks):
+        return raw / totals
     (divisor, negligible) = opaque(lambda plain: _check(plain, slacks, name), raw.detach())
     scaled = raw / divisor - negligible
     return scaled / scaled.sum(-1, keepdim=True)
+
+
+def _are_ordinary(raw: Tensor, totals: Tensor, slacks: Sequence[float] | None) -> bool:
+    """A quick test that there is nothing to refuse, to rescale or to drop."""
+    if not raw.is_cpu or not raw.numel() or is_transformed():
+        return False
+    weights, sums = raw.detach().numpy(), totals.detach().numpy()
+    least, most = (_MODERATE**-1, _MODERATE) if slacks is None else (1 - min(slacks), 1 + min(slacks))
+    if not (least < sums.min() and (largest := sums.max()) < most):
+        return False
+    return np.count_nonzero(weights < _LIGHTEST[raw.dtype] * largest) == np.count_nonzero(weights == 0)
 
 
 def _check(raw: Tensor, slacks: Sequence[float] | None, name: Namer) -> tuple[Tensor, Tensor]:

@@ -15,6 +15,7 @@ from .._base.opaque import opaque, uncompiled
 from .._base.tensors import Shape, along, batch_item, pack, per_item, sum_except, unpack
 from .._costs.dense import Dense
 from .._gradients.outputs import Outputs
+from .._problem.dead_bins import refuse_dead_bins
 from .._problem.problem import Problem
 from .._problem.survey import Survey, prepare
 from .._solve.engine import Engine, Status
@@ -89,7 +90,8 @@ def scale_tensor(
     if len(problem) == 0:
         plan, logs, converged = entries + weights.sum(), weights + entries.sum(), scalable
     else:
-        problem, survey = prepare(problem, inputs.batch, inputs.namer())
+        problem, survey = prepare(problem, inputs.batch)
+        refuse_dead_bins(problem, survey, inputs.namer())
         if torch.is_grad_enabled() and _anywhere(zero):
             plan, logs, status = _scale_around_zeros(engine, problem, survey, entries.masked_fill(~zero, 0))
         else:

@@ -11,7 +11,7 @@ from .._base.errors import ConvergenceError
 from .._base.tensors import Shape, batch_item, take
 from .._problem.outcome import Outcome
 from .._problem.problem import Problem
-from .._problem.survey import Survey, survey
+from .._problem.survey import Survey, prepare
 from .._solve.engine import Engine
 from .._solve.options import Options
 from .certificate import Certificate, allowance, certify
@@ -37,7 +37,7 @@ class Search:
     def __call__(self, problem: Problem) -> Certificate:
         """Certify a flat batch with a dense cost, on plain tensors."""
         cost, index = problem.cost.dense(), torch.arange(len(problem), device=problem.weights.device)
-        problem, found = survey(problem, self.batch)
+        problem, found = prepare(problem, self.batch)
         self._refuse_forbidden(found)
         low = found.offset + found.low
         magnitude = low.abs().maximum((low + found.spread).abs())

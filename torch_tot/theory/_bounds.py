@@ -14,6 +14,7 @@ from .._base.limits import check_limit
 from .._base.opaque import uncompiled
 from .._base.tensors import along, unpack
 from .._costs.dense import Dense
+from .._problem.dead_bins import refuse_dead_bins
 from .._problem.problem import Problem
 from .._problem.survey import prepare
 from .._solve.inputs import Inputs, as_eps, check_eps, read_inputs
@@ -97,7 +98,7 @@ def _read(cost: Any, marginals: Any, eps: Any) -> _Live:
     problem = Problem(Dense(dense), inputs.weights(normalize=True), as_eps(eps, inputs.device))
     if len(problem):
         # For its checks: no NaN, no -inf, and no bin with mass whose tuples are all forbidden.
-        prepare(problem.detach(), inputs.batch, inputs.namer())
+        refuse_dead_bins(*prepare(problem.detach(), inputs.batch), inputs.namer())
     support, dtype = problem.weights > 0, problem.weights.dtype
     masks = [along(bins, axis, len(inputs.sizes)) for axis, bins in enumerate(unpack(support, inputs.sizes))]
     mask = reduce(torch.logical_and, masks).flatten(1)

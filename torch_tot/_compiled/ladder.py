@@ -1,0 +1,63 @@
+"""The falling sequence of eps that leads to the one asked for, each stage a warm start for the next."""
+
+import math
+from typing import NamedTuple
+
+from .machine.functions import with_methods
+from .machine.lanes import LANES, load, store, where_positive
+from .machine.memory import Pointer, Record, new_record, padded, record, scratch
+from .machine.vectors import dot
+from .pair import Pair
+
+# About what eps is divided by from stage to stage.
+_RATIO = 3.0
+# Sweeps from a cold start converge quickly while the cost's range is at most this many times eps.
+_EASY = 75.0
+# A wider range than this many times eps comes from a few huge costs that the plan avoids.
+_TALLEST = 1e7
+# A stage ends at a marginal error of this times eps/range. The dual is then within a few eps of its optimum.
+_STAGE_ERROR, _LOOSEST = 6.0, 0.15
+
+_STATE = record(target=float, spread=float, ratio=float, left=int, earlier_eps=float)
+
+
+@with_methods
+class Ladder(NamedTuple):
+    """`state.left` stages follow the present one. `earlier` has the last stage's potentials, in the cost's units."""
+
+    state: Record
+    earlier: Pointer
+
+    def climb(self, pair: Pair, target: float, spread: float, is_cold: bool) -> None:
+        """Go to the first stage, which is the last unless the start `is_cold`."""
+        state = self.state
+        top = max(min(spread / _EASY, target * _TALLEST), target) if is_cold else target
+        height = math.log(top / target)
+        state.target, state.spread, state.earlier_eps = target, spread, 0.0
+        state.left = int(height / math.log(_RATIO) + 0.5)
+        state.ratio = math.exp(height / max(state.left, 1))
+        pair.state.eps = top if state.left else target
+
+    def tolerance(self, pair: Pair, tol: float) -> float:
+        """The error at which this stage ends."""
+        return max(min(_STAGE_ERROR * pair.state.eps / self.state.spread, _LOOSEST), tol) if self.state.left else tol
+
+    def descend(self, pair: Pair, potentials: Pointer, to_the_end: bool) -> None:
+        """Go to the next stage, and predict its potentials: in the cost's units they are nearly linear in eps."""
+        state, columns, eps = self.state, pair.columns, pair.state.eps
+        state.left = 0 if to_the_end else state.left - 1
+        pair.state.eps = eps / state.ratio if state.left else state.target
+        slope = min((pair.state.eps - eps) / (eps - state.earlier_eps), 1.0) if state.earlier_eps else 0.0
+        # A constant would grow with every stage, and cost digits.
+        mean = dot(potentials, columns.weights, columns.sizes.occupied)
+        for k in range(0, columns.sizes.occupied, LANES):
+            here = where_positive(load(columns.weights, k), (load(potentials, k) - mean) * eps, 0.0)
+            before = load(self.earlier, k) if slope else here
+            store(potentials, k, (here + slope * (here - before)) / pair.state.eps)
+            store(self.earlier, k, here)
+        state.earlier_eps = eps
+
+
+def new_ladder(longest: int) -> Ladder:
+    """Room for up to `longest` potentials."""
+    return Ladder(new_record(_STATE), scratch(padded(longest)))

@@ -1,0 +1,213 @@
+"""`method="auto"` for one problem of any structure: propose potentials, sweep from them, and go on if the dual rose.
+
+Proposals come from Anderson mixing while that is the faster way, then from Newton steps. Every choice rests on counts
+of operations, never on a clock, so a solve is repeatable.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .anderson import Anderson, new_anderson
+from .ladder import Ladder, new_ladder
+from .machine.functions import compiled
+from .machine.lanes import LANES, doubles, load, magnitude, store, total
+from .machine.memory import Pointer, Record, new_record, padded, record, scratch
+from .machine.team import Crew, spend
+from .machine.vectors import copy, dot, fill
+from .newton import Newton, new_newton, propose_step, step_work
+from .pair import Side
+
+# A solve starts from nothing, from potentials that may mislead, or from those of a rougher solve of the same problem.
+COLD, WARM, RESUMED = range(3)
+
+_DOUBLE_RESOLUTION = 2.0**-52
+# The iterations that a stage may take, and that a warm start gets to show that it is one.
+_STAGE_ITERATIONS, _WARM_ITERATIONS = 150, 25
+# A warm start that does not show it is dropped, if the cost's range is more than this many times eps.
+_HARD = 200.0
+# Mixing gives way once finishing the stage at its recent rate would take longer than this many Newton steps.
+_NEWTON_STEPS, _RATE_WINDOW = 5, 6
+# Newton's damping starts here, and is divided after a step that raised the dual and multiplied after one that did not.
+_DAMPING, _RELAX, _STIFFEN, _LEAST_DAMPING, _MOST_DAMPING = 0.5, 4.0, 10.0, 1e-9, 1e4
+# The operations of an iteration besides its sweeps, fixed and per bin. Sweeps are repeated until they weigh as much.
+_OVERHEAD, _OVERHEAD_PER_BIN, _MOST_REPEATS = 6000.0, 60.0, 3
+
+_STAGE = record(age=int, dual=float, least_error=float, mark_age=int, mark_error=float, uses_newton=int, damping=float)
+
+
+class Solver(NamedTuple):
+    """What the loop keeps between iterations.
+
+    Attributes:
+        stage: Its `age` in iterations, the `dual` of `best`, its `least_error` now and at the last mark.
+        trial: The column potentials that the next sweep starts from; `swept` is its result.
+        best: The last result that was accepted.
+        resolution: The relative rounding error of a sweep's sums.
+    """
+
+    stage: Record
+    trial: Pointer
+    swept: Pointer
+    best: Pointer
+    ladder: Ladder
+    anderson: Anderson
+    newton: Newton
+    resolution: float
+
+
+def new_solver(longest: int, precision: type) -> Solver:
+    """Room for up to `longest` columns, for a structure that sweeps in this precision."""
+    trial, swept, best = (scratch(padded(longest)) for _ in range(3))
+    parts = new_ladder(longest), new_anderson(longest), new_newton(longest)
+    return Solver(new_record(_STAGE), trial, swept, best, *parts, float(np.finfo(precision).eps))
+
+
+class Setting(NamedTuple):
+    """One problem's eps, its cost's range, and a bound on its finite entries, which is infinite if all are finite."""
+
+    eps: float
+    spread: float
+    ceiling: float
+
+
+class Goal(NamedTuple):
+    """Stop at `tol`, or after `max_iter` iterations. With `is_fixed`, only then."""
+
+    tol: float
+    max_iter: int
+    is_fixed: bool
+
+
+class Result(NamedTuple):
+    """How a solve ended. `value` is the dual objective, and `bound` a slightly higher lower bound on the optimum."""
+
+    value: float
+    bound: float
+    error: float
+    iterations: int
+    is_infeasible: bool
+
+
+@compiled
+def iterate(
+    structure: Any, solver: Solver, crew: Crew, setting: Setting, goal: Goal, start: int, is_mirrored: bool
+) -> Result:
+    """Solve from `solver.trial` unless the `start` is cold. The potentials are left in `structure.pair`.
+
+    A problem that `is_mirrored` is its own transpose. Averaging its two sides removes its slowest modes.
+    """
+    pair, stage, ladder = structure.pair, solver.stage, solver.ladder
+    rows, columns, count = pair.rows, pair.columns, pair.columns.sizes.occupied
+    sweep_work, overhead = structure.sweep_work(), _OVERHEAD + _OVERHEAD_PER_BIN * (rows.sizes.occupied + count)
+    mixing_repeats = 1 if is_mirrored else min(int(overhead / sweep_work) + 1, _MOST_REPEATS)
+    affordable = _NEWTON_STEPS * step_work(structure) / (overhead + mixing_repeats * sweep_work)
+    ladder.climb(pair, setting.eps, setting.spread, start == COLD and not is_mirrored)
+    may_restart = (start == WARM or is_mirrored) and setting.spread > _HARD * setting.eps
+    if start == COLD:
+        fill(solver.trial, 0.0, count)
+    stage.age, stage.uses_newton, stage.damping = 0, 0, _DAMPING
+    iteration, is_proposal = 0, False
+    while True:
+        iteration += 1
+        remaining, repeats = goal.max_iter - iteration, 2 if stage.uses_newton else mixing_repeats
+        if remaining == 0 and ladder.state.left:
+            ladder.descend(pair, solver.trial, True)
+        error = structure.sweep(solver.trial, solver.swept, repeats)
+        spend(crew, pair.strips, overhead + repeats * sweep_work)
+        row_term, column_term = _mean(rows, rows.potentials), _mean(columns, columns.potentials)
+        dual = row_term.value + dot(solver.swept, columns.weights, count)
+        # Exponents as large as the potentials are rounded on the way to the plan, so no smaller error can be claimed.
+        rounding = 4 * (_DOUBLE_RESOLUTION * (row_term.size + column_term.size) + solver.resolution)
+        is_infeasible = not error < math.inf or _proves_infeasible(dual - 1e3 * rounding, rows, columns, pair, setting)
+        is_stuck = error <= (rounding if rounding > goal.tol else rounding / 8)
+        tolerance = ladder.tolerance(pair, goal.tol)
+        is_done = is_infeasible or is_stuck or error + 2 * rounding <= tolerance
+        if remaining == 0 or error == math.inf or (is_done and not ladder.state.left and not goal.is_fixed):
+            eps = pair.state.eps
+            return Result(
+                eps * (row_term.value + column_term.value), eps * dual, error + rounding, iteration, is_infeasible
+            )
+
+        # A plain sweep cannot lower the dual, whatever rounding says.
+        is_accepted = not is_proposal or dual + 2 * rounding >= stage.dual
+        _review(solver, count, error, dual, is_accepted, is_proposal)
+        allowed = min(_STAGE_ITERATIONS, remaining // (2 * max(ladder.state.left, 1)))
+        is_proposal = False
+        if ladder.state.left and (is_done or stage.age > allowed):
+            copy(solver.best, solver.trial, count)
+            ladder.descend(pair, solver.trial, is_infeasible or remaining <= ladder.state.left)
+            stage.age = 0
+        elif may_restart and _WARM_ITERATIONS == stage.age < remaining / 2:
+            may_restart, is_mirrored, stage.age = False, False, 0
+            ladder.climb(pair, setting.eps, setting.spread, True)
+            fill(solver.trial, 0.0, count)
+        elif not is_accepted or remaining == 1 or is_stuck:
+            copy(solver.best, solver.trial, count)
+        elif stage.uses_newton:
+            ridge = max(stage.damping * error, 64 * solver.resolution)
+            is_proposal = propose_step(
+                structure, solver.newton, crew, solver.swept, ridge, solver.resolution, solver.trial
+            )
+            if not is_proposal:
+                stage.damping = min(stage.damping * _STIFFEN * _RELAX, _MOST_DAMPING)
+                copy(solver.best, solver.trial, count)
+        else:
+            if is_mirrored:
+                for k in range(0, count, LANES):
+                    store(solver.swept, k, 0.5 * (load(solver.swept, k) + load(rows.potentials, k)))
+            is_proposal = solver.anderson.mix(columns, solver.swept, solver.trial)
+            stage.uses_newton = _is_slow(stage, tolerance, affordable)
+
+
+class _Mean(NamedTuple):
+    value: float
+    size: float
+
+
+@compiled
+def _mean(side: Side, potentials: Pointer) -> _Mean:
+    """The weighted mean of the potentials, and of their absolute values."""
+    values = sizes = doubles(0.0)
+    for k in range(0, side.sizes.occupied, LANES):
+        terms = load(side.weights, k) * load(potentials, k)
+        values, sizes = values + terms, sizes + magnitude(terms)
+    return _Mean(total(values), total(sizes))
+
+
+@compiled
+def _proves_infeasible(dual: float, rows: Side, columns: Side, pair: Any, setting: Setting) -> bool:
+    """Any feasible plan costs at most the ceiling, and its KL term is at most the entropy of one marginal."""
+    excess = dual - setting.ceiling / pair.state.eps - 1
+    return excess > 0 and excess > math.log(min(rows.sizes.occupied, columns.sizes.occupied))
+
+
+@compiled
+def _review(solver: Solver, count: int, error: float, dual: float, is_accepted: bool, is_proposal: bool) -> None:
+    """Note the outcome of an iteration."""
+    stage = solver.stage
+    if stage.age == 0:
+        stage.least_error, stage.mark_age, stage.mark_error = error, 0, error
+        stage.damping = min(max(stage.damping, _DAMPING / 10), _DAMPING)
+    if stage.age == 0 or not is_accepted:
+        solver.anderson.forget()
+    if is_accepted:
+        copy(solver.swept, solver.best, count)
+        stage.dual, stage.least_error = dual, min(error, stage.least_error)
+    if is_proposal and stage.uses_newton:
+        damping = stage.damping / _RELAX if is_accepted else stage.damping * _STIFFEN
+        stage.damping = min(max(damping, _LEAST_DAMPING), _MOST_DAMPING)
+    stage.age += 1
+
+
+@compiled
+def _is_slow(stage: Record, tolerance: float, affordable: float) -> bool:
+    """Whether the error, at its recent rate, needs more than `affordable` iterations to fall to `tolerance`."""
+    window = stage.age - stage.mark_age
+    if window < max(_RATE_WINDOW, stage.age // 4):
+        return False
+    progress = math.log(stage.mark_error / stage.least_error)
+    stage.mark_age, stage.mark_error = stage.age, stage.least_error
+    # Mixing stalls for a few iterations now and then, so a costly switch waits for more evidence.
+    return stage.age > affordable / 2.5 and window * math.log(stage.least_error / tolerance) > affordable * progress

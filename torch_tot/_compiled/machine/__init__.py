@@ -1,0 +1,1 @@
+"""Vector arithmetic, pointers, threads and the cache of compiled code. Nothing here knows about transport."""

@@ -1,0 +1,73 @@
+"""Compiling an entry point for one kind of arguments, and keeping the result on disk."""
+
+import functools
+import hashlib
+import logging
+import threading
+import types
+from collections.abc import Callable, Hashable
+from pathlib import Path
+from typing import Any
+
+import numba
+from llvmlite import binding
+from numba.core import event
+
+from .functions import OPTIONS
+
+_logger = logging.getLogger("torch_tot")
+
+
+def _source_digest() -> str:
+    files = sorted(Path(__file__).parents[1].rglob("*.py*" if __file__.endswith(".pyc") else "*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+
+
+# Read on import: the files may change while a process runs the code that they held.
+_SOURCE = _source_digest()
+
+
+class Entry:
+    """A function that Python calls, and that runs compiled without the interpreter's lock."""
+
+    def __init__(self, function: Callable[..., None]) -> None:
+        self._function = function
+        self._variants: dict[Hashable, Any] = {}
+
+    def for_arguments(self, variant: Hashable, *arguments: Any) -> Any:
+        """The compiled function. Calls with the same `variant` must have arguments of the same types."""
+        if variant not in self._variants:
+            signature = tuple(map(numba.typeof, arguments))
+            with event.install_listener("numba:compile", _Announcer()):
+                try:
+                    self._variants[variant] = self._compile(signature, cache=True)
+                except (OSError, RuntimeError):  # No folder is writable, or the disk is full.
+                    self._variants[variant] = self._compile(signature, cache=False)
+        return self._variants[variant]
+
+    def _compile(self, signature: tuple, *, cache: bool) -> Any:
+        # Numba names a cache file after the function, checks only that function's own source, and lets two processes
+        # that compile different signatures take the same file. A name for each source, signature and processor is safe.
+        identity = f"{_SOURCE} {signature} {numba.__version__} {binding.get_host_cpu_features().flatten()}"
+        function = types.FunctionType(self._function.__code__, self._function.__globals__)
+        function.__qualname__ = f"{function.__name__}_{hashlib.sha256(identity.encode()).hexdigest()[:16]}"
+        return numba.njit([signature], nogil=True, cache=cache, no_cfunc_wrapper=True, **OPTIONS)(function)
+
+
+class _Announcer(event.Listener):
+    """Hears of every compilation, which a hit in the cache is not."""
+
+    def __init__(self) -> None:
+        self._thread = threading.get_ident()
+
+    def on_start(self, _: Any) -> None:
+        if threading.get_ident() == self._thread:
+            _announce()
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+@functools.cache
+def _announce() -> None:
+    _logger.warning("torch_tot is compiling its solver, which takes some seconds. Later runs load it from a cache.")

@@ -1,0 +1,90 @@
+"""Arrays as bare pointers, which cost compiled code one register each, and the memory behind them."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from .functions import TYPES_WITH_METHODS
+from .lanes import LANES
+
+Pointer = Any
+"""In annotations: a contiguous array in Python, and the address of its first entry in compiled code."""
+Record = Any
+"""In annotations: a structured array without axes in Python, whose fields are attributes in compiled code."""
+
+_CACHE_LINE = 64
+
+
+def padded(count: int) -> int:
+    """The least multiple of `LANES` that holds `count` entries."""
+    return -(-count // LANES) * LANES
+
+
+def scratch(*shape: int, dtype: Any = np.float64) -> np.ndarray:
+    """Zeros that start on a cache line and share none with other arrays. Pages take memory only once they are used."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 2 * _CACHE_LINE, np.uint8)
+    start = -raw.ctypes.data % _CACHE_LINE
+    return raw[start : start + size].view(dtype)
+
+
+def record(**fields: type) -> np.dtype:
+    """The dtype of a `Record`, whose fields are `int` or `float`."""
+    return np.dtype([(name, np.int64 if kind is int else np.float64) for name, kind in fields.items()], align=True)
+
+
+def new_record(dtype: np.dtype) -> Record:
+    """A record of zeros."""
+    return scratch(1, dtype=dtype).reshape(())
+
+
+def _bare_type(kind: Any) -> Any:
+    if isinstance(kind, types.Array):
+        if kind.layout != "C":
+            raise TypeError(f"The compiled core takes contiguous arrays, not {kind}.")
+        if isinstance(kind.dtype, types.Record):
+            return kind.dtype
+        return types.CPointer(types.uint8 if kind.dtype == types.boolean else kind.dtype)
+    if isinstance(kind, types.BaseNamedTuple):
+        make = TYPES_WITH_METHODS.get(kind.instance_class, types.NamedTuple)
+        return make([_bare_type(member) for member in kind], kind.instance_class)
+    return kind
+
+
+def _bare_value(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    if isinstance(kind, types.Array):
+        return context.make_array(kind)(context, builder, value).data
+    if isinstance(kind, types.BaseNamedTuple):
+        members = zip(kind, cgutils.unpack_tuple(builder, value, len(kind)))
+        return context.make_tuple(builder, _bare_type(kind), [_bare_value(context, builder, *m) for m in members])
+    return value
+
+
+@intrinsic
+def bare(_: Any, value: Any) -> Any:
+    """An array, or nested named tuples of arrays and numbers, with each array as a `Pointer` or a `Record`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _bare_value(context, builder, value, values[0])
+
+    return _bare_type(value)(value), generate
+
+
+@intrinsic
+def at(_: Any, pointer: Any, index: Any) -> Any:
+    """The address of `pointer[index]`."""
+    return pointer(pointer, types.intp), lambda context, builder, signature, values: builder.gep(values[0], values[1:])
+
+
+@intrinsic
+def whole_lanes(_: Any, count: Any) -> Any:
+    """`padded`, in compiled code."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.and_(builder.add(values[0], values[0].type(LANES - 1)), values[0].type(-LANES))
+
+    return types.intp(types.intp), generate

@@ -1,0 +1,137 @@
+"""How the threads of one call share its work, and stop early.
+
+They either take whole tasks in turn, or help the first thread with the strips of one large task. Strips are cut by the
+task's size alone and their results are added in order, so no result depends on the number of threads.
+"""
+
+import threading
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .functions import compiled
+from .memory import Pointer, at, scratch
+from .system import atomic_add, atomic_read, atomic_set, check_signals, yield_core
+from .threads import start_helpers
+
+MOST_STRIPS = 16
+# Arithmetic operations between two looks at Ctrl-C: some hundredths of a second.
+_WORK_BETWEEN_CHECKS = 1e8
+_SPINS_BEFORE_YIELDING = 2000
+# Places in `Crew.counters`, a cache line apart.
+_NEXT_TASK, _STOP = 0, 8
+
+
+class Threads(NamedTuple):
+    """How many threads a call may use, and whether they may be those of the process's OpenMP runtime."""
+
+    limit: int
+    borrow: bool
+
+
+class Crew(NamedTuple):
+    """One thread's view of a call. `counters` are shared by all, and only the caller's own thread `is_first`."""
+
+    counters: Pointer
+    is_first: bool
+
+
+ANY_CREW = Crew(np.zeros(0, np.int64), True)
+"""Has the type of every crew, to compile for."""
+
+
+class Strips(NamedTuple):
+    """The step whose strips are on offer, how many are `unclaimed` and `done`, and the `work` since the last check."""
+
+    step: Pointer
+    unclaimed: Pointer
+    done: Pointer
+    work: Pointer
+
+
+def new_strips() -> Strips:
+    """Nothing on offer."""
+    return Strips(*(scratch(1, dtype=np.int64) for _ in range(3)), work=scratch(1))
+
+
+class _StoppedError(Exception):
+    """Ends a helper's call, once another thread has failed or was interrupted."""
+
+
+def run_crew(work: Callable[[Crew], None], threads: Threads, *, helpers_take_tasks: bool = True) -> None:
+    """Call `work` on every thread, and return when all have finished. Helpers that take no tasks end with the first."""
+    counters = np.zeros(2 * _STOP, np.int64)
+    if threads.limit == 1:
+        work(Crew(counters, True))
+        return
+    failures: list[BaseException] = []
+    busy: list[threading.Lock] = []
+
+    def assist() -> None:
+        with (lock := threading.Lock()):
+            busy.append(lock)
+            try:
+                work(Crew(counters, False))
+            except Exception as failure:
+                failures.append(failure)
+
+    join = start_helpers(assist, threads.limit - 1, borrow=threads.borrow)
+    try:
+        work(Crew(counters, True))
+        if helpers_take_tasks:
+            for lock in busy:  # Unlike joining, this wait ends on Ctrl-C.
+                lock.acquire()
+    finally:
+        counters[_STOP] = 1
+        join()
+    if failures:
+        raise failures[0]
+
+
+@compiled
+def next_task(crew: Crew) -> int:
+    """The number of a task that no other thread takes."""
+    return atomic_add(at(crew.counters, _NEXT_TASK), 1)
+
+
+@compiled
+def spend(crew: Crew, strips: Strips, work: float) -> None:
+    """Count about `work` arithmetic operations. Now and then, end the call if the user has asked for that."""
+    strips.work[0] += work
+    if strips.work[0] > _WORK_BETWEEN_CHECKS:
+        strips.work[0] = 0.0
+        if crew.is_first:
+            check_signals()
+        elif atomic_read(at(crew.counters, _STOP)):
+            raise _StoppedError
+
+
+@compiled
+def share(task: Any, strips: Strips, step: int, count: int) -> None:
+    """Call `task.run_strip(step, strip)` for `count` strips, on this thread and any that assist."""
+    if count == 1:
+        task.run_strip(step, count - 1)
+        return
+    strips.step[0], strips.done[0] = step, 0
+    atomic_set(strips.unclaimed, count)
+    _run_strips_until(task, strips, strips.done, count)
+
+
+@compiled
+def assist(task: Any, strips: Strips, crew: Crew) -> None:
+    """Run the strips that the first thread offers, until it has finished."""
+    _run_strips_until(task, strips, at(crew.counters, _STOP), 1)
+
+
+@compiled
+def _run_strips_until(task: Any, strips: Strips, counter: Pointer, goal: int) -> None:
+    idle = 0
+    while atomic_read(counter) < goal:
+        claimed = atomic_add(strips.unclaimed, -1) if atomic_read(strips.unclaimed) > 0 else 0
+        if claimed > 0:
+            task.run_strip(strips.step[0], claimed - 1)
+            atomic_add(strips.done, 1)
+            idle = 0
+        elif (idle := idle + 1) > _SPINS_BEFORE_YIELDING:
+            yield_core()

@@ -1,0 +1,77 @@
+"""Linear algebra on float64 vectors whose length is padded to whole lanes."""
+
+import math
+
+from .functions import compiled
+from .lanes import LANES, doubles, largest, load, magnitude, maximum, store, total
+from .memory import Pointer, at
+
+
+@compiled
+def copy(source: Pointer, target: Pointer, length: int) -> None:
+    """`target = source`."""
+    for k in range(0, length, LANES):
+        store(target, k, load(source, k))
+
+
+@compiled
+def fill(target: Pointer, value: float, length: int) -> None:
+    """`target[:] = value`."""
+    for k in range(0, length, LANES):
+        store(target, k, value)
+
+
+@compiled
+def add_multiple(base: Pointer, factor: float, vector: Pointer, target: Pointer, length: int) -> None:
+    """`target = base + factor·vector`."""
+    for k in range(0, length, LANES):
+        store(target, k, load(base, k) + factor * load(vector, k))
+
+
+@compiled
+def dot(first: Pointer, second: Pointer, length: int) -> float:
+    """The inner product."""
+    sums = doubles(0.0)
+    for k in range(0, length, LANES):
+        sums += load(first, k) * load(second, k)
+    return total(sums)
+
+
+@compiled
+def largest_size(vector: Pointer, length: int) -> float:
+    """The largest absolute value."""
+    peaks = doubles(0.0)
+    for k in range(0, length, LANES):
+        peaks = maximum(magnitude(load(vector, k)), peaks)
+    return largest(peaks)
+
+
+@compiled
+def factor_row(matrix: Pointer, stride: int, index: int, row: Pointer) -> bool:
+    """Turn one row of a lower triangle into that of its Cholesky factor, given those above. False if not positive.
+
+    The diagonal holds reciprocals, and what lies to its right becomes 0. `row` is scratch.
+    """
+    own = at(matrix, index * stride)
+    copy(own, row, index + 1)
+    fill(own, 0.0, index + 1)
+    for k in range(index):
+        above = at(matrix, k * stride)
+        own[k] = (row[k] - dot(own, above, k)) * above[k]
+    pivot = row[index] - dot(own, own, index)
+    own[index] = 1 / math.sqrt(pivot)
+    return pivot > 0
+
+
+@compiled
+def solve_factored(matrix: Pointer, stride: int, size: int, rhs: Pointer, solution: Pointer) -> None:
+    """Solve with the factor that `factor_row` left. `rhs` is overwritten."""
+    fill(solution, 0.0, size)
+    for k in range(size):
+        row = at(matrix, k * stride)
+        solution[k] = (rhs[k] - dot(row, solution, k)) * row[k]
+    copy(solution, rhs, size)
+    for k in range(size - 1, -1, -1):
+        row = at(matrix, k * stride)
+        solution[k] = rhs[k] * row[k]
+        add_multiple(rhs, -solution[k], row, rhs, k)
