@@ -6,7 +6,7 @@ from .machine.functions import compiled, with_methods
 from .machine.lanes import LANES, load, store
 from .machine.memory import Pointer, Record, at, new_record, padded, record, scratch
 from .machine.vectors import add_multiple, copy, dot, largest_size
-from .pair import Side
+from .side import Side, centre
 
 # The last lane of the small linear system holds its right-hand side.
 _DEPTH = LANES - 1
@@ -43,10 +43,9 @@ class Anderson(NamedTuple):
         depth, change = min(self.state.learned, _DEPTH), at(self.changes, slot * self.length)
         add_multiple(swept, -1.0, trial, change, count)
         # A constant does not change the plan, and must not steer the mixing. Nor must light bins.
-        mean = dot(change, columns.weights, count)
+        centre(columns, change)
         for k in range(0, count, LANES):
-            centred = load(change, k) - mean
-            store(change, k, centred)
+            centred = load(change, k)
             store(self.weighted, k, centred * load(columns.weights, k))
             store(self.results, slot * self.length + k, load(swept, k) + _OVERSHOOT * centred)
         for other in range(depth):

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .ground import Ground
 from .machine.elementary import exp, log
 from .machine.functions import compiled, with_methods
 from .machine.lanes import (
@@ -16,18 +17,17 @@ from .machine.lanes import (
     doubles,
     largest,
     load,
-    magnitude,
     maximum,
     smallest,
     store,
     store_apart,
-    total,
     where_positive,
 )
 from .machine.memory import Pointer, Record, at, new_record, padded, record, scratch
 from .machine.team import MOST_STRIPS, share
 from .machine.vectors import fill
-from .pair import LOG_ZERO, NOTHING, Pair, Side, new_pair
+from .pair import Pair, new_pair, sweep_by_fits
+from .side import LOG_ZERO, NOTHING, Side
 
 # Plain factors under e to minus this are dropped, so that no product is subnormal. A sum must dwarf what is dropped.
 _PLAIN_RANGE = 345.0
@@ -120,21 +120,19 @@ class Grid(NamedTuple):
         return peak
 
     def sweep(self, trial: Pointer, swept: Pointer, repeats: int) -> float:
-        fields, rows, columns, eps = self.fields, self.pair.rows, self.pair.columns, self.pair.state.eps
+        fields, eps = self.fields, self.pair.state.eps
         if fields.state.built_eps != eps:
             fields.state.built_eps = eps
             for k in range(self.axes.offsets):
                 exponent = fields.exponents[k] = max(-self.axes.costs[k] / eps, LOG_ZERO)
                 fields.factors[k] = math.exp(exponent) if exponent > -_PLAIN_RANGE else 0.0
-        for repeat in range(repeats):
-            for k in range(0, columns.sizes.occupied, LANES):
-                store(columns.potentials, k, load(swept if repeat else trial, k))
-            _fit(self, rows, columns, rows.potentials)
-            _fit(self, columns, rows, swept)
-        errors = doubles(0.0)
-        for k in range(0, columns.sizes.occupied, LANES):
-            errors += load(columns.weights, k) * magnitude(exp(load(columns.potentials, k) - load(swept, k)) - 1.0)
-        return total(errors)
+        return sweep_by_fits(self, trial, swept, repeats)
+
+    def fit(self, side: Side, other: Side, out: Pointer) -> None:
+        incoming = _incoming(self, other)
+        fill(out, 0.0, side.sizes.occupied)
+        for k in range(side.sizes.occupied):
+            out[k] = -incoming[side.bins[k]]
 
     def complete(self, side: Side, other: Side, unit: float, out: Pointer) -> None:
         incoming = _incoming(self, other)
@@ -169,12 +167,21 @@ def _incoming(grid: Grid, other: Side) -> Pointer:
     return at(fields.logs, grid.axes.rank % 2 * fields.length)
 
 
-@compiled
-def _fit(grid: Grid, side: Side, other: Side, out: Pointer) -> None:
-    incoming = _incoming(grid, other)
-    fill(out, 0.0, side.sizes.occupied)
-    for k in range(side.sizes.occupied):
-        out[k] = -incoming[side.bins[k]]
+def grid(profiles: list[np.ndarray]) -> Ground:
+    """A grid, given the cost of each offset along each axis."""
+    shape = tuple(map(len, profiles))
+    cells = math.prod(shape)
+    return Ground(
+        structure=Grid,
+        numbers=new_axes(profiles),
+        allocate=lambda: new_fields(shape),
+        precision=np.float64,
+        variant=Grid,
+        shape=shape,
+        entries=cells * sum(shape),
+        longest=cells,
+        memory=32 * cells,
+    )
 
 
 class _Lines(NamedTuple):

@@ -4,10 +4,10 @@ import math
 from typing import NamedTuple
 
 from .machine.functions import with_methods
-from .machine.lanes import LANES, load, store, where_positive
+from .machine.lanes import LANES, load, store
 from .machine.memory import Pointer, Record, new_record, padded, record, scratch
-from .machine.vectors import dot
 from .pair import Pair
+from .side import centre
 
 # About what eps is divided by from stage to stage.
 _RATIO = 3.0
@@ -37,6 +37,7 @@ class Ladder(NamedTuple):
         state.left = int(height / math.log(_RATIO) + 0.5)
         state.ratio = math.exp(height / max(state.left, 1))
         pair.state.eps = top if state.left else target
+        pair.state.is_last_stage = state.left == 0
 
     def tolerance(self, pair: Pair, tol: float) -> float:
         """The error at which this stage ends."""
@@ -47,11 +48,12 @@ class Ladder(NamedTuple):
         state, columns, eps = self.state, pair.columns, pair.state.eps
         state.left = 0 if to_the_end else state.left - 1
         pair.state.eps = eps / state.ratio if state.left else state.target
+        pair.state.is_last_stage = state.left == 0
         slope = min((pair.state.eps - eps) / (eps - state.earlier_eps), 1.0) if state.earlier_eps else 0.0
         # A constant would grow with every stage, and cost digits.
-        mean = dot(potentials, columns.weights, columns.sizes.occupied)
+        centre(columns, potentials)
         for k in range(0, columns.sizes.occupied, LANES):
-            here = where_positive(load(columns.weights, k), (load(potentials, k) - mean) * eps, 0.0)
+            here = load(potentials, k) * eps
             before = load(self.earlier, k) if slope else here
             store(potentials, k, (here + slope * (here - before)) / pair.state.eps)
             store(self.earlier, k, here)

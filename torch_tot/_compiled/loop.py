@@ -11,13 +11,14 @@ import numpy as np
 
 from .anderson import Anderson, new_anderson
 from .ladder import Ladder, new_ladder
-from .machine.functions import compiled
-from .machine.lanes import LANES, doubles, load, magnitude, store, total
+from .machine.functions import YES, compiled
+from .machine.lanes import LANES, load, store
 from .machine.memory import Pointer, Record, new_record, padded, record, scratch
 from .machine.team import Crew, spend
-from .machine.vectors import copy, dot, fill
+from .machine.vectors import copy, fill
 from .newton import Newton, new_newton, propose_step, step_work
-from .pair import Side
+from .pair import Pair
+from .side import dual_term, mean_size
 
 # A solve starts from nothing, from potentials that may mislead, or from those of a rougher solve of the same problem.
 COLD, WARM, RESUMED = range(3)
@@ -65,10 +66,12 @@ def new_solver(longest: int, precision: type) -> Solver:
 
 
 class Setting(NamedTuple):
-    """One problem's eps, its cost's range, and a bound on its finite entries, which is infinite if all are finite."""
+    """One problem's eps, and its cost as in `Items`."""
 
     eps: float
+    low: float
     spread: float
+    unmasked: float
     ceiling: float
 
 
@@ -103,8 +106,9 @@ def iterate(
     sweep_work, overhead = structure.sweep_work(), _OVERHEAD + _OVERHEAD_PER_BIN * (rows.sizes.occupied + count)
     mixing_repeats = 1 if is_mirrored else min(int(overhead / sweep_work) + 1, _MOST_REPEATS)
     affordable = _NEWTON_STEPS * step_work(structure) / (overhead + mixing_repeats * sweep_work)
-    ladder.climb(pair, setting.eps, setting.spread, start == COLD and not is_mirrored)
-    may_restart = (start == WARM or is_mirrored) and setting.spread > _HARD * setting.eps
+    spread = setting.unmasked
+    ladder.climb(pair, setting.eps, spread, start == COLD and not is_mirrored)
+    may_restart = (start == WARM or is_mirrored) and spread > _HARD * setting.eps
     if start == COLD:
         fill(solver.trial, 0.0, count)
     stage.age, stage.uses_newton, stage.damping = 0, 0, _DAMPING
@@ -116,33 +120,35 @@ def iterate(
             ladder.descend(pair, solver.trial, True)
         error = structure.sweep(solver.trial, solver.swept, repeats)
         spend(crew, pair.strips, overhead + repeats * sweep_work)
-        row_term, column_term = _mean(rows, rows.potentials), _mean(columns, columns.potentials)
-        dual = row_term.value + dot(solver.swept, columns.weights, count)
+        eps = pair.state.eps
+        row_term = dual_term(rows, rows.potentials, eps)
+        dual = row_term + dual_term(columns, solver.swept, eps)
         # Exponents as large as the potentials are rounded on the way to the plan, so no smaller error can be claimed.
-        rounding = 4 * (_DOUBLE_RESOLUTION * (row_term.size + column_term.size) + solver.resolution)
-        is_infeasible = not error < math.inf or _proves_infeasible(dual - 1e3 * rounding, rows, columns, pair, setting)
+        rounding = 4 * (_DOUBLE_RESOLUTION * (mean_size(rows) + mean_size(columns)) + solver.resolution)
+        is_infeasible = not error < math.inf or _passes(dual - 1e3 * rounding, setting.ceiling, pair)
         is_stuck = error <= (rounding if rounding > goal.tol else rounding / 8)
         tolerance = ladder.tolerance(pair, goal.tol)
         is_done = is_infeasible or is_stuck or error + 2 * rounding <= tolerance
         if remaining == 0 or error == math.inf or (is_done and not ladder.state.left and not goal.is_fixed):
-            eps = pair.state.eps
-            return Result(
-                eps * (row_term.value + column_term.value), eps * dual, error + rounding, iteration, is_infeasible
-            )
+            value = row_term + dual_term(columns, columns.potentials, eps)
+            return Result(eps * value, eps * dual, error + rounding, iteration, is_infeasible)
 
         # A plain sweep cannot lower the dual, whatever rounding says.
         is_accepted = not is_proposal or dual + 2 * rounding >= stage.dual
         _review(solver, count, error, dual, is_accepted, is_proposal)
         allowed = min(_STAGE_ITERATIONS, remaining // (2 * max(ladder.state.left, 1)))
         is_proposal = False
-        if ladder.state.left and (is_done or stage.age > allowed):
+        must_pay_masks = spread < setting.spread and remaining > _STAGE_ITERATIONS
+        must_pay_masks &= stage.age >= _STAGE_ITERATIONS or _passes(dual, setting.low + spread, pair)
+        if must_pay_masks or (may_restart and _WARM_ITERATIONS == stage.age < remaining / 2):
+            spread = setting.spread if must_pay_masks else spread
+            may_restart, is_mirrored, stage.age = False, False, 0
+            ladder.climb(pair, setting.eps, spread, YES)
+            fill(solver.trial, 0.0, count)
+        elif ladder.state.left and (is_done or stage.age > allowed):
             copy(solver.best, solver.trial, count)
             ladder.descend(pair, solver.trial, is_infeasible or remaining <= ladder.state.left)
             stage.age = 0
-        elif may_restart and _WARM_ITERATIONS == stage.age < remaining / 2:
-            may_restart, is_mirrored, stage.age = False, False, 0
-            ladder.climb(pair, setting.eps, setting.spread, True)
-            fill(solver.trial, 0.0, count)
         elif not is_accepted or remaining == 1 or is_stuck:
             copy(solver.best, solver.trial, count)
         elif stage.uses_newton:
@@ -161,26 +167,12 @@ def iterate(
             stage.uses_newton = _is_slow(stage, tolerance, affordable)
 
 
-class _Mean(NamedTuple):
-    value: float
-    size: float
-
-
 @compiled
-def _mean(side: Side, potentials: Pointer) -> _Mean:
-    """The weighted mean of the potentials, and of their absolute values."""
-    values = sizes = doubles(0.0)
-    for k in range(0, side.sizes.occupied, LANES):
-        terms = load(side.weights, k) * load(potentials, k)
-        values, sizes = values + terms, sizes + magnitude(terms)
-    return _Mean(total(values), total(sizes))
-
-
-@compiled
-def _proves_infeasible(dual: float, rows: Side, columns: Side, pair: Any, setting: Setting) -> bool:
-    """Any feasible plan costs at most the ceiling, and its KL term is at most the entropy of one marginal."""
-    excess = dual - setting.ceiling / pair.state.eps - 1
-    return excess > 0 and excess > math.log(min(rows.sizes.occupied, columns.sizes.occupied))
+def _passes(dual: float, ceiling: float, pair: Pair) -> bool:
+    """Whether the dual proves that no plan pays only costs up to `ceiling`. Its KL term is at most an entropy."""
+    excess, rows, columns = dual - ceiling / pair.state.eps - 1, pair.rows.sizes, pair.columns.sizes
+    is_constrained = not (rows.is_soft or columns.is_soft)
+    return excess > 0 and is_constrained and excess > columns.parts * math.log(columns.occupied)
 
 
 @compiled

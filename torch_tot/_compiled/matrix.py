@@ -7,8 +7,9 @@ weights and eps are. It is built again when the potentials have drifted from it.
 import math
 from typing import Any, NamedTuple
 
+from .ground import Ground
 from .machine.elementary import exp, log
-from .machine.functions import compiled, with_methods
+from .machine.functions import FIRST, compiled, with_methods
 from .machine.lanes import (
     LANES,
     doubles,
@@ -26,7 +27,8 @@ from .machine.lanes import (
 from .machine.memory import Pointer, Record, at, new_record, padded, record, scratch, whole_lanes
 from .machine.team import MOST_STRIPS, share
 from .machine.vectors import add_multiple, copy, fill, largest_size
-from .pair import NOTHING, Pair, Side, new_pair
+from .pair import Pair, new_pair
+from .side import NOTHING, Side, softness, tilt, tilt_part
 
 # How far a potential may drift. Within this, what `exp` rounds to 0 cannot show in a row's sum, nor in a column's
 # unless that is under `_STARVED`; such a column is fitted from the cost itself.
@@ -38,7 +40,7 @@ _TINY = 1e-36
 STRIP_ENTRIES = 2**15
 _BUILD, _FIT = 0, 1
 
-_STATE = record(built_eps=float, strips=int, strip_rows=int, has_dead_bin=int)
+_STATE = record(built_eps=float, strips=int, strip_rows=int, has_dead_bin=int, row_softness=float, row_level=float)
 
 
 class Kernel(NamedTuple):
@@ -66,7 +68,22 @@ class Kernel(NamedTuple):
     length: int
 
 
-def new_kernel(height: int, width: int, precision: type) -> tuple[Pair, Kernel]:
+def stored(numbers: Any, variant: Any, height: int, width: int, precision: type) -> Ground:
+    """The ground of `numbers` that have the methods of `Table`, whose types depend on `variant` alone."""
+    return Ground(
+        structure=Matrix,
+        numbers=numbers,
+        allocate=lambda: _new_kernel(height, width, precision),
+        precision=precision,
+        variant=(type(numbers), variant, precision),
+        shape=(height, width),
+        entries=height * width,
+        longest=max(height, width),
+        memory=height * width,
+    )
+
+
+def _new_kernel(height: int, width: int, precision: type) -> tuple[Pair, Kernel]:
     """Room for problems of up to this size, either way round."""
     length = padded(max(height, width))
     kernel = Kernel(
@@ -105,20 +122,16 @@ class Matrix(NamedTuple):
         return 2.0 * whole_lanes(self.pair.rows.sizes.occupied) * whole_lanes(self.pair.columns.sizes.occupied)
 
     def is_symmetric(self) -> bool:
-        state = self.pair.state
-        if state.checked_cost != state.cost:
-            state.checked_cost, state.is_symmetric = state.cost, self.ground.is_symmetric_at(state.cost)
-        return state.is_symmetric != 0
+        return self.ground.is_symmetric(self.pair)
 
     def row_exponents(self, row: int, shifts: Pointer, out: Pointer) -> float:
         pair = self.pair
-        return self.ground.exponents(
-            pair.state.cost, pair.rows.bins[row], pair.columns, -1 / pair.state.eps, shifts, out
-        )
+        return self.ground.exponents(pair.rows, pair.rows.bins[row], pair.columns, -1 / pair.state.eps, shifts, out)
 
     def sweep(self, trial: Pointer, swept: Pointer, repeats: int) -> float:
         pair, kernel = self.pair, self.kernel
-        columns, count = pair.columns, pair.columns.sizes.occupied
+        rows, columns, count, eps = pair.rows, pair.columns, pair.columns.sizes.occupied, pair.state.eps
+        tilt(columns, trial, eps)
         add_multiple(trial, -1.0, kernel.column_origins, swept, count)
         if kernel.state.built_eps != pair.state.eps or largest_size(swept, count) > _DRIFT:
             copy(trial, kernel.column_origins, count)
@@ -126,7 +139,10 @@ class Matrix(NamedTuple):
             share(self, pair.strips, _BUILD, kernel.state.strips)
             kernel.state.built_eps = pair.state.eps
             fill(swept, 0.0, count)
-        for repeat in range(repeats):
+            if rows.sizes.is_soft:
+                kernel.state.row_level = tilt_part(rows, FIRST, kernel.row_origins, eps)
+        kernel.state.row_softness = softness(rows, FIRST, eps)
+        for repeat in range(1 if columns.sizes.is_soft else repeats):
             for k in range(0, count, LANES):
                 if repeat:
                     ratios = maximum(minimum(1.0 / load(kernel.column_sums, k), _LARGEST_RATIO), _LEAST_RATIO)
@@ -139,12 +155,13 @@ class Matrix(NamedTuple):
                 for k in range(0, count, LANES):
                     part = load(kernel.column_sums, strip * kernel.length + k)
                     store(kernel.column_sums, k, load(kernel.column_sums, k) + part)
-        error, least_sum = _read_potentials(pair.rows, columns, kernel, swept)
+        _read_rows(rows, kernel, count, eps)
+        error, least_sum = _read_columns(columns, kernel, swept)
         if least_sum < _STARVED:
             add_multiple(pair.rows.potentials, 1.0, pair.rows.logs, kernel.shifts, pair.rows.sizes.occupied)
             for k in range(count):
                 if kernel.column_sums[k] < _STARVED:
-                    swept[k] = _exact_fit(self, columns.bins[k], pair.rows)
+                    swept[k] = _exact_fit(self, columns, columns.bins[k], rows)
                     kernel.state.has_dead_bin |= swept[k] == math.inf
         return math.inf if kernel.state.has_dead_bin else error
 
@@ -153,7 +170,7 @@ class Matrix(NamedTuple):
         start, width = strip * kernel.state.strip_rows, whole_lanes(pair.columns.sizes.occupied)
         stop = min(start + kernel.state.strip_rows, whole_lanes(pair.rows.sizes.occupied))
         if step == _FIT:
-            _fit_rows(kernel, pair.rows.weights, start, stop, width, at(kernel.column_sums, strip * kernel.length))
+            _fit_rows(kernel, pair.rows, start, stop, width, at(kernel.column_sums, strip * kernel.length))
             return
         exponents = at(kernel.exponents, strip * kernel.length)
         for row in range(start, stop):
@@ -174,12 +191,12 @@ class Matrix(NamedTuple):
             if passed < side.sizes.occupied and side.bins[passed] == own:
                 passed += 1
             else:
-                potential = _exact_fit(self, own, other)
+                potential = _exact_fit(self, side, own, other)
                 out[own] = unit * potential if potential < math.inf else 0.0
 
 
 @compiled
-def _fit_rows(kernel: Kernel, weights: Pointer, start: int, stop: int, width: int, column_sums: Pointer) -> None:
+def _fit_rows(kernel: Kernel, rows: Side, start: int, stop: int, width: int, column_sums: Pointer) -> None:
     """Fit some rows and add them up by columns, eight at a time, so that the kernel comes from memory only once."""
     tiny = like(column_sums, _TINY)
     for k in range(0, width, LANES):
@@ -200,7 +217,14 @@ def _fit_rows(kernel: Kernel, weights: Pointer, start: int, stop: int, width: in
         sums = totals((s0, s1, s2, s3, s4, s5, s6, s7))
         store(kernel.row_sums, row, sums)
         fitted = at(kernel.row_scalings, row)
-        store(fitted, 0, like(fitted, load(weights, row)) / sums)
+        weights = load(rows.weights, row)
+        if rows.sizes.is_soft:
+            # Tilted around the last level, since the true one needs all rows. `_read_rows` corrects the sums.
+            tilts = kernel.state.row_softness * (kernel.state.row_level - load(kernel.row_origins, row) + log(sums))
+            weights = where_positive(
+                weights, maximum(exp(load(rows.given_logs, row) + tilts), rows.sizes.lightest), 0.0
+            )
+        store(fitted, 0, like(fitted, weights) / sums)
         u0, u1, u2, u3 = fitted[0], fitted[1], fitted[2], fitted[3]
         u4, u5, u6, u7 = fitted[4], fitted[5], fitted[6], fitted[7]
         for k in range(0, width, LANES):
@@ -211,11 +235,22 @@ def _fit_rows(kernel: Kernel, weights: Pointer, start: int, stop: int, width: in
 
 
 @compiled
-def _read_potentials(rows: Side, columns: Side, kernel: Kernel, swept: Pointer) -> tuple[float, float]:
-    """Turn the sums of the last fit into potentials. Returns the marginal error and the least sum of a column."""
+def _read_rows(rows: Side, kernel: Kernel, width: int, eps: float) -> None:
+    """Turn the rows' sums into their potentials."""
     for k in range(0, rows.sizes.occupied, LANES):
         fitted = load(kernel.row_origins, k) - log(load(kernel.row_sums, k))
         store(rows.potentials, k, where_positive(load(rows.weights, k), fitted, 0.0))
+    if rows.sizes.is_soft:
+        level = tilt_part(rows, FIRST, rows.potentials, eps)
+        correction = math.exp(kernel.state.row_softness * (level - kernel.state.row_level))
+        kernel.state.row_level = level
+        for k in range(0, width, LANES):
+            store(kernel.column_sums, k, doubles(load(kernel.column_sums, k)) * correction)
+
+
+@compiled
+def _read_columns(columns: Side, kernel: Kernel, swept: Pointer) -> tuple[float, float]:
+    """Turn the last fit into potentials. Returns the marginal error and the least sum of a column."""
     errors, least = doubles(0.0), doubles(1.0)
     for k in range(0, columns.sizes.occupied, LANES):
         weights, origins = load(columns.weights, k), load(kernel.column_origins, k)
@@ -228,10 +263,10 @@ def _read_potentials(rows: Side, columns: Side, kernel: Kernel, swept: Pointer) 
 
 
 @compiled
-def _exact_fit(matrix: Matrix, own: int, other: Side) -> float:
+def _exact_fit(matrix: Matrix, side: Side, own: int, other: Side) -> float:
     """The potential that fits the bin `own` to the kernel's `shifts` on `other`; infinite if it can reach no bin."""
     kernel, state = matrix.kernel, matrix.pair.state
-    peak = matrix.ground.exponents(state.cost, own, other, -1 / state.eps, kernel.shifts, kernel.exponents)
+    peak = matrix.ground.exponents(side, own, other, -1 / state.eps, kernel.shifts, kernel.exponents)
     sums = like(kernel.entries, 0.0)
     for k in range(0, other.sizes.occupied, LANES):
         sums += exp(like(kernel.entries, load(kernel.exponents, k) - peak))

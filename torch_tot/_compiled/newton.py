@@ -1,17 +1,19 @@
 """Proposals by damped Newton steps on the dual as a function of the columns' potentials, the rows being fitted.
 
-With plan `U`, row weights `a` and column marginal `c`, the Hessian is `diag(c) − Uᵀ·diag(1/a)·U`.
+With plan `U`, row weights `a` and column marginal `c`, the Hessian is `diag(c) − Uᵀ·diag(1/a)·U`. Each soft side
+scales the second term by `1 − softness`.
 """
 
 import math
 from typing import Any, NamedTuple
 
 from .machine.elementary import exp
-from .machine.functions import compiled
+from .machine.functions import FIRST, compiled
 from .machine.lanes import LANES, load, maximum, minimum, store, where_positive
 from .machine.memory import Pointer, at, padded, scratch, whole_lanes
 from .machine.team import Crew, spend
 from .machine.vectors import add_multiple, copy, dot, factor_row, fill, largest_size, solve_factored
+from .side import softness
 
 # Up to this many columns the Hessian is factored. Beyond, conjugate gradients need only sweeps.
 _MOST_FACTORED = 2048
@@ -83,14 +85,15 @@ def propose_step(
 def _solve_by_factoring(structure: Any, newton: Newton, crew: Crew) -> bool:
     rows, columns, strips = structure.pair.rows, structure.pair.columns, structure.pair.strips
     count, stride = columns.sizes.occupied, whole_lanes(columns.sizes.occupied)
-    shifts, line = newton.direction, newton.image
+    shifts, line, eps = newton.direction, newton.image, structure.pair.state.eps
+    firmness = math.log((1 - softness(rows, FIRST, eps)) * (1 - softness(columns, FIRST, eps)))
     add_multiple(newton.origin, 1.0, columns.logs, shifts, count)
     for k in range(count):
         fill(at(newton.hessian, k * stride), 0.0, k + 1)
         newton.hessian[k * stride + k] = 1.0
     for row in range(rows.sizes.occupied):
         structure.row_exponents(row, shifts, line)
-        level = rows.potentials[row] + 0.5 * rows.logs[row]
+        level = rows.potentials[row] + 0.5 * (rows.logs[row] + firmness)
         for k in range(0, count, LANES):
             entries = exp(load(line, k) + level) * load(newton.scales, k)
             store(line, k, where_positive(entries - _NEGLIGIBLE, entries, 0.0))

@@ -10,7 +10,7 @@ from .machine.functions import compiled
 from .machine.lanes import LANES, doubles, like, load, load_some, store, store_apart
 from .machine.memory import Pointer, at, bare
 from .machine.team import ANY_CREW, Crew, Threads, next_task, run_crew
-from .pair import NOTHING
+from .side import NOTHING
 
 # A task is about this many entries of plans, and a thread is woken for no fewer.
 _TASK_ENTRIES = 2**16

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .loop import COLD, Goal, Setting, Solver, iterate
-from .machine.functions import compiled
+from .machine.functions import FIRST, compiled
 from .machine.memory import Pointer, at
 from .machine.team import Crew
 from .machine.vectors import fill
-from .pair import Pair, count_occupied, have_equal_sides, load_side
+from .pair import Pair, have_equal_sides
+from .side import count_occupied, load_part
 
 # The value is eps times a sum of logarithms, so a huge eps would magnify their rounding. Past this many times the
 # cost's size, the potentials in the cost's units change by less than that rounding.
@@ -18,26 +19,35 @@ _LARGEST_USEFUL_EPS = 2.0**26
 
 
 class Histograms(NamedTuple):
-    """`weights`, a row of `width` for each, and how many bins the first and the second axis of the cost have."""
+    """`weights`, a row of `width` for each, and how many bins the first and the second axis of the cost have.
+
+    Attributes:
+        places: For each histogram, where its cost or its points are in the ground's batch.
+        completes: For each, whether its empty bins need their potentials.
+    """
 
     weights: Pointer
+    places: Pointer
+    completes: Pointer
     width: int
     first_bins: int
     second_bins: int
 
 
 class Items(NamedTuple):
-    """For each item of a batch: its eps, which cost it pays, and what is known of that cost's finite entries.
+    """For each item of a batch: its eps, a `rho` for each marginal, and what is known of its cost's finite entries.
 
     Attributes:
         low: A lower bound on them, and `spread` one on their range.
+        unmasked: The range without the huge entries that stand for infinity.
         ceiling: An upper bound on them, which is infinite if there are no others.
     """
 
     eps: Pointer
-    costs: Pointer
+    rho: Pointer
     low: Pointer
     spread: Pointer
+    unmasked: Pointer
     ceiling: Pointer
     total: int
 
@@ -86,13 +96,9 @@ def solve_problem(
     """
     structure, items, item, width = desk.structure, desk.items, problem.item, desk.histograms.width
     pair, potentials = structure.pair, at(outcomes.potentials, 2 * place * width)
-    _load(pair, desk.histograms, problem)
-    pair.state.cost = items.costs[item]
+    _load(pair, desk.histograms, at(items.rho, 2 * item), problem)
     structure.begin()
-    size = items.spread[item] + abs(items.low[item])
-    setting = Setting(
-        min(items.eps[item], _LARGEST_USEFUL_EPS * size if size else 1.0), items.spread[item], items.ceiling[item]
-    )
+    setting = setting_of(items, item)
     unit = setting.eps / items.eps[item]
     if start != COLD:
         given, columns = at(potentials, pair.columns.sizes.axis * width), pair.columns
@@ -108,7 +114,8 @@ def solve_problem(
         out = at(potentials, side.sizes.axis * width)
         for k in range(width):
             out[k] = 0.0
-        if completes and has_potentials and side.sizes.occupied < side.sizes.bins:
+        is_wanted = completes and desk.histograms.completes[problem.second if side.sizes.axis else problem.first]
+        if is_wanted and has_potentials and side.sizes.occupied < side.sizes.bins:
             structure.complete(side, other, unit, out)
         for k in range(side.sizes.occupied if has_potentials else 0):
             out[side.bins[k]] = unit * side.potentials[k]
@@ -118,11 +125,21 @@ def solve_problem(
 
 
 @compiled
-def _load(pair: Pair, histograms: Histograms, problem: Problem) -> None:
+def setting_of(items: Items, item: int) -> Setting:
+    """What the loop needs to know of an item. Its eps may be less than the one asked for, which changes no digit."""
+    size = items.spread[item] + abs(items.low[item])
+    eps = min(items.eps[item], _LARGEST_USEFUL_EPS * size if size else 1.0)
+    return Setting(eps, items.low[item], items.spread[item], items.unmasked[item], items.ceiling[item])
+
+
+@compiled
+def _load(pair: Pair, histograms: Histograms, rho: Pointer, problem: Problem) -> None:
     first = at(histograms.weights, problem.first * histograms.width)
     second = at(histograms.weights, problem.second * histograms.width)
     # The loop's work grows faster with the columns than with the rows, but a matrix is read fastest along its rows.
     is_turned = count_occupied(second, histograms.second_bins) > 2 * count_occupied(first, histograms.first_bins)
     for axis in range(2):
         weights, bins = (second, histograms.second_bins) if axis else (first, histograms.first_bins)
-        load_side(pair.columns if axis != is_turned else pair.rows, weights, bins, axis, pair.lightest)
+        side = pair.columns if axis != is_turned else pair.rows
+        load_part(side, FIRST, weights, bins, rho[axis])
+        side.sizes.axis, side.sizes.place = axis, histograms.places[problem.second if axis else problem.first]

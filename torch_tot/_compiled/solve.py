@@ -8,13 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from .assignment import FREE
+from .ground import Ground
 from .loop import COLD, WARM, Goal
 from .machine.cache import Entry
+from .machine.functions import YES
 from .machine.memory import bare
 from .machine.team import Crew, Threads, assist, next_task
 from .matching import Board, Sets, Tables, match, new_board
 from .problems import Desk, Histograms, Items, Outcomes, Problem, new_outcomes, solve_problem
-from .workspace import Ground, Workspace, run
+from .workspace import Workspace, run
 
 
 class Job(NamedTuple):
@@ -88,7 +90,5 @@ def _work(memory: Workspace, team: Crew, arrays: Job, own_board: Board) -> None:
         if job.is_matching:
             match(desk, job.tables, board, item, job.goal, job.outcomes)
         else:
-            solve_problem(
-                desk, Problem(2 * item, 2 * item + 1, item), job.goal, job.start, np.bool_(True), job.outcomes, item
-            )
+            solve_problem(desk, Problem(2 * item, 2 * item + 1, item), job.goal, job.start, YES, job.outcomes, item)
         item = next_task(crew)

@@ -2,22 +2,28 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
+from .ground import Ground
 from .machine.functions import with_methods
 from .machine.lanes import LANES, doubles, gather, largest, load, maximum, store
 from .machine.memory import Pointer, at
-from .pair import LOG_ZERO, Side
+from .matrix import stored
+from .pair import Pair
+from .side import LOG_ZERO, Side
 
 
 @with_methods
 class Table(NamedTuple):
-    """Matrices `(count, height, width)` in float32 or float64."""
+    """Matrices `(count, height, width)` in float32 or float64. A problem pays the one at its first side's place."""
 
     entries: Pointer
     height: int
     width: int
 
-    def exponents(self, cost: int, own: int, other: Side, scale: float, shifts: Pointer, out: Pointer) -> float:
-        """`out = shifts + scale·cost` from the bin `own` to the occupied bins of `other`. Returns the largest."""
+    def exponents(self, side: Side, own: int, other: Side, scale: float, shifts: Pointer, out: Pointer) -> float:
+        """`out = shifts + scale·cost` from the bin `own` of `side` to those of `other`. Returns the largest."""
+        cost = (side if other.sizes.axis else other).sizes.place
         count, along_row = other.sizes.occupied, other.sizes.axis == 1
         line = at(self.entries, cost * self.height * self.width + (own * self.width if along_row else own))
         stride = 1 if along_row else self.width
@@ -31,11 +37,24 @@ class Table(NamedTuple):
             peaks = maximum(found, peaks)
         return largest(peaks)
 
-    def is_symmetric_at(self, cost: int) -> bool:
-        """Whether one square matrix equals its transpose."""
+    def is_symmetric(self, pair: Pair) -> bool:
+        """Whether the pair's square matrix equals its transpose."""
+        state, cost = pair.state, (pair.columns if pair.rows.sizes.axis else pair.rows).sizes.place
+        if state.checked_place != cost:
+            state.checked_place, state.is_symmetric = cost, self.equals_transpose(cost)
+        return state.is_symmetric != 0
+
+    def equals_transpose(self, cost: int) -> bool:
+        """The same for any matrix of the batch."""
         matrix = at(self.entries, cost * self.height * self.width)
         for i in range(self.height):
             for j in range(i):
                 if matrix[i * self.width + j] != matrix[j * self.width + i]:
                     return False
         return True
+
+
+def matrices(costs: np.ndarray, precision: type) -> Ground:
+    """Contiguous matrices `(count, height, width)`, swept in `precision`."""
+    _, height, width = costs.shape
+    return stored(Table(costs, height, width), costs.dtype, height, width, precision)

@@ -1,69 +1,19 @@
 """The memory that a call's threads work in, and how many threads its work is worth."""
 
 import contextlib
-import math
 from collections.abc import Callable, Hashable, Iterator
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from .grid import Grid, new_axes, new_fields
+from .ground import Ground
 from .loop import Solver, new_solver
 from .machine.cache import Entry
 from .machine.team import ANY_CREW, Crew, Threads, run_crew
-from .matrix import STRIP_ENTRIES, Matrix, new_kernel
-from .table import Table
+from .matrix import STRIP_ENTRIES
 
 # Fresh pages cost more than a small solve, so the last few workspaces are kept, if their problems are this small.
 _KEPT, _KEPT_ENTRIES = 8, 2**22
 # A thread is woken for no less than this many entries of kernels, counting each problem's fixed work as the second.
 _ENTRIES_PER_THREAD, _PROBLEM_ENTRIES = 2**15, 2**11
-
-
-@dataclass(frozen=True)
-class Ground:
-    """A cost, and how to lay out a thread's work on it.
-
-    Attributes:
-        variant: What the types of the compiled code depend on.
-        shape: What the sizes of the memory depend on besides.
-        entries: About how many numbers a sweep reads.
-        allocate: Makes the arguments of `structure` that follow `numbers`.
-    """
-
-    structure: type
-    numbers: Any
-    allocate: Callable[[], tuple]
-    precision: type
-    variant: Hashable
-    shape: Hashable
-    entries: int
-    longest: int
-
-
-def matrices(costs: np.ndarray, precision: type) -> Ground:
-    """Contiguous matrices `(count, height, width)`, swept in `precision`."""
-    _, height, width = costs.shape
-    return Ground(
-        structure=Matrix,
-        numbers=Table(costs, height, width),
-        allocate=lambda: new_kernel(height, width, precision),
-        precision=precision,
-        variant=(Table, costs.dtype, precision),
-        shape=(height, width),
-        entries=height * width,
-        longest=max(height, width),
-    )
-
-
-def grid(profiles: list[np.ndarray]) -> Ground:
-    """A grid, given the cost of each offset along each axis."""
-    shape = tuple(map(len, profiles))
-    cells = math.prod(shape)
-    return Ground(
-        Grid, new_axes(profiles), lambda: new_fields(shape), np.float64, Grid, shape, cells * sum(shape), cells
-    )
 
 
 class Workspace(NamedTuple):
@@ -85,10 +35,10 @@ def _borrowed(ground: Ground) -> Iterator[Workspace]:
     except (KeyError, IndexError):
         parts, solver = ground.allocate(), new_solver(ground.longest, ground.precision)
     structure = ground.structure(ground.numbers, *parts)
-    structure.pair.state["checked_cost"] = -1
+    structure.pair.state["checked_place"] = -1
     yield Workspace(structure, solver, False)
     # Not after an error: strips may still be on offer.
-    if ground.entries <= _KEPT_ENTRIES:
+    if ground.memory <= _KEPT_ENTRIES:
         _spare.setdefault(key, []).append((parts, solver))
         for old in list(_spare)[:-_KEPT]:
             _spare.pop(old, None)

@@ -76,7 +76,9 @@ class Grid(Structured):
 
     def _factors(self) -> list[np.ndarray]:
         """The cost along each axis."""
-        return [profile[abs(np.subtract.outer(*[np.arange(len(profile))] * 2))] for profile in self._profiles()]
+        return [
+            profile[abs(cells[:, None] - cells)] for profile, cells in zip(self._profiles(), map(np.arange, self.shape))
+        ]
 
     def _profiles(self) -> list[np.ndarray]:
         """For each axis, the cost of moving by 0, 1, 2... cells."""

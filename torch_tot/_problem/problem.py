@@ -13,11 +13,15 @@ from .plan import Plan
 
 @dataclass(frozen=True)
 class Problem:
-    """A cost, packed weights `(batch, d, longest)` that sum to 1, and `eps` `(batch or 1,)`, in working precision."""
+    """A cost, packed weights `(batch, d, longest)` that sum to 1, and `eps` `(batch or 1,)`, in working precision.
+
+    With `rho` `(batch or 1, d)` the marginals are penalised where it is finite, and the plan still has mass 1.
+    """
 
     cost: Cost
     weights: Tensor
     eps: Tensor
+    rho: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -25,12 +29,12 @@ class Problem:
     @property
     def tensors(self) -> tuple[Tensor, ...]:
         """Everything that gradients reach."""
-        return self.weights, self.eps, *self.cost.tensors
+        return self.weights, self.eps, *self.cost.tensors, *([] if self.rho is None else [self.rho])
 
     def rebuilder(self) -> Callable[..., "Problem"]:
         """The inverse of `tensors`. It holds no tensor itself, so the autograd graph may keep it."""
-        structure = self.cost.with_tensors(())
-        return lambda weights, eps, *tensors: Problem(structure.with_tensors(tensors), weights, eps)
+        structure, count = self.cost.with_tensors(()), len(self.cost.tensors)
+        return lambda weights, eps, *rest: Problem(structure.with_tensors(rest[:count]), weights, eps, *rest[count:])
 
     def detach(self) -> "Problem":
         """The same problem outside the autograd graph."""

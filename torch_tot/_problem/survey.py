@@ -44,7 +44,11 @@ class Survey(NamedTuple):
 
     def removed(self, weights: Tensor) -> Tensor:
         """What any plan with these marginals would have paid for all that was taken out."""
-        return self.offset + (self.shifts * weights).sum((1, 2)) if self.shifts.numel() else self.offset
+        if not self.shifts.numel():
+            return self.offset
+        # Around their means, so that the slope in the weights does not overflow.
+        means = (self.shifts * weights.detach()).sum(-1, keepdim=True)
+        return self.offset + means.sum((1, 2)) + ((self.shifts - means) * (weights - weights.detach())).sum((1, 2))
 
     def may_forbid(self) -> bool:
         """False if no tuple is forbidden."""
@@ -81,7 +85,7 @@ def _glance(problem: Problem) -> Survey | None:
         return None
     ceiling[:] = math.inf
     measured = torch.from_numpy(fields).to(problem.weights.dtype)
-    return Survey(*measured.unbind(), shifts=measured.new_empty((len(problem), 0, 0)))
+    return Survey._make([*measured.unbind(), measured.new_empty((len(problem), 0, 0))])
 
 
 def _prepare(batch: Shape, levels_slices: bool, problem: Problem) -> list[Tensor]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
 
@@ -11,20 +11,19 @@ from torch import Tensor
 
 from .._base.errors import report_failure
 from .._base.opaque import opaque
-from .._base.tensors import slices
-from .._costs.dense import Dense
 from .._gradients.implicit import ImplicitOutputs
 from .._gradients.outputs import EmptyOutputs, Outputs
-from .._gradients.subgradients import ExactOutputs
 from .._gradients.unrolled import UnrolledOutputs
 from .._problem.outcome import Outcome
 from .._problem.problem import Problem
 from .._problem.survey import Survey
-from .._solvers.linear_program import Optimum, solve_exactly
 from .._solvers.methods import PLAIN, run
 from .backend import preferred_backend
 from .core import Core, obstacle
+from .exact import Exact, ExactOutcome
 from .options import Options
+
+Found = Outcome | ExactOutcome
 
 # What the gradient of a float32 value may lose to rounding.
 _SINGLE_GRADIENT_ACCURACY = 1e-5
@@ -66,17 +65,14 @@ class Engine:
 
     def backend(self, problem: Problem) -> str:
         """The name of what finds this problem's potentials."""
-        return "scipy" if self.exact else "torch" if self.core(problem) is None else "compiled"
-
-    def run(self, problem: Problem, survey: Survey, start: Tensor | None = None) -> Outcome:
-        """Solve on plain tensors, without gradients."""
-        if self.exact and len(problem) > 1:
-            # One at a time, so that the plans, which nobody wants here, never pile up.
-            items = slices(len(problem), 1)
-            return Outcome(*map(torch.cat, zip(*(self.run(problem.take(item), survey.take(item)) for item in items))))
         if self.exact:
-            optimum = self._solve_exactly(problem)
-            return Outcome(optimum.potentials, optimum.value, optimum.error, optimum.iterations, optimum.error.isinf())
+            return self._exact_solver().backend(problem)
+        return "torch" if self.core(problem) is None else "compiled"
+
+    def run(self, problem: Problem, survey: Survey, start: Tensor | None = None) -> Found:
+        """Solve on plain tensors, without gradients."""
+        if self.exact:
+            return self._exact_solver().find(problem)
         if core := self.core(problem):
             return core.solve(problem, survey, start)
         stopping = self.options.stopping(self.dtype, len(problem.cost.sizes))
@@ -84,32 +80,31 @@ class Engine:
 
     def solve(self, problem: Problem, survey: Survey, start: Tensor | None = None) -> tuple[Outputs, Status]:
         """Solve inside the autograd graph."""
-        if self.exact:
-            problem = replace(problem, cost=Dense(problem.cost.dense()))
-            optimum = Optimum(*problem.detach().apply(self._solve_exactly))
-            return ExactOutputs(problem, optimum), Status(optimum.error, optimum.iterations, optimum.error.isinf())
+        unrolls = self.options.grad == "unroll" and not self.exact and torch.is_grad_enabled()
         steps: list[int] = []
 
-        def call(plain: Problem, *state: Tensor) -> Outcome:
+        def call(plain: Problem, *state: Tensor) -> Found:
             found = self.run(plain, Survey(*state[: len(Survey._fields)]), *state[len(Survey._fields) :])
-            if self.options.grad == "unroll":
+            if unrolls:
                 steps.append(int(found.iterations.max()))  # Under vmap, only code in here can read the count.
             return found
 
-        outcome = Outcome(*problem.detach().apply(call, *survey, *([] if start is None else [start])))
-        outputs, status = self.attach(problem, outcome)
-        if self.options.grad == "unroll" and torch.is_grad_enabled():
-            outputs = UnrolledOutputs(problem, PLAIN[self.options.algorithm], start, outcome.iterations, steps[0])
+        fields = problem.detach().apply(call, *survey, *([] if start is None else [start]))
+        outputs, status = self.attach(problem, ExactOutcome(*fields) if self.exact else Outcome(*fields))
+        if unrolls:
+            outputs = UnrolledOutputs(problem, PLAIN[self.options.algorithm], start, status.iterations, steps[0])
         return outputs, status
 
-    def _solve_exactly(self, problem: Problem) -> Optimum:
-        return solve_exactly(problem.cost.dense(), problem.weights, self.tol, self.weights_dtype)
+    def _exact_solver(self) -> Exact:
+        return Exact(self.tol, self.weights_dtype)
 
-    def attach(self, problem: Problem, outcome: Outcome) -> tuple[Outputs, Status]:
-        """Attach implicit gradients to an entropic problem that is already solved."""
+    def attach(self, problem: Problem, found: Found) -> tuple[Outputs, Status]:
+        """Attach gradients to a problem that `run` has solved. They are never unrolled ones."""
+        status = Status(found.error, found.iterations, found.infeasible)
+        if isinstance(found, ExactOutcome):
+            return self._exact_solver().attach(problem, found), status
         accuracy = _SINGLE_GRADIENT_ACCURACY if self.dtype == torch.float32 else 0.0
-        status = Status(outcome.error, outcome.iterations, outcome.infeasible)
-        return ImplicitOutputs(problem, outcome, accuracy, self.options.on_failure, self.core(problem)), status
+        return ImplicitOutputs(problem, found, accuracy, self.options.on_failure, self.core(problem)), status
 
     def solve_nothing(self, problem: Problem) -> tuple[Outputs, Status]:
         """The results of an empty batch."""

@@ -12,9 +12,9 @@ from .._base.tensors import batch_item, coarsest_dtype
 from .._problem.dead_bins import refuse_dead_bins
 from .._problem.problem import Problem
 from .._problem.survey import prepare
-from .._solvers.linear_program import check_size
 from .._solvers.loop import Progress
 from .engine import Engine
+from .exact import check_exact_size
 from .inputs import as_eps, check_eps, read_init, read_inputs
 from .options import Options
 from .solution import Solution, Source
@@ -68,7 +68,7 @@ def solve(
     exact = check_eps(eps)
     inputs = read_inputs(cost, marginals)
     if exact:
-        check_size(inputs.sizes, math.prod(inputs.batch))
+        check_exact_size(inputs.cost, inputs.sizes, math.prod(inputs.batch))
     engine = Engine(options, inputs.dtype, exact, coarsest_dtype(marginals) if exact else None)
     problem = _owned(Problem(inputs.bound_cost(), inputs.weights(normalize), as_eps(eps, inputs.device)))
     if math.prod(inputs.batch) == 0:

@@ -9,10 +9,9 @@ from torch import Tensor
 
 from .._base.errors import ConvergenceError
 from .._base.tensors import Shape, batch_item, take
-from .._problem.outcome import Outcome
 from .._problem.problem import Problem
 from .._problem.survey import Survey, prepare
-from .._solve.engine import Engine
+from .._solve.engine import Engine, Found
 from .._solve.options import Options
 from .certificate import Certificate, allowance, certify
 
@@ -97,7 +96,7 @@ class Search:
                 f"{'pass float64 inputs, ' if single else ''}or bring the cost nearer to zero."
             )
 
-    def _give_up(self, item: int, index: Tensor, gap: Tensor, outcome: Outcome, limit: int) -> NoReturn:
+    def _give_up(self, item: int, index: Tensor, gap: Tensor, outcome: Found, limit: int) -> NoReturn:
         reached = f"the gap{batch_item(int(index[item]), self.batch)} is still {gap[item]:.2g}"
         if outcome.iterations[item] >= limit and self.method != "auto":
             raise ConvergenceError(

@@ -2,8 +2,9 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
+import numpy as np
 from numba import types
 from numba.core import codegen, compiler
 from numba.extending import models, overload, overload_method, register_model
@@ -13,6 +14,9 @@ _Class = TypeVar("_Class", bound=type)
 
 # Nothing allocates, so no reference is counted: threads would fight over the counters. Dividing by 0 gives infinity.
 OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy"}
+
+# As arguments: a literal has a type of its own, for which the function would be compiled once more.
+YES, FIRST = cast(bool, np.True_), cast(int, np.int64(0))
 
 # A Numba type for each class, or its methods would hide the fields of every named tuple in the process.
 TYPES_WITH_METHODS: dict[type, Any] = {}

@@ -52,7 +52,8 @@ class Strips(NamedTuple):
 
 def new_strips() -> Strips:
     """Nothing on offer."""
-    return Strips(*(scratch(1, dtype=np.int64) for _ in range(3)), work=scratch(1))
+    step, unclaimed, done = (scratch(1, dtype=np.int64) for _ in range(3))
+    return Strips(step, unclaimed, done, work=scratch(1))
 
 
 class _StoppedError(Exception):
