@@ -5,7 +5,7 @@ import itertools
 
 import numpy as np
 import torch
-from scipy.optimize import linprog
+from scipy.optimize import linprog, minimize
 
 
 def histogram(size, *batch, empty=(), dtype=torch.float64):
@@ -82,3 +82,61 @@ def set_tensor(ground, members, combine):
         ground.reshape([size if axis % members == k else 1 for axis in range(2 * members)]) for k in range(members)
     ]
     return functools.reduce({"sum": torch.add, "max": torch.maximum}[combine], terms)
+
+
+def divergence(found, given):
+    """`KL(found ‖ given)` between measures of any mass."""
+    return (torch.xlogy(found, found) - torch.xlogy(found, given) - found + given).sum()
+
+
+def unbalanced(cost, marginals, eps, rho, sweeps=20000):
+    """The textbook scaling iteration under plain autograd, for one problem at a moderate eps and rho."""
+    allowed, count = cost.isfinite(), len(marginals)
+    finite = cost.masked_fill(~allowed, 0)
+    kernel, scalings = (-finite / eps).exp() * allowed, [torch.ones_like(p) for p in marginals]
+    for sweep in range(sweeps):
+        before = [u.detach() for u in scalings]
+        for k in range(count):
+            others = [torch.ones_like(p) if m == k else p * u for m, (p, u) in enumerate(zip(marginals, scalings))]
+            scalings[k] = marginal(kernel * outer(others), k) ** -(1 if rho[k] == np.inf else rho[k] / (rho[k] + eps))
+        if sweep > 30 and all(torch.allclose(u, v, rtol=1e-14, atol=0) for u, v in zip(scalings, before)):
+            break
+    plan, potentials = kernel * outer([p * u for p, u in zip(marginals, scalings)]), [eps * u.log() for u in scalings]
+    value = eps * (outer(marginals).sum() - plan.sum())
+    for p, f, price in zip(marginals, potentials, rho):
+        value = value + (p @ f if price == np.inf else 0 if price == 0 else -price * p @ (-f / price).expm1())
+    return {"plan": plan, "value": value, "transport_cost": (finite * plan).sum(), "potentials": potentials}
+
+
+def unbalanced_primal(cost, marginals, eps, rho):
+    """The least value and its plan, by a general minimiser over the plan's entries. No weight may be 0."""
+    firm = [k for k, price in enumerate(rho) if price == np.inf]
+
+    def objective(logs):
+        plan = logs.exp().view(cost.shape)
+        penalties = [
+            price * divergence(marginal(plan, k), marginals[k]) for k, price in enumerate(rho) if k not in firm
+        ]
+        return (cost * plan).sum() + eps * divergence(plan, outer(marginals)) + sum(penalties)
+
+    def excess(logs):
+        # Given the first constraint, the last bin of each other one follows from the mass.
+        plan = logs.exp().view(cost.shape)
+        return torch.cat([(marginal(plan, k) - marginals[k])[: None if k == firm[0] else -1] for k in firm])
+
+    def on_arrays(function):
+        return lambda logs: function(torch.from_numpy(logs)).numpy()
+
+    constraints = (
+        [{"type": "eq", "fun": on_arrays(excess), "jac": on_arrays(torch.func.jacrev(excess))}] if firm else []
+    )
+    start, slope = outer(marginals).log().flatten().numpy(), on_arrays(torch.func.grad(objective))
+    options = {"ftol": 1e-14, "maxiter": 2000}
+    result = minimize(on_arrays(objective), start, jac=slope, method="SLSQP", constraints=constraints, options=options)
+    return float(result.fun), torch.from_numpy(result.x).exp().view(cost.shape)
+
+
+def partial_matchings(rows, columns):
+    """Every way to give each row a column of its own or -1."""
+    ways = itertools.product(range(-1, columns), repeat=rows)
+    return [way for way in ways if len({k for k in way if k >= 0}) == sum(k >= 0 for k in way)]

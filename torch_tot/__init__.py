@@ -6,31 +6,39 @@ from ._base.limits import limits
 from ._costs.factored import FactoredCost
 from ._costs.grid import Grid
 from ._costs.pairwise import pairwise_cost
-from ._modules import SetWassersteinLoss, TensorOT
+from ._costs.points import Points
+from ._modules import SetWassersteinLoss, TensorOT, WassersteinLoss
 from ._released import keep_released_paths as _keep_released_paths
-from ._sets.distance import match_sets, set_distance
+from ._sets.distance import Matching, distance, match_sets, set_distance
 from ._solve.backend import backend
 from ._solve.solution import Solution
 from ._solve.solve import solve
+from ._toolbox.approximate import Approximation as Certificate
 from ._toolbox.approximate import approximate
 from ._toolbox.rounding import round_plan
 from ._toolbox.scalable import is_scalable
-from ._toolbox.scaling import scale_tensor
+from ._toolbox.scaling import Scaling, scale_tensor
 
 _keep_released_paths()
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Certificate",
     "ConvergenceError",
     "ConvergenceWarning",
     "FactoredCost",
     "Grid",
+    "Matching",
+    "Points",
+    "Scaling",
     "SetWassersteinLoss",
     "Solution",
     "TensorOT",
+    "WassersteinLoss",
     "approximate",
     "backend",
+    "distance",
     "is_scalable",
     "limits",
     "match_sets",

@@ -7,10 +7,11 @@ import torch
 from ._contraction import tree
 from ._costs.factored import FactoredCost
 from ._costs.grid import Grid
+from ._costs.points import Points
 from ._problem import problem
 
 # These hold only tensors and plain values, and run no code when they are loaded.
-SAFE_TO_LOAD = [FactoredCost, Grid]
+SAFE_TO_LOAD = [FactoredCost, Grid, Points]
 
 
 def keep_released_paths() -> None:

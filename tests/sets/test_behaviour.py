@@ -12,6 +12,7 @@ import torch_tot as tot
 from tests import oracle
 from tests.known import close, double, each_combine, gradients, grid_matrix, leaf, same_with_gradients
 
+pytestmark = pytest.mark.usefixtures("backend")
 LINE = grid_matrix((4,), spacing=0.5)
 
 
@@ -59,6 +60,14 @@ def test_equal_sets_under_a_root_at_eps_zero(combine, debias):
     distance = tot.set_distance(P, P.detach().flip(0), cost_for(combine), eps=0, combine=combine, root=2, debias=debias)
     assert distance == 0
     assert not gradients(distance, P)[0].any()
+
+
+@pytest.mark.parametrize("order", [[0, 1], [1, 0]])
+def test_equal_sets_under_max_give_zero_though_another_order_is_cheaper(order):
+    P = double([[0, 1, 0], [0.5, 0, 0.5]])
+    matching = tot.match_sets(P, P[order], tot.Grid(3), eps=2, combine="max", root=2)
+    assert matching.distance == 0
+    assert matching.order.tolist() != order
 
 
 def test_sets_of_fifty():
@@ -142,20 +151,52 @@ def test_a_self_term_that_is_infeasible_blames_debias():
 
 
 SETS = torch.full((5, 2, 4), 0.25)
+MASK = torch.arange(10).view(5, 2) != 7
+NAN_PRICES = torch.where(MASK, 1.0, math.nan)
 BAD = [
     ({"P": SETS[0, 0]}, ValueError, ["P has shape (4,)", "(*batch, l, n)", "P[..., None, :]"]),
-    ({"Q": SETS[:, :0]}, ValueError, ["Q has shape (5, 0, 4)", "l >= 1"]),
-    ({"Q": SETS[:, :1]}, ValueError, ["P has sets of 2", "Q has sets of 1"]),
+    ({"Q": SETS[:, :0]}, ValueError, ["Q has sets of 0", "unmatched"]),
+    ({"Q": SETS[:, :1]}, ValueError, ["P has sets of 2", "Q has sets of 1", "unmatched"]),
     ({"Q": SETS[:3]}, ValueError, ["P has batch shape (5,)", "Q has batch shape (3,)"]),
     ({"Q": SETS.to("meta")}, ValueError, ["Q is on meta", ".to(device)"]),
+    ({"Q": SETS * 0}, ValueError, ["Q[..., 0, :] in batch item 0", "all zeros", "q_mask"]),
+    ({"Q": SETS * 8}, ValueError, ["normalize=True", "rho"]),
+    ({"p_mask": torch.ones(5, 2)}, TypeError, ["p_mask has dtype torch.float32", "torch.bool"]),
+    ({"p_mask": [[1, 1]] * 5}, TypeError, ["p_mask holds int", "booleans"]),
+    ({"q_mask": MASK[:, :1]}, ValueError, ["q_mask has shape (5, 1)", "Q has shape (5, 2, 4)"]),
+    ({"q_mask": MASK[:3]}, ValueError, ["q_mask has batch shape (3,)"]),
+    ({"q_mask": MASK}, ValueError, ["Q has sets of 1", "in batch item 3", "unmatched"]),
+    ({"p_mask": MASK.flip(1), "q_mask": MASK, "ordered": True}, ValueError, ["differ", "in batch item 3"]),
+    ({"Q": SETS[:, :1], "ordered": True, "unmatched": 1}, ValueError, ["ordered=True needs the same size"]),
+    ({"unmatched": (1, NAN_PRICES)}, ValueError, ["unmatched for Q is NaN at member 1 in batch item 3"]),
+    ({"unmatched": -math.inf}, ValueError, ["unmatched for P is -inf"]),
+    ({"unmatched": torch.ones(5)}, ValueError, ["unmatched for P has shape (5,)", "price[..., None]"]),
+    ({"unmatched": (1, 2, 3)}, ValueError, ["unmatched has 3 entries"]),
+    ({"unmatched": "1"}, TypeError, ["unmatched for P must be a number"]),
+    ({"q_mask": MASK, "unmatched": (math.inf, 0)}, ValueError, ["No matching", "in batch item 3", "unmatched"]),
+    ({"pair_cost": NAN_PRICES[..., None]}, ValueError, ["pair_cost is NaN at the pair (1, 0) in batch item 3"]),
+    ({"pair_cost": NAN_PRICES[..., None].nan_to_num(math.inf)}, ValueError, ["in batch item 3", "pair_cost rules out"]),
+    ({"pair_cost": torch.ones(5, 2, 3)}, ValueError, ["pair_cost has shape (5, 2, 3)", "(*batch, 2, 2)"]),
+    ({"combine": "max", "unmatched": 1}, ValueError, ["unmatched is given", 'combine="max"']),
+    ({"combine": "max", "rho": 1}, ValueError, ["rho is given", 'combine="max"']),
+    ({"combine": "none", "p_mask": MASK}, ValueError, ["p_mask is given", 'combine="none"']),
+    ({"combine": "max", "cost": tot.Points(torch.rand(5, 2, 4, 1))}, ValueError, ["points of their own"]),
+    ({"cost": tot.Points(torch.rand(5, 4, 1))}, ValueError, ["points for 5 members", "x[..., None, :, :]"]),
+    (
+        {"cost": tot.Points(NAN_PRICES[..., None, None].expand(5, 2, 4, 1))},
+        ValueError,
+        ["P[..., 1, :] in batch item 3"],
+    ),
+    ({"rho": [1, 2]}, ValueError, ["debias=True needs one finite, positive rho"]),
+    ({"cost": None}, TypeError, ["cost is None"]),
     ({"Q": None}, TypeError, ["Q must be", "NoneType"]),
     ({"P": SETS.log()}, ValueError, ["P[..., 0, :] in batch item 0", "negative weight", "softmax"]),
     ({"Q": SETS * 8}, ValueError, ["Q[..., 0, :] in batch item 0", "sums to 8", "normalize=True"]),
     ({"Q": SETS * 0, "normalize": True}, ValueError, ["Q[..., 0, :]", "all zeros"]),
     ({"P": torch.ones(5, 2, 8, 8), "cost": tot.Grid((8, 8))}, ValueError, ["8 bins", "64", "P.flatten(-2)"]),
     ({"P": torch.ones(5, 2, 8, 8), "cost": torch.ones(64, 64)}, ValueError, ["expects 64", "P.flatten(-2)"]),
-    ({"cost": torch.ones(4, 3)}, ValueError, ["cost has shape (4, 3)", "(n, n)"]),
-    ({"cost": torch.ones(4, 4, 4, 4)}, ValueError, ["cost has shape", 'pass combine="none"']),
+    ({"cost": torch.ones(4, 3)}, ValueError, ["cost has shape (4, 3)", "(n, n)", "Points", "debias=False"]),
+    ({"cost": torch.ones(4, 4, 4, 4)}, ValueError, ["cost has batch shape", 'pass combine="none"']),
     ({"combine": "none"}, ValueError, ["cost has 2 axes", "needs 4"]),
     ({"combine": "none", "cost": tot.Grid((4,))}, ValueError, ['combine="none"', "not a Grid"]),
     ({"cost": tot.FactoredCost({(0, 1): LINE})}, TypeError, ["FactoredCost", "cost.dense()"]),

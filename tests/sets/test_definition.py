@@ -11,6 +11,8 @@ import torch_tot as tot
 from tests import oracle
 from tests.known import close, double, each_combine, gradients, grid_matrix, leaf, same_with_gradients
 
+pytestmark = pytest.mark.usefixtures("backend")
+
 
 def draw(combine, members, bins=3, batch=(), empty=()):
     """Two sets and an asymmetric cost."""
@@ -23,7 +25,7 @@ class Definition:
     """`V` of the explicit tensor, each solved once by the oracle."""
 
     def __init__(self, P, Q, cost, eps, combine):
-        self.rows, self.eps, self.members = torch.cat([P, Q]), eps, len(P)
+        self.rows, self.eps, self.members, self.combine = torch.cat([P, Q]), eps, len(P), combine
         self.tensor = cost if combine == "none" else oracle.set_tensor(cost, len(P), combine)
         self.value = functools.cache(self._value)
 
@@ -33,14 +35,22 @@ class Definition:
             return double(oracle.linear_program(self.tensor, marginals))
         return oracle.entropic(self.tensor, marginals, self.eps)["value"]
 
-    def distance(self, order, debias):
+    def distance(self, order, debias, ordered):
         first, second = tuple(range(self.members)), tuple(self.members + k for k in order)
-        return self.value(first + second) - ((self.value(2 * first) + self.value(2 * second)) / 2 if debias else 0)
+        biases = [self.against_itself(rows, ordered) for rows in (first, second)] if debias else []
+        return self.value(first + second) - sum(biases) / 2
+
+    def against_itself(self, rows, ordered):
+        if ordered or self.combine != "max":
+            return self.value(2 * rows)
+        own = tuple(sorted(rows))
+        return min(self.value(own + other) for other in itertools.permutations(own))
 
     def least(self, ordered=False, debias=True):
         """The distance and the order."""
         orders = [range(self.members)] if ordered else itertools.permutations(range(self.members))
-        return min(((self.distance(order, debias), list(order)) for order in orders), key=lambda pair: pair[0].item())
+        scored = ((self.distance(order, debias, ordered), list(order)) for order in orders)
+        return min(scored, key=lambda pair: pair[0].item())
 
 
 @each_combine
@@ -90,7 +100,7 @@ def test_eps_zero_has_the_slopes_of_the_linear_program(combine):
 @pytest.mark.parametrize("eps", [0.01, 0.5])
 def test_a_batch_finds_the_least_ordered_distance(combine, members, eps):
     P, Q, cost = (tensor.detach() for tensor in draw(combine, members, batch=[6]))
-    distance = functools.partial(tot.match_sets, cost=cost, eps=eps, combine=combine)
+    distance = functools.partial(tot.match_sets, cost=cost, eps=eps, combine=combine, debias=combine != "max")
     orders = torch.tensor(list(itertools.permutations(range(members))))
     table, matching = distance(P[:, None], Q[:, orders], ordered=True).distance, distance(P, Q)
     close(matching.distance, table.amin(1), 1e-9)

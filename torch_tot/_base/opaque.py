@@ -73,11 +73,6 @@ def opaque(function: Function, *tensors: Tensor, shared: int = 0, rule: Rule | N
         return _call_plainly(function, tensors)
 
 
-def with_any_shapes(function: Function, *tensors: Tensor, shared: int = 0) -> tuple[Tensor, ...]:
-    """Call a differentiable `function` that reads values and makes tensors whose shapes depend on them."""
-    return opaque(function, *tensors, shared=shared) if is_transformed() else tuple(function(*tensors))
-
-
 def opaque_gradients(
     function: Function,
     inputs: Sequence[Tensor],

@@ -1,11 +1,13 @@
 """All that the rest of the library uses of the core."""
 
+from .cloud import clouds
 from .grid import grid
 from .loop import Goal
 from .machine.team import Threads
 from .matching import Sets
 from .plans import weighted_plans
 from .problems import Histograms, Items
+from .pulls import pulls
 from .solve import match_sets, new_tables, solve
 from .table import matrices
 
@@ -15,10 +17,12 @@ __all__ = [
     "Items",
     "Sets",
     "Threads",
+    "clouds",
     "grid",
     "match_sets",
     "matrices",
     "new_tables",
+    "pulls",
     "solve",
     "weighted_plans",
 ]

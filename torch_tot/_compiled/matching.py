@@ -41,6 +41,9 @@ class Tables(NamedTuple):
     """The matchings to find. A pair costs its value, the `terms` of its two histograms, and its entry of `extras`.
 
     Attributes:
+        offsets: For each item, what was taken out of its cost.
+        masses: What each histogram was divided by, if it `has_masses` and so a finite `rho`.
+        shares_bins: Whether all pairs of an item pay the same cost.
         extras: `(items, first.size, second.size)`, if it `has_extras`.
         starts: Where each item's matched pairs go among the outcomes, in the order of their first members.
         partners: The result, `(items, first.size)`: a slot of `second`, or `FREE`.
@@ -50,8 +53,12 @@ class Tables(NamedTuple):
     first: Sets
     second: Sets
     terms: Pointer
+    offsets: Pointer
+    masses: Pointer
+    has_masses: bool
     extras: Pointer
     has_extras: bool
+    shares_bins: bool
     starts: Pointer
     partners: Pointer
     is_possible: Pointer
@@ -144,7 +151,8 @@ def _lay_out(desk: Desk, tables: Tables, board: Board, item: int) -> None:
             if row < rows:
                 entry = row * columns + column
                 board.additions[entry] = _addition(tables, board, row, column) - (0.0 if needs_takers else price)
-                board.progress[entry], costs[column] = _UNTRIED, desk.items.low[item] + board.additions[entry]
+                board.progress[entry] = _UNTRIED
+                costs[column] = _entry(desk, tables, board, row, column, desk.items.low[item])
 
 
 @compiled
@@ -184,6 +192,22 @@ def _addition(tables: Tables, board: Board, row: int, column: int) -> float:
 
 
 @compiled
+def _entry(desk: Desk, tables: Tables, board: Board, row: int, column: int, bound: float) -> float:
+    """The table's entry for a bound on the value of the plan of mass 1."""
+    item = board.state.item
+    value = bound + tables.offsets[item]
+    if tables.has_masses:
+        problem, eps = _problem(tables, item, _slots(board, row, column)), desk.items.eps[item]
+        own, other = tables.masses[problem.first], tables.masses[problem.second]
+        own_rho, other_rho = desk.items.rho[2 * item], desk.items.rho[2 * item + 1]
+        ratio, whole = math.log(other / own), eps + own_rho + other_rho
+        excess = (eps * math.log(other) + other_rho * ratio - value) / whole  # The log of the plan's mass over `own`.
+        value = eps * own * (other - math.exp(excess)) - own_rho * own * math.expm1(excess)
+        value -= other_rho * other * math.expm1(excess - ratio)
+    return value + board.additions[row * board.state.columns + column]
+
+
+@compiled
 def _cheapest(assignment: Assignment, row: int, columns: int) -> int:
     """The best column at the present prices; `columns` if all are ruled out."""
     best, least = columns, math.inf
@@ -206,7 +230,7 @@ def _advance(desk: Desk, tables: Tables, board: Board, row: int, column: int, go
     bound = solve_problem(desk, problem, aim, COLD if is_new else RESUMED, not is_rough, board.outcomes, entry)
     board.outcomes.iterations[entry] += done
     board.progress[entry] = _BOUNDED if is_rough else _FINISHED
-    board.assignment.costs[row * board.assignment.stride + column] = bound + board.additions[entry]
+    board.assignment.costs[row * board.assignment.stride + column] = _entry(desk, tables, board, row, column, bound)
 
 
 @compiled

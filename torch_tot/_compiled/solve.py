@@ -59,15 +59,27 @@ def match_sets(
     return outcomes if is_used.all() else Outcomes(*(field[is_used] for field in outcomes))
 
 
-def new_tables(first: Sets, second: Sets, terms: np.ndarray, extras: np.ndarray | None) -> Tables:
+def new_tables(
+    first: Sets,
+    second: Sets,
+    terms: np.ndarray,
+    offsets: np.ndarray,
+    masses: np.ndarray | None,
+    extras: np.ndarray | None,
+    shares_bins: bool,
+) -> Tables:
     """The matchings to find, with room for their results."""
     count = len(first.members)
     return Tables(
         first,
         second,
         terms,
+        offsets,
+        masses=np.empty(0) if masses is None else masses,
+        has_masses=masses is not None,
         extras=np.empty((0, 0, 0)) if extras is None else extras,
         has_extras=extras is not None,
+        shares_bins=shares_bins,
         starts=np.empty(count, np.int64),
         partners=np.full((count, first.size), FREE, np.int64),
         is_possible=np.empty(count, np.bool_),
@@ -75,7 +87,8 @@ def new_tables(first: Sets, second: Sets, terms: np.ndarray, extras: np.ndarray 
 
 
 _NO_SETS = Sets(np.empty((0, 0), np.int64), np.empty((0, 0)), 0)
-_NO_TABLES, _NO_BOARD = new_tables(_NO_SETS, _NO_SETS, np.empty(0), None), new_board(1, 1, 1)
+_NO_TABLES = new_tables(_NO_SETS, _NO_SETS, np.empty(0), np.empty(0), None, None, False)
+_NO_BOARD = new_board(1, 1, 1)
 
 
 @Entry

@@ -4,6 +4,9 @@ The potentials solve `h = T(h)`, where `T` is the soft c-transform of every axis
 marginals between different axes and `s` the one-way ones, `∂T/∂h = −B/s`. So the multipliers, which solve
 `(I − ∂T/∂h)ᵀ·λ = upstream`, are `upstream + s·x` with `(diag(s) + B)·x = (∂T/∂h)ᵀ·upstream`. That right-hand side is
 zero at empty bins, which keeps them out of the system.
+
+A penalised marginal reaches the plan as `(1 − softness)·h` plus a mean, which divides its part of `diag(s)` by that
+factor. The mean's share of the multipliers is known beforehand, since no output changes with the gauge.
 """
 
 from collections.abc import Callable
@@ -29,7 +32,11 @@ _DIRECT_SWEEPS = 5000
 
 def solve_adjoint(problem: Problem, potentials: Tensor, upstream: Tensor) -> tuple[Tensor, float | None]:
     """The multipliers, and the worst relative residual if it is too large to accept."""
-    weights = problem.weights
+    weights, firmness = problem.weights, None
+    if problem.rho is not None:
+        through_means = upstream.sum(2, keepdim=True).mean(1, keepdim=True) * (1 / weights.shape[1] - 1)
+        upstream = upstream + problem.softness() * problem.targets(potentials) * through_means
+        problem, potentials, firmness = problem.constrained(), problem.tilted(potentials), problem.firmness()
     direct = direct_time(problem) <= _DIRECT_SWEEPS * problem.cost.effort(len(problem)).sweep
     plain = potentials.masked_fill(weights == 0, 0)
     if direct:
@@ -48,25 +55,26 @@ def solve_adjoint(problem: Problem, potentials: Tensor, upstream: Tensor) -> tup
         rhs = _transposed_jacobian(problem, potentials)(upstream)
     else:
         rhs = -coupling(upstream / marginals.masked_fill(marginals == 0, 1))
+    diagonal = marginals if firmness is None else marginals / firmness
     size = upstream.abs().sum((1, 2))
     ridge = min(_RIDGE * torch.finfo(weights.dtype).eps, 1e-5)
 
     def residual(solution: Tensor) -> Tensor:
-        return rhs - marginals * solution - coupling(solution)
+        return rhs - diagonal * solution - coupling(solution)
 
     if direct:
-        system = Factored(pairs, marginals * (1 + ridge), problem.cost.sizes)
+        system = Factored(pairs, diagonal * (1 + ridge), problem.cost.sizes)
         ridges = torch.full_like(size, ridge)[:, None, None]
         while system.failed.any() and ridges.max() < 1:
             ridges[system.failed] *= 100
-            system = Factored(pairs, marginals * (1 + ridges), problem.cost.sizes)
+            system = Factored(pairs, diagonal * (1 + ridges), problem.cost.sizes)
         solution = system.solve(rhs)
         for _ in range(_REFINEMENTS):
             solution += system.solve(residual(solution))
     else:
-        diagonal = marginals * (1 + ridge)
+        ridged = diagonal * (1 + ridge)
         _, solution = conjugate_gradients(
-            lambda vector: diagonal * vector + coupling(vector), rhs, diagonal, _AIM * size, _CG_PRODUCTS
+            lambda vector: ridged * vector + coupling(vector), rhs, ridged, _AIM * size, _CG_PRODUCTS
         )
     # An upstream gradient that is not finite, such as a gradient scaler's overflow, is the caller's to notice.
     worst = float((residual(solution).abs().sum((1, 2)) / size).nan_to_num_(0, 0, 0).max())

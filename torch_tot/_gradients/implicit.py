@@ -18,8 +18,9 @@ from .._base.tensors import pack, per_item
 from .._kernels.evaluator import Evaluator, exact_gradients
 from .._problem.outcome import Outcome
 from .._problem.problem import Problem
+from .._problem.tilt import saturated
 from .adjoint import solve_adjoint
-from .outputs import EntropicOutputs, paid
+from .outputs import EntropicOutputs
 
 _TOO_HIGH = (
     'With grad="implicit", only value and entropic_value can be differentiated twice, and nothing three times. '
@@ -30,8 +31,10 @@ _TOO_HIGH = (
 class Reader(Protocol):
     """A solver that gives empty bins their potentials itself, and may have a quicker way to the plans."""
 
-    def gradients(self, problem: Problem, potentials: Tensor, upstream: Tensor) -> list[Tensor] | None:
-        """As `Evaluator.gradients`, or `None`."""
+    def gradients(
+        self, problem: Problem, potentials: Tensor, upstream: Tensor, needs: Sequence[bool]
+    ) -> list[Tensor] | None:
+        """As `Evaluator.gradients`, or `None`. Only the tensors that it `needs` must have theirs."""
 
 
 @dataclass(frozen=True)
@@ -76,7 +79,7 @@ def _attach(rules: _Rules, problem: Problem, potentials: Tensor) -> Tensor:
 
 
 def _completed(problem: Problem, potentials: Tensor) -> list[Tensor]:
-    return [problem.plan(potentials).completed() if problem.has_empty_bins() else potentials.clone()]
+    return [problem.plan(potentials).completed(potentials) if problem.has_empty_bins() else potentials.clone()]
 
 
 def _potentials_gradients(
@@ -109,29 +112,48 @@ def _value_rule(
 
 
 def _value_gradients(rules: _Rules, needs: Sequence[bool], *tensors: Tensor) -> list[Tensor]:
-    """The potentials for the weights, the KL term for eps, and the plan for the cost."""
-    weights, eps, *costs, potentials, upstream = tensors
-    in_weights = potentials * per_item(upstream * eps, potentials) if needs[0] else weights
-    if not any(needs[1:]):
-        return [in_weights]
-    problem = rules.rebuild(
-        weights, eps, *(t.expand(len(eps), *t.shape[1:]) if len(t) < len(eps) else t for t in costs)
-    )
-    differentiable = torch.is_grad_enabled()
-    masses = None
+    """The potentials for the weights, the plan for the cost, and their KL terms for eps and rho."""
+    *inputs, potentials, upstream = tensors
+    problem, found = rules.rebuild(*inputs), list(inputs)
+    weights, eps, in_weights = problem.weights, problem.eps, potentials
+    if problem.rho is not None:
+        tilt, softness = problem.tilt(potentials), problem.softness()
+        is_firm = softness == 0
+        in_weights = torch.where(is_firm, potentials, -saturated(tilt.logs, weights).expm1() / (softness + is_firm))
+        if needs[-1]:
+            found[-1] = ((weights * tilt.ratios(weights) * tilt.logs).sum(-1) * upstream[:, None]).sum_to_size(
+                problem.rho.shape
+            )
+        potentials = potentials + tilt.logs
+    if needs[0]:
+        found[0] = in_weights * per_item(upstream * eps, potentials)
+    of_the_plan = slice(1, 2 + len(problem.cost.tensors))
+    if any(needs[of_the_plan]):
+        found[of_the_plan] = _plan_gradients(rules, problem.constrained(), potentials, upstream, needs[of_the_plan])
+    return [gradient for gradient, need in zip(found, needs) if need]
+
+
+def _plan_gradients(
+    rules: _Rules, given: Problem, potentials: Tensor, upstream: Tensor, needs: Sequence[bool]
+) -> list[Tensor]:
+    """The gradients in eps and in each of the cost's tensors."""
+    eps, costs, needs_eps = given.eps, given.cost.tensors, needs[0]
+    spread_out = [t.expand(len(eps), *t.shape[1:]) if len(t) < len(eps) else t for t in costs]
+    problem, differentiable = Problem(given.cost.with_tensors(spread_out), given.weights, eps), torch.is_grad_enabled()
+    slopes = None
     if differentiable:
-        masses = exact_gradients(problem, potentials, upstream)
-    elif rules.reader is not None and not needs[1]:
-        masses = rules.reader.gradients(problem, potentials, upstream)
-    if masses is None:
+        slopes = exact_gradients(problem, potentials, upstream)
+    elif rules.reader is not None and not needs_eps:
+        slopes = rules.reader.gradients(problem, potentials, upstream, needs[1:])
+    if slopes is None:
         # The KL term is a difference of two terms that grow as 1/eps, so it needs all the digits.
-        evaluator = Evaluator(problem, 0.0 if needs[1] else rules.accuracy)
+        evaluator = Evaluator(problem, 0.0 if needs_eps else rules.accuracy)
         # Kernels expect the potentials of empty bins to be moderate.
-        plain = potentials.masked_fill(weights == 0, 0)
-        masses = evaluator.gradients(plain, upstream)
-    found = [in_weights, eps, *(mass.sum_to_size(t.shape).to(t.dtype) for mass, t in zip(masses, costs))]
-    if needs[1]:
+        plain = potentials.masked_fill(given.weights == 0, 0)
+        slopes = evaluator.gradients(plain, upstream)
+    in_eps = eps
+    if needs_eps:
         marginals = problem.plan(potentials).marginals() if differentiable else evaluator.marginals(plain)
         gained = ((potentials * marginals).sum((1, 2)) * upstream).sum_to_size(eps.shape)
-        found[1] = gained - sum(term.sum_to_size(eps.shape) for term in paid(problem.cost.tensors, masses)) / eps
-    return [gradient for gradient, need in zip(found, needs) if need]
+        in_eps = gained - sum(term.sum_to_size(eps.shape) for term in problem.cost.paid(slopes)) / eps
+    return [in_eps, *(slope.sum_to_size(t.shape).to(t.dtype) for slope, t in zip(slopes, costs))]

@@ -1,8 +1,6 @@
 """The differentiable outputs of a flat batch of solved problems."""
 
-import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -31,6 +29,16 @@ class Outputs(ABC):
     def potentials(self) -> Tensor:
         """The packed potentials in the cost's units, in any gauge."""
 
+    def entropic_excess(self) -> Tensor:
+        """The entropic value less `value`. The entropy's infinite slope at an empty bin counts as 0."""
+        weights = self.problem.weights
+        return self.problem.eps * (weights * weights.masked_fill(weights == 0, 1).log()).sum((1, 2))
+
+    def gauged(self, potentials: Tensor, offset: Tensor) -> Tensor:
+        """The potentials for the cost plus `offset`, with equal means."""
+        means = (potentials * self.problem.weights).sum(-1, keepdim=True)
+        return potentials - means + (means.sum(1, keepdim=True) + offset[:, None, None]) / potentials.shape[1]
+
     def dead_bins(self) -> Tensor:
         """The packed mask of the empty bins whose tuples are all forbidden."""
         return self.problem.detach().apply(lambda problem: [dead_bins(problem)])[0]
@@ -53,7 +61,7 @@ class EntropicOutputs(Outputs):
 
     def solved_for_logarithms(self) -> Tensor:
         """`solved`, with a derivative that also holds in the directions that move almost no mass."""
-        return across_blocks(self.problem, self.solved())
+        return across_blocks(self.problem, self.solved()) if self.problem.rho is None else self.solved()
 
     def transport_cost(self) -> Tensor:
         return self.problem.apply(_transport_cost, self.solved())[0]
@@ -85,15 +93,8 @@ class EmptyOutputs(Outputs):
         return self.value().reshape(0, *(self.problem.cost.sizes[axis] for axis in axes))
 
 
-def paid(tensors: Sequence[Tensor], masses: Sequence[Tensor]) -> list[Tensor]:
-    """For each of a cost's tensors, what the mass on its entries pays. Forbidden entries have none."""
-    return [
-        (mass * tensor.masked_fill(tensor == math.inf, 0)).flatten(1).sum(1) for tensor, mass in zip(tensors, masses)
-    ]
-
-
 def _transport_cost(problem: Problem, potentials: Tensor) -> list[Tensor]:
     parts = batch_chunks(problem)
     if len(parts) > 1:
         return [torch.cat([problem.take(part).apply(_transport_cost, potentials[part])[0] for part in parts])]
-    return [torch.stack(paid(problem.cost.tensors, problem.plan(potentials).tensor_marginals())).sum(0)]
+    return [torch.stack(problem.cost.paid(problem.slopes(potentials))).sum(0)]

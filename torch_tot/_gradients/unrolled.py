@@ -20,7 +20,7 @@ class UnrolledOutputs(EntropicOutputs):
         potentials = problem.apply(lambda inner: [method.start(inner)])[0] if start is None else start
         for step in range(steps):
             (potentials,) = problem.apply(partial(_advance, method, step), potentials, iterations)
-        (self._solved,) = problem.apply(lambda inner, last: [inner.plan(last).completed()], potentials)
+        (self._solved,) = problem.apply(lambda inner, last: [inner.plan(last).completed(last)], potentials)
 
     def solved(self) -> Tensor:
         return self._solved
@@ -35,8 +35,10 @@ class UnrolledOutputs(EntropicOutputs):
 def _advance(
     method: type[Sinkhorn], step: int, problem: Problem, potentials: Tensor, iterations: Tensor
 ) -> list[Tensor]:
-    return [torch.where((step < iterations)[:, None, None], method.advance(problem.plan(potentials)), potentials)]
+    return [
+        torch.where((step < iterations)[:, None, None], method.advance(problem, problem.plan(potentials)), potentials)
+    ]
 
 
 def _dual(problem: Problem, potentials: Tensor) -> list[Tensor]:
-    return [problem.eps * ((potentials * problem.weights).sum((1, 2)) - problem.plan(potentials).log_mass())]
+    return [problem.eps * (problem.dual(potentials) - problem.plan(potentials).log_mass())]

@@ -25,6 +25,7 @@ class Evaluator:
     def __init__(self, problem: Problem, accuracy: float = 0.0, support: Support | None = None) -> None:
         self.problem, self._accuracy = problem, accuracy
         self.support = Support(problem.weights) if support is None else support
+        self._softness = None if problem.rho is None else problem.softness()
         self._kernel: Kernel | None = None
         self._exact_uses = 1
 
@@ -35,15 +36,15 @@ class Evaluator:
 
     def sweep(self, potentials: Tensor, repeats: int = 1) -> Tensor:
         """The potentials after fitting each axis in turn, `repeats` times. The plan then has mass 1."""
-        return self._run(potentials, lambda kernel: kernel.sweep(potentials, repeats))
+        return self._run(potentials, lambda kernel, tilted: kernel.sweep(tilted, repeats, self._softness))
 
     def marginals(self, potentials: Tensor) -> Tensor:
         """The plan's one-way marginals, packed."""
-        return self._run(potentials, lambda kernel: kernel.marginals(potentials))
+        return self._run(potentials, lambda kernel, tilted: kernel.marginals(tilted))
 
     def pairs(self, potentials: Tensor) -> Pairs:
         """The plan's two-way marginals."""
-        return self._run(potentials, lambda kernel: kernel.pairs(potentials))
+        return self._run(potentials, lambda kernel, tilted: kernel.pairs(tilted))
 
     def gradients(self, potentials: Tensor, upstream: Tensor) -> list[Tensor]:
         """The gradient of `Σ upstream·value` in each of the cost's tensors."""
@@ -52,25 +53,27 @@ class Evaluator:
             return _by_chunks(
                 problem, lambda at: Evaluator(problem.take(at), self._accuracy).gradients(potentials[at], upstream[at])
             )
-        found = self._run(potentials, lambda kernel: kernel.gradients(potentials, upstream), gradients=True)
+        found = self._run(potentials, lambda kernel, tilted: kernel.gradients(tilted, upstream), gradients=True)
         self._kernel = None
         return found
 
     def _run(
-        self, potentials: Tensor, operation: Callable[[Kernel], _Result | None], gradients: bool = False
+        self, potentials: Tensor, operation: Callable[[Kernel, Tensor], _Result | None], gradients: bool = False
     ) -> _Result:
-        if self._kernel is not None and (result := operation(self._kernel)) is not None:
+        if self._softness is not None:
+            potentials = self.problem.tilted(potentials).mul_(self.support.present)
+        if self._kernel is not None and (result := operation(self._kernel, potentials)) is not None:
             return result
         problem = self.problem
         for build in problem.cost.kernels(self.support, problem.eps, self._accuracy, gradients):
             self._kernel = None  # Free one kernel before building the next.
             self._kernel = build(potentials)
-            if (result := operation(self._kernel)) is not None:
+            if (result := operation(self._kernel, potentials)) is not None:
                 return result
         # One exact sweep usually brings the fast kernels back into range. Where it does not, they are tried ever less.
-        self._kernel = _ExactKernel(self.problem, self._exact_uses)
+        self._kernel = _ExactKernel(problem.constrained(), self._exact_uses)
         self._exact_uses *= 2
-        result = operation(self._kernel)
+        result = operation(self._kernel, potentials)
         assert result is not None
         return result
 
@@ -93,8 +96,8 @@ class _ExactKernel(Kernel):
             self._plan.set_all(potentials)
         return operation(self._plan)
 
-    def sweep(self, potentials: Tensor, repeats: int) -> Tensor | None:
-        swept = self._with_plan(lambda plan: [plan.sweep() for _ in range(repeats)][-1], potentials)
+    def sweep(self, potentials: Tensor, repeats: int, softness: Tensor | None) -> Tensor | None:
+        swept = self._with_plan(lambda plan: [plan.sweep(softness) for _ in range(repeats)][-1], potentials)
         return None if swept is None else swept.masked_fill(self._problem.weights == 0, 0)
 
     def marginals(self, potentials: Tensor) -> Tensor | None:
@@ -117,7 +120,7 @@ def exact_gradients(problem: Problem, potentials: Tensor, upstream: Tensor) -> l
     """`Evaluator.gradients` in exact, differentiable arithmetic."""
 
     def of_chunk(items: slice) -> list[Tensor]:
-        masses = problem.take(items).plan(potentials[items]).tensor_marginals()
+        masses = problem.take(items).slopes(potentials[items])
         return [mass * per_item(upstream[items], mass) for mass in masses]
 
     return _by_chunks(problem, of_chunk)

@@ -33,7 +33,9 @@ class LevelKernel(Kernel):
         self._steps = (logits + (-drop.expm1()).log()).clamp_(min=log_zero(logits))
         self._weights, self._support = unpack(weights, sizes), support
 
-    def sweep(self, potentials: Tensor, repeats: int) -> Tensor | None:
+    def sweep(self, potentials: Tensor, repeats: int, softness: Tensor | None) -> Tensor | None:
+        if softness is not None:
+            return None
         self._load(potentials)
         for _ in range(repeats):
             for axis, message, log_scale in self._messages(refresh=True):

@@ -12,6 +12,7 @@ from .._base.products import single_products_are_rounded
 from .._base.tensors import Shape, per_item, unpack
 from .._problem.cost import Kernel
 from .._problem.support import Support
+from .._problem.tilt import tilt
 
 _MANY_AXES = 8
 # A float32 kernel resolves masses to about this, if no bin's log weight is under the second figure.
@@ -66,7 +67,8 @@ class LinearKernel(Kernel):
         # Added before the logarithm: it gives empty bins a potential of 0, and keeps an underflow finite.
         self._filler = support.absent + torch.finfo(dtype).tiny
         self.resolution = torch.finfo(dtype).eps
-        self.budget = support.lightest + (math.log(self.resolution) - FLOOR[dtype])
+        self._support, self._margin = support, math.log(self.resolution) - FLOOR[dtype]
+        self.budget = support.lightest + self._margin
         self._packed = torch.empty(shift.shape, dtype=dtype, device=shift.device)
         self._targets = unpack(support.weights.to(dtype), sizes)
         self.scalings = unpack(self._packed, sizes)
@@ -86,15 +88,32 @@ class LinearKernel(Kernel):
         """Whether results at the present scalings are accurate. An overflow or a NaN fails the comparison too."""
         return bool((self._packed.sum(-1).clamp_(min=1).log_().sum(-1) <= self.budget).all())
 
-    def sweep(self, potentials: Tensor, repeats: int) -> Tensor | None:
+    def sweep(self, potentials: Tensor, repeats: int, softness: Tensor | None) -> Tensor | None:
         self.load(potentials)
+        fitted = self._packed if softness is None else torch.zeros_like(self._packed)
         for _ in range(repeats):
+            lightest = []
             for axis, message in self.messages():
                 torch.div(self._targets[axis], message, out=self.scalings[axis])
+                if softness is not None:
+                    lightest.append(self._tilt(axis, softness[:, axis], fitted))
                 self.changed(axis)
+        if lightest:
+            # The bins to resolve are the tilted ones.
+            self.budget = self._margin + torch.stack(lightest).amin(0)
         if not self.trusted():
             return None
-        return self._packed.to(potentials.dtype, copy=True).add_(self._filler).log_().sub_(self._shift)
+        return fitted.to(potentials.dtype, copy=True).add_(self._filler).log_().sub_(self._shift)
+
+    def _tilt(self, axis: int, softness: Tensor, fitted: Tensor) -> Tensor:
+        """Keep a scaling in `fitted` and tilt it. Returns the logarithm of the lightest tilted weight."""
+        scaling, support = self.scalings[axis], self._support
+        own = slice(None), axis, slice(scaling.shape[1])
+        fitted[own] = scaling
+        potentials = (scaling + self._filler[own]).log_().sub_(self._shift[own])
+        tilts = tilt(support.weights[own], softness, potentials).logs.mul_(support.present[own])
+        scaling.mul_(tilts.exp())
+        return tilts.add_(support.logs[own]).amin(1)
 
     def marginals(self, potentials: Tensor) -> Tensor | None:
         self.load(potentials)

@@ -11,48 +11,74 @@ from .._base.tensors import as_tensor
 from .._problem.cost import Structured
 from .._solve.inputs import check_eps
 from .._solve.options import Options
+from .._solve.rho import check_rho
+from .held import Entries, HeldPoints, Holder
 
 SOLVER_OPTIONS = [field.name for field in fields(Options) if field.name != "callback"]
+_HELD = "eps", "cost", "rho", "unmatched"
 
 
-class Layer(nn.Module):
-    """Holds `eps` and the options as plain attributes, so that a schedule may change them between calls."""
+class Layer(Holder):
+    """Holds `eps`, `rho` and the options as plain attributes, so that a schedule may change them between calls."""
 
     eps: float | Tensor
+    _ADDED: tuple[str, ...] = ("rho",)
+    """The attributes that a module pickled by an earlier release lacks. They are `None` there."""
 
-    def __init__(self, eps: float | Tensor, options: dict[str, Any]) -> None:
+    def __init__(self, eps: float | Tensor, rho: Any, options: dict[str, Any]) -> None:
         super().__init__()
         check_eps(eps)
+        if rho is not None:
+            check_rho(rho)
         self._hold("eps", eps if isinstance(eps, Tensor) else float(eps))
+        self._hold("rho", rho)
         for name, value in options.items():
             if name != "callback":
                 setattr(self, name, value)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for name in self._ADDED:
+            if not hasattr(self, name):
+                self._hold(name, None)
+
     def __setattr__(self, name: str, value: Any) -> None:
         """A number or an array may take the place of a tensor, which stays in the `state_dict`."""
-        held = getattr(self, name, None) if name in ("eps", "cost") else None
-        if isinstance(held, Tensor) and isinstance(value, Structured):
+        if name not in _HELD or not hasattr(self, name):
+            return super().__setattr__(name, value)
+        held, is_priced = getattr(self, name), name in ("rho", "unmatched")
+        is_other_kind = isinstance(value, Structured) or (
+            is_priced and (value is None or isinstance(value, list | tuple))
+        )
+        if is_other_kind or isinstance(held, nn.Module):
             delattr(self, name)
-        elif isinstance(held, Tensor) and value is not None and not isinstance(value, Tensor):
+            return self._hold(name, value)
+        if isinstance(held, Tensor) and value is not None and not isinstance(value, Tensor):
             value = _in_place_of(held, value, name)
-        super().__setattr__(name, value)
-
-    def _hold(self, name: str, value: Any) -> None:
-        if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
-            # A copy, or `load_state_dict` would write into the caller's tensor.
-            self.register_buffer(name, value if value.requires_grad else value.clone())
-        else:
-            setattr(self, name, value)
+        return super().__setattr__(name, value)
 
     def _values(self, names: Sequence[str]) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in names}
+        held = {name: getattr(self, name) for name in names}
+        return {
+            name: value.unpacked() if isinstance(value, Entries | HeldPoints) else value for name, value in held.items()
+        }
 
     def _describe(self, names: Sequence[str]) -> str:
         eps = self.eps.detach().item() if isinstance(self.eps, Tensor) and not self.eps.is_meta else self.eps
         shown = [f"eps={eps:g}" if isinstance(eps, int | float) else "eps=?"]
         shown[0] += " (learned)" if isinstance(self.eps, nn.Parameter) else ""
+        shown += [f"{name}={_brief(value)}" for name, value in self._values(self._ADDED).items() if value is not None]
         changed = [name for name in SOLVER_OPTIONS if getattr(self, name) != getattr(Options, name)]
         return ", ".join(shown + [f"{name}={value!r}" for name, value in self._values([*names, *changed]).items()])
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_brief, value))}]"
+    if not isinstance(value, Tensor):
+        return repr(value)
+    shown = f"{value.item():g}" if value.numel() == 1 and not value.is_meta else f"tensor{tuple(value.shape)}"
+    return shown + (" (learned)" if isinstance(value, nn.Parameter) else "")
 
 
 def _in_place_of(held: Tensor, value: Any, name: str) -> Tensor:
@@ -62,7 +88,7 @@ def _in_place_of(held: Tensor, value: Any, name: str) -> Tensor:
     tensor = as_tensor(value, name, held.device).to(
         held.dtype if held.is_floating_point() else torch.get_default_dtype()
     )
-    tensor = tensor.reshape(held.shape) if name == "eps" else tensor
+    tensor = tensor.reshape(()).expand(held.shape).clone() if name != "cost" and tensor.numel() == 1 else tensor
     if not isinstance(held, nn.Parameter):
         return tensor
     if tensor.shape != held.shape:

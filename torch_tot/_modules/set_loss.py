@@ -1,30 +1,28 @@
 """`SetWassersteinLoss`."""
 
 from dataclasses import asdict, fields
-from typing import Any
 
-import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from .._base.checks import one_of
-from .._base.tensors import floating_dtype, result_dtype
-from .._costs.grid import Grid
-from .._sets.comparison import SetOptions
-from .._sets.couplings import read_cost
+from .._base.aliases import ArrayLike, Combine, Grad, Method, OnFailure, Prices, Reduction, Rho, Scalar
+from .._sets.costs import GroundCost
 from .._sets.distance import set_distance
+from .._sets.options import SetOptions
 from .._solve.options import Options
-from .layer import SOLVER_OPTIONS, Layer
+from .layer import SOLVER_OPTIONS
+from .loss import Loss
 
 _SET_OPTIONS = [field.name for field in fields(SetOptions)]
 
 
-class SetWassersteinLoss(Layer):
+class SetWassersteinLoss(Loss):
     """`set_distance` as a loss: ``loss(P, Q)`` for sets `(*batch, l, n)`.
 
     Args:
-        cost: As in `set_distance`. A tensor is kept as a buffer, and an `nn.Parameter` is learned.
+        cost: As in `set_distance`, or `None` if each call brings one. Here and in `rho` and `unmatched`, a tensor is
+            kept as a buffer, and an `nn.Parameter` is learned.
         eps: The regularisation. An `nn.Parameter` is learned, and must stay positive.
-        ordered: As in `set_distance`, like the arguments that follow.
+        rho: As in `set_distance`, like the arguments that follow.
         reduction: ``"mean"``, ``"sum"`` or ``"none"``, over the batch. The mean of an empty batch is 0.
 
     Example:
@@ -34,42 +32,56 @@ class SetWassersteinLoss(Layer):
         >>> loss(logits.softmax(-1), torch.eye(64)[:8].view(4, 2, 64)).backward()
     """
 
-    cost: Tensor | Grid
+    _ADDED = ("rho", "unmatched")
 
     def __init__(
         self,
-        cost: Any,
+        cost: GroundCost | None = None,
         *,
-        eps: float | Tensor,
+        eps: Scalar,
+        rho: Rho = None,
+        unmatched: Prices = None,
         ordered: bool = False,
-        combine: str = "sum",
+        combine: Combine = "sum",
         debias: bool = True,
         root: float = 1,
-        method: str = "auto",
-        grad: str = "implicit",
+        method: Method = "auto",
+        grad: Grad = "implicit",
         tol: float | None = None,
         max_iter: int | None = None,
         normalize: bool = False,
-        on_failure: str = "warn",
-        reduction: str = "mean",
+        on_failure: OnFailure = "warn",
+        reduction: Reduction = "mean",
     ) -> None:
         options = Options(method, grad, tol, max_iter, normalize, on_failure)
-        super().__init__(eps, asdict(options) | asdict(SetOptions(ordered, combine, debias, root)))
-        one_of(reduction, "reduction", ["mean", "sum", "none"])
-        self.reduction = reduction
-        held = read_cost(cost, torch.device("cpu"))
-        if isinstance(held, Tensor) and not isinstance(cost, Tensor):
-            held = held.to(result_dtype([floating_dtype(cost)]))
-        self._hold("cost", held)
+        definition = SetOptions(ordered, combine, debias, root)
+        definition.refuse_unserved(rho=rho, unmatched=unmatched)
+        super().__init__(cost, eps, rho, asdict(options) | asdict(definition), reduction)
+        self._hold("unmatched", unmatched)
 
-    def forward(self, P: Any, Q: Any) -> Tensor:
-        """The reduced distance between the sets."""
-        distances = set_distance(P, Q, self.cost, eps=self.eps, **self._values(_SET_OPTIONS + SOLVER_OPTIONS))
-        if self.reduction == "none":
-            return distances
-        return distances.mean() if self.reduction == "mean" and distances.numel() else distances.sum()
+    def forward(
+        self,
+        P: ArrayLike | None,
+        Q: ArrayLike | None,
+        *,
+        p_mask: ArrayLike | None = None,
+        q_mask: ArrayLike | None = None,
+        cost: GroundCost | None = None,
+        unmatched: Prices = None,
+        pair_cost: ArrayLike | None = None,
+    ) -> Tensor:
+        """The reduced distance between the sets. A `cost` or `unmatched` given here is used for this call."""
+        distances = set_distance(
+            P,
+            Q,
+            self._given_or_held("cost", cost),
+            p_mask=p_mask,
+            q_mask=q_mask,
+            unmatched=self._given_or_held("unmatched", unmatched),
+            pair_cost=pair_cost,
+            **self._values(["eps", "rho", *_SET_OPTIONS, *SOLVER_OPTIONS]),
+        )
+        return self._reduced(distances)
 
     def extra_repr(self) -> str:
-        cost = repr(self.cost) if isinstance(self.cost, Grid) else f"tensor{tuple(self.cost.shape)}"
-        learned = " (learned)" if isinstance(self.cost, nn.Parameter) else ""
-        return f"cost={cost}{learned}, {self._describe([*_SET_OPTIONS, 'reduction'])}"
+        return self._describe_loss(_SET_OPTIONS)

@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict
-from typing import Any
+from typing import get_args
 
 from torch import Tensor
 
+from .._base.aliases import ArrayLike, Grad, Method, OnFailure, Output, Rho, Scalar
 from .._base.checks import one_of
+from .._problem.cost import Structured
 from .._solve.options import Options
 from .._solve.solve import solve
 from .layer import SOLVER_OPTIONS, Layer
@@ -17,6 +19,7 @@ class TensorOT(Layer):
 
     Args:
         eps: The regularisation. An `nn.Parameter` is learned, and must stay positive.
+        rho: As in `solve`. A tensor is kept like `eps`.
         output: ``"value"``, ``"entropic_value"``, ``"transport_cost"``, ``"plan"`` or ``"log_plan"``.
         method: As in `solve`, like the arguments that follow.
 
@@ -29,23 +32,24 @@ class TensorOT(Layer):
 
     def __init__(
         self,
-        eps: float | Tensor,
+        eps: Scalar,
         *,
-        output: str = "value",
-        method: str = "auto",
-        grad: str = "implicit",
+        rho: Rho = None,
+        output: Output = "value",
+        method: Method = "auto",
+        grad: Grad = "implicit",
         tol: float | None = None,
         max_iter: int | None = None,
         normalize: bool = False,
-        on_failure: str = "warn",
+        on_failure: OnFailure = "warn",
     ) -> None:
-        super().__init__(eps, asdict(Options(method, grad, tol, max_iter, normalize, on_failure)))
-        one_of(output, "output", ["value", "entropic_value", "transport_cost", "plan", "log_plan"])
+        super().__init__(eps, rho, asdict(Options(method, grad, tol, max_iter, normalize, on_failure)))
+        one_of(output, "output", get_args(Output))
         self.output = output
 
-    def forward(self, cost: Any, marginals: Sequence[Any]) -> Tensor:
+    def forward(self, cost: ArrayLike | Structured, marginals: Sequence[ArrayLike | None]) -> Tensor:
         """The chosen output, for a cost and marginals as in `solve`."""
-        solution = solve(cost, marginals, eps=self.eps, **self._values(SOLVER_OPTIONS))
+        solution = solve(cost, marginals, eps=self.eps, **self._values(["rho", *SOLVER_OPTIONS]))
         output = getattr(solution, self.output)
         return output() if callable(output) else output
 

@@ -5,10 +5,11 @@ bins, and potentials are in units of `eps`: the plan is `(⊗weights)·exp(⊕po
 """
 
 import copy
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -37,9 +38,9 @@ class Field(ABC):
     def marginal(self, axes: tuple[int, ...]) -> Tensor:
         """The logarithm of the sum over all axes but these, which are in increasing order."""
 
-    @abstractmethod
     def tensor_marginals(self) -> list[Tensor]:
-        """For each of the cost's tensors, the logarithm of the mass that pays each of its entries."""
+        """For each tensor of an additive cost, the logarithm of the mass that pays each of its entries."""
+        raise TypeError("This cost is not the sum of its tensors.")
 
 
 class Kernel(ABC):
@@ -49,8 +50,11 @@ class Kernel(ABC):
     """The relative rounding error of a mass."""
 
     @abstractmethod
-    def sweep(self, potentials: Tensor, repeats: int) -> Tensor | None:
-        """The potentials after fitting each axis in turn, `repeats` times; 0 at empty bins."""
+    def sweep(self, potentials: Tensor, repeats: int, softness: Tensor | None) -> Tensor | None:
+        """The potentials after fitting each axis in turn, `repeats` times; 0 at empty bins.
+
+        It takes the plan's own potentials, like the other methods, and returns them without their tilts.
+        """
 
     @abstractmethod
     def marginals(self, potentials: Tensor) -> Tensor | None:
@@ -76,20 +80,30 @@ class Effort:
     pairs: float
 
 
+class Bounds(NamedTuple):
+    """Bounds `(batch or 1,)` on the entries of a cost."""
+
+    low: Tensor
+    high: Tensor
+
+
 class Cost(ABC):
-    """A structure and its tensors. Adding a constant to one of the tensors adds that constant to the cost.
+    """A structure and its tensors.
 
     Attributes:
         sizes: The number of bins of each axis.
         tensors: All that gradients reach, each with a batch axis that is 1 when the batch shares it.
         scopes: For each tensor and each of its axes, the axes of the problem whose bins index it.
         gradients_per_item: Whether its kernels build a shared tensor's gradient for each problem before summing.
+        is_additive: Whether every tuple pays entries of the tensors, so that a constant added to one is added to the
+            cost. Any other cost is finite, is never moved, and overrides `bounds`, `slopes` and `paid`.
     """
 
     sizes: Shape
     tensors: tuple[Tensor, ...]
     scopes: Sequence[Sequence[tuple[int, ...]]]
     gradients_per_item = False
+    is_additive = True
 
     @property
     def touched(self) -> list[list[int]]:
@@ -124,6 +138,18 @@ class Cost(ABC):
         Masses must be good to `accuracy`. Unless `gradients` are wanted, a kernel may be that of an equal cost.
         """
         return iter(())
+
+    def bounds(self, weights: Tensor, place: Callable[[int], str]) -> Bounds:
+        """Bounds between the bins with mass. Refuses bad numbers, with `place(item)` as words for a batch item."""
+        raise TypeError("The survey reads the tensors of an additive cost itself.")
+
+    def slopes(self, weights: Tensor, eps: Tensor, potentials: Tensor) -> list[Tensor]:
+        """For each problem, the gradient of `⟨C, U⟩` in each tensor, with the plan held fixed. It is differentiable."""
+        raise TypeError("The slopes of an additive cost are its plan's tensor_marginals.")
+
+    def paid(self, slopes: Sequence[Tensor]) -> list[Tensor]:
+        """Terms that sum to `⟨C, U⟩`, given its gradients in the tensors. Forbidden entries have no mass."""
+        return [(s * t.masked_fill(t == math.inf, 0)).flatten(1).sum(1) for t, s in zip(self.tensors, slopes)]
 
     def as_matrices(self) -> Tensor | None:
         """The cost as `(batch or 1, n, m)`, if that is what it holds."""

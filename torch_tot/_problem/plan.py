@@ -9,16 +9,15 @@ from torch import Tensor
 from .._base.logspace import is_zero, log_sum, log_zero, safe_log
 from .._base.tensors import pack, unpack
 from .cost import Cost, Field
-
-# An empty bin's potential can be exponentially steep in another empty bin's weight. Its slope saturates at e**this.
-_STEEPEST = 60.0
+from .tilt import STEEPEST, tilt
 
 
 class Plan:
     """`(⊗weights)·exp(⊕potentials − C/eps)`, differentiable in all four.
 
     Logarithms lose the one-sided derivative in an empty bin's weight. Each axis that needs one gets a probe: the same
-    field with only that axis's empty bins switched on. It adds zero to every result, and the missing derivative.
+    field with only that axis's empty bins switched on. It adds zero to every result, and the missing derivative,
+    which saturates at `e**STEEPEST`.
     """
 
     def __init__(self, cost: Cost, weights: Tensor, eps: Tensor, potentials: Tensor) -> None:
@@ -50,11 +49,15 @@ class Plan:
         for axis, weights in enumerate(self.weights):
             self.set(axis, potentials[:, axis, : weights.shape[1]])
 
-    def sweep(self) -> Tensor:
-        """One sweep of Sinkhorn's algorithm: fit each axis in turn. Returns the packed potentials."""
-        for axis in range(len(self.weights)):
-            self.set(axis, self.transform(axis))
-        return pack(self.potentials)
+    def sweep(self, softness: Tensor | None = None) -> Tensor:
+        """One sweep of Sinkhorn's algorithm: fit each axis in turn. Returns the packed potentials, without tilts."""
+        fitted = []
+        for axis, weights in enumerate(self.weights):
+            fitted.append(potential := self.transform(axis))
+            if softness is not None:
+                potential = potential + tilt(weights, softness[:, axis], potential).logs
+            self.set(axis, potential)
+        return pack(fitted)
 
     def transform(self, axis: int) -> Tensor:
         """The soft c-transform: the potential that fits this axis's marginal. 0 where every tuple is forbidden."""
@@ -63,7 +66,7 @@ class Plan:
         for probed, probe in self._probes.items():
             if probed != axis:
                 logs = self._log_weights[axis].detach()
-                steepest = _STEEPEST - logs.masked_fill(is_zero(logs), 0)
+                steepest = STEEPEST - logs.masked_fill(is_zero(logs), 0)
                 extra = probe.incoming(axis)
                 incoming = incoming + (extra - incoming).detach().minimum(steepest).exp() * (extra - extra.detach())
         return (-incoming).masked_fill(dead, 0)
@@ -72,9 +75,9 @@ class Plan:
         """The bins whose tuples are all forbidden, or pass through an empty bin of another axis."""
         return is_zero(self._field.incoming(axis))
 
-    def completed(self) -> Tensor:
-        """The packed potentials, with the soft c-transform at empty bins."""
-        potentials = list(self.potentials)
+    def completed(self, packed: Tensor) -> Tensor:
+        """The packed potentials that this plan was made from, with the soft c-transform at empty bins."""
+        potentials = unpack(packed, [weights.shape[1] for weights in self.weights])
         for axis in self.sparse_axes():
             potentials[axis] = torch.where(self.weights[axis] > 0, potentials[axis], self.transform(axis))
         return pack(potentials)
@@ -90,7 +93,7 @@ class Plan:
         for probed, probe in self._probes.items():
             if probed not in axes:
                 extra = probe.marginal(axes)
-                logs = logs + (extra - logs).detach().clamp(max=_STEEPEST).exp() * (extra - extra.detach())
+                logs = logs + (extra - logs).detach().clamp(max=STEEPEST).exp() * (extra - extra.detach())
         return logs.masked_fill(dead, -math.inf)
 
     def marginals(self) -> Tensor:
@@ -107,7 +110,7 @@ class Plan:
         total = log_sum(self._field.incoming(0) + self._field.logs[0], -1)
         extra = torch.zeros_like(total)
         for axis in self._probes:
-            ratio = (self.potentials[axis] + self._field.incoming(axis) - total[:, None]).clamp(max=_STEEPEST).exp()
+            ratio = (self.potentials[axis] + self._field.incoming(axis) - total[:, None]).clamp(max=STEEPEST).exp()
             extra = extra + torch.where(self.weights[axis] > 0, 0, self.weights[axis] * ratio).sum(-1)
         return total + extra.log1p()
 
@@ -119,7 +122,7 @@ class Plan:
         masses = [logs.exp() for logs in reduce(self._field)]
         for probe in self._probes.values():
             masses = [
-                mass + extra.detach().clamp(max=_STEEPEST).exp() * (extra - extra.detach())
+                mass + extra.detach().clamp(max=STEEPEST).exp() * (extra - extra.detach())
                 for mass, extra in zip(masses, reduce(probe))
             ]
         return masses

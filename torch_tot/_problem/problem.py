@@ -3,12 +3,14 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from .._base.opaque import Rule, opaque
 from .._base.tensors import take
 from .cost import Cost
 from .plan import Plan
+from .tilt import Tilt, tilt
 
 
 @dataclass(frozen=True)
@@ -52,9 +54,44 @@ class Problem:
         """Per-problem `scales` to derive an eps from; their largest if the batch shares a tensor, and so a kernel."""
         return scales.amax(0, keepdim=True) if any(len(tensor) == 1 for tensor in self.cost.tensors) else scales
 
+    def softness(self) -> Tensor:
+        """`eps/(eps + rho)`, `(batch or 1, d, 1)`: 0 for a constraint and 1 for a free marginal."""
+        assert self.rho is not None
+        return (self.eps[:, None] / (self.eps[:, None] + self.rho))[..., None]
+
+    def firmness(self) -> Tensor:
+        """`1 − softness`, kept just above 0 so that it can be divided by."""
+        return (1 - self.softness()).clamp(min=torch.finfo(self.eps.dtype).eps ** 2)
+
+    def tilt(self, potentials: Tensor) -> Tilt:
+        """How these potentials tilt the weights of a problem that has `rho`."""
+        return tilt(self.weights, self.softness(), potentials)
+
+    def tilted(self, potentials: Tensor) -> Tensor:
+        """The potentials that give the same plan in `constrained()`."""
+        return potentials if self.rho is None else potentials + self.tilt(potentials).logs
+
+    def targets(self, potentials: Tensor) -> Tensor:
+        """What the marginals are held to at these potentials."""
+        return self.weights if self.rho is None else self.weights * self.tilt(potentials).ratios(self.weights)
+
+    def dual(self, potentials: Tensor) -> Tensor:
+        """The dual objective in units of eps, if the plan has mass 1."""
+        return (potentials * self.weights if self.rho is None else self.tilt(potentials).levels).sum((1, 2))
+
+    def constrained(self) -> "Problem":
+        """The same problem without `rho`."""
+        return self if self.rho is None else Problem(self.cost, self.weights, self.eps)
+
     def plan(self, potentials: Tensor) -> Plan:
         """The plan of these potentials."""
-        return Plan(self.cost, self.weights, self.eps, potentials)
+        return Plan(self.cost, self.weights, self.eps, self.tilted(potentials))
+
+    def slopes(self, potentials: Tensor) -> list[Tensor]:
+        """For each problem, the gradient of `⟨C, U⟩` in each of the cost's tensors, with the plan held fixed."""
+        if self.cost.is_additive:
+            return self.plan(potentials).tensor_marginals()
+        return self.cost.slopes(self.weights, self.eps, self.tilted(potentials))
 
     def apply(
         self, function: Callable[..., Sequence[Tensor]], *state: Tensor, rule: Rule | None = None

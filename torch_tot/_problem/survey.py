@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._base.opaque import is_transformed
 from .._base.tensors import Shape, along, batch_item, per_item, unpack
-from .cost import Cost
+from .cost import Bounds, Cost
 from .problem import Problem
 
 # A cost whose range is at most this many times eps needs no closer look, whatever its empty bins hold.
@@ -57,15 +57,29 @@ class Survey(NamedTuple):
 
 def prepare(problem: Problem, batch: Shape = (), *, levels_slices: bool = False) -> tuple[Problem, Survey]:
     """Refuse NaN and `-inf`, measure the cost, and move it near zero inside the graph. `batch` is for messages."""
+    if not problem.cost.is_additive:
+        return problem, Survey(*problem.detach().apply(partial(_bounded, batch)))
     if (ordinary := _glance(problem)) is not None:
         return problem, ordinary
     count = len(problem.cost.tensors)
     # Only the cost goes in with its graph, so that the moved cost needs a gradient only if the cost does.
+    # A constant on one slice does change the plan of a penalised marginal.
     outputs = Problem(problem.cost, problem.weights.detach(), problem.eps.detach()).apply(
-        partial(_prepare, batch, levels_slices), rule=lambda inputs, upstream, needs: (None, None, *upstream[:count])
+        partial(_prepare, batch, levels_slices and problem.rho is None),
+        rule=lambda inputs, upstream, needs: (None, None, *upstream[:count]),
     )
     moved = replace(problem, cost=problem.cost.with_tensors(outputs[:count]))
     return moved, Survey(*(field.detach() for field in outputs[count:]))
+
+
+def within(bounds: Bounds, count: int) -> Survey:
+    """The survey of `count` problems whose costs are finite, within these bounds, and left where they are."""
+    low, spread = bounds.low.expand(count), (bounds.high - bounds.low).expand(count)
+    return Survey(torch.zeros_like(low), low, spread, torch.full_like(low, math.inf), low.new_empty((count, 0, 0)))
+
+
+def _bounded(batch: Shape, problem: Problem) -> Survey:
+    return within(problem.cost.bounds(problem.weights, partial(batch_item, batch=batch)), len(problem))
 
 
 def _glance(problem: Problem) -> Survey | None:

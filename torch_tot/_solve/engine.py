@@ -1,4 +1,4 @@
-"""Solving a flat, surveyed batch and attaching its gradients. `solve` and the set distances both end here."""
+"""Choosing a solver for a flat, surveyed batch of mass 1, attaching its gradients, and reporting a failure."""
 
 import math
 from collections.abc import Callable
@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from .._base.errors import report_failure
-from .._base.opaque import opaque
+from .._base.opaque import is_transformed, opaque
 from .._gradients.implicit import ImplicitOutputs
-from .._gradients.outputs import EmptyOutputs, Outputs
+from .._gradients.outputs import Outputs
 from .._gradients.unrolled import UnrolledOutputs
 from .._problem.outcome import Outcome
 from .._problem.problem import Problem
@@ -69,22 +69,25 @@ class Engine:
             return self._exact_solver().backend(problem)
         return "torch" if self.core(problem) is None else "compiled"
 
-    def run(self, problem: Problem, survey: Survey, start: Tensor | None = None) -> Found:
-        """Solve on plain tensors, without gradients."""
+    def run(self, problem: Problem, survey: Survey, start: Tensor | None = None, *, completes: bool = False) -> Found:
+        """Solve on plain tensors. Only if it `completes` may `attach` give the weights a gradient."""
         if self.exact:
             return self._exact_solver().find(problem)
         if core := self.core(problem):
-            return core.solve(problem, survey, start)
+            return core.solve(problem, survey, start, completes)
         stopping = self.options.stopping(self.dtype, len(problem.cost.sizes))
         return run(self.options.algorithm, stopping, problem, survey, start)
 
     def solve(self, problem: Problem, survey: Survey, start: Tensor | None = None) -> tuple[Outputs, Status]:
         """Solve inside the autograd graph."""
         unrolls = self.options.grad == "unroll" and not self.exact and torch.is_grad_enabled()
+        completes = is_transformed() or problem.weights.requires_grad
         steps: list[int] = []
 
         def call(plain: Problem, *state: Tensor) -> Found:
-            found = self.run(plain, Survey(*state[: len(Survey._fields)]), *state[len(Survey._fields) :])
+            found = self.run(
+                plain, Survey(*state[: len(Survey._fields)]), *state[len(Survey._fields) :], completes=completes
+            )
             if unrolls:
                 steps.append(int(found.iterations.max()))  # Under vmap, only code in here can read the count.
             return found
@@ -105,11 +108,6 @@ class Engine:
             return self._exact_solver().attach(problem, found), status
         accuracy = _SINGLE_GRADIENT_ACCURACY if self.dtype == torch.float32 else 0.0
         return ImplicitOutputs(problem, found, accuracy, self.options.on_failure, self.core(problem)), status
-
-    def solve_nothing(self, problem: Problem) -> tuple[Outputs, Status]:
-        """The results of an empty batch."""
-        error = problem.weights.detach().sum((1, 2))
-        return EmptyOutputs(problem), Status(error, error.long(), error.bool())
 
     def report(self, status: Status, place: Callable[[int], str]) -> Tensor:
         """Report the problems that missed `tol`, and return which converged. `place` names a flat item."""
@@ -132,6 +130,8 @@ class Engine:
     def _remedy(self, status: Status, item: int) -> str:
         if status.infeasible[item]:
             return "The problem is infeasible: no plan has these marginals and avoids the forbidden (+inf) tuples."
+        if status.error[item] == math.inf and status.iterations[item] < self.options.iteration_limit():
+            return "The plan's mass overflows: the costs are too far below 0 for this rho."
         if self.exact or status.error[item] < math.sqrt(torch.finfo(status.error.dtype).eps) / 1e4:
             return "That is as close as the arithmetic gets: raise tol."
         if status.iterations[item] < self.options.iteration_limit():

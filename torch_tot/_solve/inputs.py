@@ -30,7 +30,7 @@ from .._costs.dense import Dense
 from .._problem.cost import Cost, Structured
 from .._problem.problem import Problem
 from .._problem.survey import Survey
-from .weights import normalized, slack
+from .weights import checked, normalized, slack
 
 
 @dataclass(frozen=True)
@@ -78,6 +78,10 @@ class Inputs:
     def weights(self, normalize: bool) -> Tensor:
         """The packed marginals, checked and divided by their sums."""
         return normalized(self.raw_weights(), None if normalize else self.slacks, self.namer())
+
+    def masses(self) -> Tensor:
+        """The packed marginals, checked and with the mass that they have."""
+        return checked(self.raw_weights(), self.namer())
 
     def namer(self) -> partial[str]:
         """Words for the marginal at a flat batch item and an axis."""
@@ -178,7 +182,7 @@ def as_eps(eps: Any, device: torch.device) -> Tensor:
     return torch.full((1,), float(eps), dtype=working_dtype(device), device=device)
 
 
-def read_init(init: Any, inputs: Inputs, problem: Problem, survey: Survey) -> Tensor:
+def read_init(init: Any, inputs: Inputs, survey: Survey, problem: Problem) -> Tensor:
     """A warm start as packed potentials in units of `eps`, for the surveyed problem."""
     weights, eps = problem.weights.detach(), problem.eps.detach()
     if not isinstance(init, list | tuple):
@@ -197,14 +201,17 @@ def read_init(init: Any, inputs: Inputs, problem: Problem, survey: Survey) -> Te
             raise ValueError(
                 f"init[{axis}] has shape {tuple(tensor.shape)}; expected {(*inputs.batch, size)}."
             ) from None
-    (checked,) = opaque(partial(_check_init, inputs.batch), pack(flat))
+    (given,) = opaque(partial(_check_init, inputs.batch), pack(flat))
     if survey.shifts.numel():
-        checked = checked - survey.shifts
+        given = given - survey.shifts
+    if problem.rho is not None:
+        firmness = 1 - problem.detach().softness()
+        given = torch.where(firmness > 0, given / firmness, 0)
     # Large constants would cost digits. Their sum estimates the value, which lies within the cost's range.
-    means = (checked * weights).sum(-1, keepdim=True)
+    means = (given * weights).sum(-1, keepdim=True)
     total = means.sum((1, 2)) - survey.offset
     reach = survey.spread * len(problem.cost.tensors) + eps * torch.special.entr(weights).sum((1, 2))
-    return (checked - means + total.clamp(survey.low, survey.low + reach)[:, None, None] / len(flat)) / eps
+    return (given - means + total.clamp(survey.low, survey.low + reach)[:, None, None] / len(flat)) / eps
 
 
 def _check_init(batch: Shape, potentials: Tensor) -> list[Tensor]:

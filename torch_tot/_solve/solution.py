@@ -74,9 +74,7 @@ class Solution:
     @uncompiled
     def entropic_value(self) -> Tensor:
         """The paper's objective `⟨C,U⟩ − eps·H(U)`. The entropy's infinite slope at an empty bin counts as 0."""
-        problem = self._source.outputs.problem
-        logs = problem.weights.masked_fill(problem.weights == 0, 1).log()
-        return self._source.shaped(self._flat_value + problem.eps * (problem.weights * logs).sum((1, 2)))
+        return self._source.shaped(self._flat_value + self._source.outputs.entropic_excess())
 
     @property
     @uncompiled
@@ -91,14 +89,12 @@ class Solution:
     @property
     @uncompiled
     def potentials(self) -> tuple[Tensor, ...]:
-        """`f_k` `(*batch, n_k)` with `U = (⊗p)·exp((⊕f − C)/eps)`, shifted so that every `⟨f_k, p_k⟩` is the same."""
+        """`f_k` `(*batch, n_k)` with `U = (⊗p)·exp((⊕f − C)/eps)`, and the same mean on all constrained axes."""
         outputs = self._source.current()
         potentials = outputs.potentials()
         if self._source.shifts is not None:
             potentials = potentials + self._source.shifts
-        means = (potentials * outputs.problem.weights).sum(-1, keepdim=True)
-        level = (means.sum(1, keepdim=True) + self._source.offset[:, None, None]) / potentials.shape[1]
-        centred = (potentials - means + level).masked_fill(outputs.dead_bins(), 0)
+        centred = outputs.gauged(potentials, self._source.offset).masked_fill(outputs.dead_bins(), 0)
         return tuple(map(self._source.shaped, unpack(centred, outputs.problem.cost.sizes)))
 
     def plan(self) -> Tensor:

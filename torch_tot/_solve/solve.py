@@ -2,37 +2,39 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Any
 
-from torch import Tensor
-
+from .._base.aliases import ArrayLike, Grad, Method, OnFailure, Rho, Scalar
 from .._base.opaque import uncompiled
 from .._base.tensors import batch_item, coarsest_dtype
-from .._problem.dead_bins import refuse_dead_bins
+from .._problem.cost import Structured
 from .._problem.problem import Problem
 from .._problem.survey import prepare
 from .._solvers.loop import Progress
 from .engine import Engine
+from .evaluate import evaluate, evaluate_nothing
 from .exact import check_exact_size
 from .inputs import as_eps, check_eps, read_init, read_inputs
 from .options import Options
+from .rho import read_rho
 from .solution import Solution, Source
 
 
 @uncompiled
 def solve(
-    cost: Any,
-    marginals: Sequence[Any],
+    cost: ArrayLike | Structured,
+    marginals: Sequence[ArrayLike | None],
     *,
-    eps: float | Tensor,
-    method: str = "auto",
-    grad: str = "implicit",
+    eps: Scalar,
+    rho: Rho = None,
+    method: Method = "auto",
+    grad: Grad = "implicit",
     tol: float | None = None,
     max_iter: int | None = None,
-    init: Sequence[Any] | None = None,
+    init: Sequence[ArrayLike] | None = None,
     normalize: bool = False,
-    on_failure: str = "warn",
+    on_failure: OnFailure = "warn",
     callback: Callable[[Progress], object] | None = None,
 ) -> Solution:
     """Minimise `⟨C,U⟩ + eps·KL(U ‖ p_1⊗…⊗p_d)` over the plans `U` whose marginals are `p_1..p_d`.
@@ -45,13 +47,15 @@ def solve(
         marginals: `d >= 2` histograms `(*batch, n_k)`, where `None` is uniform. All batch axes broadcast.
         eps: The regularisation, in the cost's units; a tensor may require grad. 0 solves the linear program, which
             has no use for `method`, `grad`, `max_iter`, `init` or `callback`.
+        rho: Penalise marginal `k` by `rho_k·KL(U_k ‖ p_k)` in place of constraining it: one price in the cost's units,
+            or a list with one for each marginal. `inf` is a constraint and 0 is free. The weights keep their mass.
         method: ``"auto"`` (the fastest), ``"sinkhorn"``, ``"greedy"`` (the paper's) or ``"newton"``.
         grad: ``"implicit"``, or ``"unroll"`` for autograd through the iterations that were run.
         tol: The bound on `Σ_k ‖marginal_k(U) − p_k‖₁`: by default 1e-4 for float32 and 1e-9 for float64.
             0 runs exactly `max_iter` iterations and never warns.
         max_iter: The most iterations; the default depends on the method.
         init: The `potentials` of an earlier solution, as a warm start.
-        normalize: Accept counts. Otherwise each marginal must sum to 1 within 1e-3 (2e-2 in half precision).
+        normalize: Accept counts. Without it or `rho`, each marginal must sum to 1 within 1e-3.
         on_failure: When `tol` is missed: ``"warn"``, ``"raise"`` or ``"ignore"``.
         callback: Called after each iteration with an object that has `iteration`, `error` and `eps`.
 
@@ -70,21 +74,16 @@ def solve(
     if exact:
         check_exact_size(inputs.cost, inputs.sizes, math.prod(inputs.batch))
     engine = Engine(options, inputs.dtype, exact, coarsest_dtype(marginals) if exact else None)
-    problem = _owned(Problem(inputs.bound_cost(), inputs.weights(normalize), as_eps(eps, inputs.device)))
+    prices = read_rho(rho, len(inputs.sizes), options, exact, inputs.device)
+    weights = inputs.weights(normalize) if prices is None or normalize else inputs.masses()
+    problem = _owned(Problem(inputs.bound_cost(), weights, as_eps(eps, inputs.device), prices))
     if math.prod(inputs.batch) == 0:
-        outputs, status = engine.solve_nothing(problem)
-        source = Source(outputs, status.error, inputs.batch, inputs.dtype)
-        value = outputs.value()
+        outputs, value, status, offset, shifts = evaluate_nothing(problem)
     else:
         problem, survey = prepare(problem, inputs.batch, levels_slices=True)
-        refuse_dead_bins(problem, survey, inputs.namer())
-        start = None if init is None else read_init(init, inputs, problem, survey)
-        outputs, status = engine.solve(problem, survey, start)
-        shifts = survey.shifts if survey.shifts.numel() else None
-        source = Source(outputs, survey.offset, inputs.batch, inputs.dtype, shifts)
-        value = outputs.value() + survey.removed(problem.weights)
-        if survey.may_forbid():
-            value = value.masked_fill(status.infeasible, math.inf)
+        start = None if init is None else partial(read_init, init, inputs, survey)
+        outputs, value, status, offset, shifts = evaluate(engine, problem, survey, inputs.namer(), start=start)
+    source = Source(outputs, offset, inputs.batch, inputs.dtype, shifts)
     return Solution(
         value=source.shaped(value),
         converged=engine.report(status, partial(batch_item, batch=inputs.batch)).reshape(inputs.batch),
@@ -100,4 +99,4 @@ def _owned(problem: Problem) -> Problem:
     """The problem as a solution may keep it for later reads."""
     # Inference tensors keep no version counter, so a change in place would go unnoticed.
     tensors = [tensor.clone() if tensor.is_inference() else tensor for tensor in problem.cost.tensors]
-    return Problem(problem.cost.with_tensors(tensors), problem.weights, problem.eps)
+    return replace(problem, cost=problem.cost.with_tensors(tensors))

@@ -24,14 +24,34 @@ def slack(dtype: torch.dtype | None) -> float:
     return _HALF_SLACK if dtype is not None and dtype.itemsize < 4 else _SLACK
 
 
-def normalized(raw: Tensor, slacks: Sequence[float] | None, name: Namer) -> Tensor:
+def normalized(raw: Tensor, slacks: Sequence[float] | None, name: Namer, if_empty: str = "") -> Tensor:
     """Check histograms `(batch, rows, bins)` and divide each by its sum. Without `slacks`, any positive sum will do."""
     totals = raw.sum(-1, keepdim=True)
     if _are_ordinary(raw, totals, slacks):
         return raw / totals
-    (divisor, negligible) = opaque(lambda plain: _check(plain, slacks, name), raw.detach())
+    (divisor, negligible) = opaque(lambda plain: _check(plain, slacks, name, if_empty), raw.detach())
     scaled = raw / divisor - negligible
     return scaled / scaled.sum(-1, keepdim=True)
+
+
+def checked(raw: Tensor, name: Namer) -> Tensor:
+    """Histograms `(batch, rows, bins)` of any mass, none included, once they are known to be nonnegative and finite."""
+
+    def check(plain: Tensor) -> list[Tensor]:
+        refuse_meta(plain)
+        good = (plain.amin(-1) >= 0) & plain.sum(-1).isfinite()
+        for item, row in (~good).nonzero()[:1].tolist():
+            raise ValueError(f"{name(item, row)} {_fault(plain[item, row], None)}")
+        return [good]
+
+    opaque(check, raw.detach())
+    return raw
+
+
+def refuse_meta(tensor: Tensor) -> None:
+    """Refuse a tensor that has no values."""
+    if tensor.is_meta:
+        raise ValueError("The inputs are on the meta device, but solving needs their values. Use a real device.")
 
 
 def _are_ordinary(raw: Tensor, totals: Tensor, slacks: Sequence[float] | None) -> bool:
@@ -45,10 +65,9 @@ def _are_ordinary(raw: Tensor, totals: Tensor, slacks: Sequence[float] | None) -
     return np.count_nonzero(weights < _LIGHTEST[raw.dtype] * largest) == np.count_nonzero(weights == 0)
 
 
-def _check(raw: Tensor, slacks: Sequence[float] | None, name: Namer) -> tuple[Tensor, Tensor]:
+def _check(raw: Tensor, slacks: Sequence[float] | None, name: Namer, if_empty: str) -> tuple[Tensor, Tensor]:
     """A divisor that brings each histogram near 1 without overflow, and its negligible weights after that division."""
-    if raw.is_meta:
-        raise ValueError("The inputs are on the meta device, but solving needs their values. Use a real device.")
+    refuse_meta(raw)
     peak = raw.amax(-1, keepdim=True)
     scaled = raw / peak
     good = (raw.amin(-1) >= 0) & (scaled.sum(-1) >= 1)
@@ -56,7 +75,8 @@ def _check(raw: Tensor, slacks: Sequence[float] | None, name: Namer) -> tuple[Te
         good &= (raw.sum(-1) - 1).abs_() <= raw.new_tensor(slacks)
     if not good.all():
         item, row = (~good).nonzero()[0].tolist()
-        raise ValueError(f"{name(item, row)} {_fault(raw[item, row], None if slacks is None else slacks[row])}")
+        fault = _fault(raw[item, row], None if slacks is None else slacks[row])
+        raise ValueError(f"{name(item, row)} {fault}{'' if raw[item, row].any() else if_empty}")
     return peak, scaled.masked_fill_(scaled >= _LIGHTEST[raw.dtype], 0)
 
 
@@ -71,4 +91,9 @@ def _fault(weights: Tensor, allowed: float | None) -> str:
         )
     if not weights.any():
         return "is all zeros; expected some mass."
-    return f"sums to {weights.sum():.6g}; expected 1 within {allowed:g}. Pass normalize=True to accept counts."
+    if allowed is None:
+        return "has a mass that overflows; expected a finite sum."
+    return (
+        f"sums to {weights.sum():.6g}; expected 1 within {allowed:g}. Pass normalize=True to accept counts, or rho "
+        "to transport unequal mass."
+    )

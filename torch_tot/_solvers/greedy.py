@@ -22,7 +22,7 @@ class Greedy(Sinkhorn):
         return potentials - share[:, None, None]
 
     @staticmethod
-    def advance(plan: Plan) -> Tensor:
+    def advance(problem: Problem, plan: Plan) -> Tensor:
         fitted = pack([plan.transform(axis) for axis in range(len(plan.weights))])
         potentials, weights = pack(plan.potentials), pack(plan.weights).detach()
         # The marginal is weights·exp(potentials − fitted). Only its direction matters, and that cannot overflow.

@@ -107,11 +107,21 @@ def iterate(rule: StepRule, survey: Survey, stopping: Stopping) -> Outcome:
     raise AssertionError("the last iteration finishes every problem")
 
 
+def largest_divergence(problem: Problem) -> Tensor:
+    """A bound on the KL terms of any plan, in units of eps. Between constraints it is their entropy."""
+    weights = problem.weights
+    if problem.rho is None:
+        return torch.special.entr(weights).sum((1, 2))
+    surprises = -weights.masked_fill(weights == 0, 1).amin(2).log()
+    return (surprises * (1 + problem.rho.nan_to_num(posinf=0) / problem.eps[:, None])).sum(1)
+
+
 def _measure(rule: StepRule, iteration: int, tol: float, ceiling: Tensor | None) -> tuple[Outcome, Tensor]:
     """The outcome if the iteration stopped now, and the problems that more iterations cannot help."""
-    weights, potentials, marginals = rule.problem.weights, rule.potentials, rule.marginals()
+    potentials, marginals = rule.potentials, rule.marginals()
+    weights = rule.problem.targets(potentials)
     terms = potentials * weights
-    dual = terms.sum((1, 2)) - marginals[:, 0].sum(1).log()
+    dual = rule.problem.dual(potentials) - marginals[:, 0].sum(1).log()
     error = (marginals - weights).abs_().sum((1, 2)).nan_to_num_(nan=torch.inf, posinf=torch.inf)
     # Exponents as large as the potentials are rounded on the way to the plan, so no smaller error can be claimed.
     roundings = _ROUNDINGS * min(weights.shape[1], _ROUNDED_AXES) * torch.finfo(weights.dtype).eps
@@ -119,7 +129,7 @@ def _measure(rule: StepRule, iteration: int, tol: float, ceiling: Tensor | None)
     stuck = error <= torch.where(rounding > tol, rounding, rounding / 8)
     infeasible = torch.zeros_like(stuck)
     if ceiling is not None:
-        # Any feasible plan costs at most the ceiling, and its KL term is at most the marginals' entropy.
-        infeasible = dual > (ceiling / rule.problem.eps + torch.special.entr(weights).sum((1, 2)) + 1 + 1e3 * rounding)
+        # Any feasible plan costs at most the ceiling.
+        infeasible = dual > ceiling / rule.problem.eps + largest_divergence(rule.problem) + 1 + 1e3 * rounding
     iterations = torch.full_like(stuck, iteration, dtype=torch.long)
     return Outcome(potentials, dual * rule.problem.eps, error + rounding, iterations, infeasible), stuck | infeasible

@@ -19,7 +19,7 @@ _MASKS, _OTHERS = 3e-2, 1e-3
 def unmasked_spread(problem: Problem, spread: Tensor) -> Tensor | None:
     """The range of the cost, which is `spread` in all, without its masks; `None` if it has none."""
     found = None
-    while (is_tall := spread > _TALL * problem.eps).any():
+    while problem.cost.is_additive and (is_tall := spread > _TALL * problem.eps).any():
         rest = torch.stack([_widest_under(tensor, _MASKS * spread) for tensor in problem.cost.tensors]).amax(0)
         has_masks = is_tall & (rest < _OTHERS * spread)
         if not has_masks.any():

@@ -48,7 +48,7 @@ class Newton:
     def propose(self, evaluator: Evaluator, potentials: Tensor) -> Tensor:
         """The potentials after one step. With the stiffest damping they stay put, which leaves a plain sweep."""
         problem = evaluator.problem
-        weights, sizes = problem.weights, problem.cost.sizes
+        weights, sizes = problem.targets(potentials), problem.cost.sizes
         pairs = evaluator.pairs(potentials) if direct_time(problem) <= _iterative_time(problem) else None
         marginals = evaluator.marginals(potentials) if pairs is None else one_way(pairs, len(sizes))
         residual = weights - marginals
@@ -57,11 +57,17 @@ class Newton:
         ridge = (self._damping * error).clamp_(min=64 * evaluator.resolution)
         # A bin far short of its mass would ask for a step of weights/marginals, where its logarithm is enough.
         diagonal = marginals.maximum(weights / 2).addcmul_(ridge, weights)
+        firmness = None if problem.rho is None else problem.firmness()
+        if firmness is not None:
+            # The system is in the plan's own potentials, which a penalised marginal moves by only this share.
+            diagonal /= firmness
         if pairs is None:
+            plain = evaluator if firmness is None else Evaluator(problem.constrained())
+            origin = problem.tilted(potentials)
 
             def product(vector: Tensor) -> Tensor:
                 length = evaluator.resolution ** (1 / 3) / vector.abs().amax((1, 2), keepdim=True).clamp_(min=1e-30)
-                ahead, behind = (evaluator.marginals(potentials + side * length * vector) for side in (1, -1))
+                ahead, behind = (plain.marginals(origin + side * length * vector) for side in (1, -1))
                 return (ahead - behind) / (2 * length) + (diagonal - marginals) * vector
 
             step = conjugate_gradients(product, residual, diagonal, _CG_ACCURACY * error.flatten(), _CG_PRODUCTS)[0]
@@ -69,6 +75,8 @@ class Newton:
             system = Factored(pairs, diagonal, sizes)
             step = system.solve(residual)
             self._damping[system.failed] *= _STIFFEN * _RELAX
+        if firmness is not None:
+            step /= firmness
         return potentials + step.nan_to_num_(0, 0, 0).clamp_(-_REACH, _REACH).masked_fill_(
             self._damping >= _DAMPING_RANGE[1], 0
         )

@@ -20,12 +20,12 @@ class Sinkhorn(StepRule):
         return problem.weights.new_zeros(problem.weights.shape)
 
     @staticmethod
-    def advance(plan: Plan) -> Tensor:
-        """One iteration on `plan`, differentiable. Returns the packed potentials."""
-        return plan.sweep()
+    def advance(problem: Problem, plan: Plan) -> Tensor:
+        """One iteration on the problem's `plan`, differentiable. Returns the packed potentials."""
+        return plan.sweep(None if problem.rho is None else problem.softness())
 
     def step(self, remaining: int) -> None:
-        self.potentials = self.advance(self._plan)
+        self.potentials = self.advance(self.problem, self._plan)
 
     def marginals(self) -> Tensor:
         return self._plan.marginals()

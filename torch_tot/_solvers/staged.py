@@ -1,7 +1,7 @@
 """`method="auto"` and `method="newton"`: propose potentials, sweep from them, and keep the result if the dual rose.
 
 Proposals come from Anderson mixing while that is the faster way, then from Newton steps. Every iterate is the result
-of a sweep, so its plan has mass 1 and its dual objective is just `Σ⟨potential, weights⟩`.
+of a sweep, so its plan has mass 1 and its dual objective needs no sum over the plan.
 """
 
 import math
@@ -18,7 +18,7 @@ from .._problem.support import Support
 from .._problem.survey import Survey
 from .anderson import Anderson
 from .ladder import Ladder
-from .loop import StepRule, Stopping
+from .loop import StepRule, Stopping, largest_divergence
 from .masks import unmasked_spread
 from .newton import Newton, step_time
 
@@ -141,17 +141,19 @@ class Staged(StepRule):
 
     def step(self, remaining: int) -> None:
         self._steer(remaining)
-        before, weights = self.potentials, self.problem.weights
+        before = self.potentials
         proposal = trial = self._proposer.propose(self._evaluator, before) if self._history else before
         if self._mirrored is not None:
             trial = trial.lerp(trial.roll(trial.shape[1] // 2, 1), self._mirrored)
         swept = self._evaluator.sweep(trial, self._repeats)
-        change, terms = swept - trial, swept * weights
+        change, weights = swept - trial, self.problem.targets(swept)
         # A potential's change is the logarithm of its marginal's error, so this is about the error before the sweep.
         estimate = change.abs().mul_(weights).sum((1, 2)).div_(self._repeats)
-        dual, rejected = terms.sum((1, 2)), None
+        dual, rejected = self.problem.dual(swept), None
         if not self._history:
-            noise = 4 * (torch.finfo(weights.dtype).eps * terms.abs_().sum((1, 2)) + self._evaluator.resolution)
+            noise = 4 * (
+                torch.finfo(weights.dtype).eps * (swept * weights).abs_().sum((1, 2)) + self._evaluator.resolution
+            )
         elif (fell := dual + (noise := self._last.noise) < self._last.dual).any():
             # A plain sweep cannot lower the dual, whatever rounding says, and rejecting it would repeat it for ever.
             rejected = fell & (proposal != before).flatten(1).any(1)
@@ -171,7 +173,7 @@ class Staged(StepRule):
         if self._unmasked is None:
             return False
         ceiling = (self._survey.low + len(self.problem.cost.tensors) * self._unmasked) / self.problem.eps
-        entropy = torch.special.entr(self.problem.weights).sum((1, 2))
+        entropy = largest_divergence(self.problem)
         return len(self._history) >= _STAGE_ITERATIONS or bool((self._last.dual > ceiling + entropy + 1).any())
 
     def _steer(self, remaining: int) -> None:
@@ -212,4 +214,6 @@ def _mirrored(problem: Problem) -> Tensor | None:
     if odd:
         return None
     equal = (problem.weights[:, :half] - problem.weights[:, half:]).abs_().amax((1, 2), keepdim=True) == 0
+    if problem.rho is not None:
+        equal &= (problem.rho[:, :half] == problem.rho[:, half:]).all(1)[:, None, None]
     return equal.to(problem.weights.dtype) / 2 if equal.any() and problem.cost.is_mirrored() else None

@@ -1,4 +1,4 @@
-"""`exp` and `log` on lanes, which LLVM would otherwise compute one number at a time."""
+"""`exp`, `log` and the square root on lanes, which LLVM would otherwise compute one number at a time."""
 
 import math
 from dataclasses import dataclass
@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from .lanes import DOUBLES, FUSED, LANES, LanesType, convert
@@ -95,3 +96,14 @@ def exp(_: Any, values: Any) -> Any:
 def log(_: Any, values: Any) -> Any:
     """The logarithm of positive, normal numbers. It is float64, so that a large one loses none of its digits."""
     return DOUBLES(values), _generate_log
+
+
+@intrinsic
+def square_root(_: Any, values: Any) -> Any:
+    """The square root, in the argument's type."""
+
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        kind, name = ir.FunctionType(given[0].type, [given[0].type]), f"llvm.sqrt.v{LANES}f{values.dtype.bitwidth}"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), given)
+
+    return values(values), generate

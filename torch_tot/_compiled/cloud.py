@@ -1,0 +1,93 @@
+"""Costs that are computed from the positions of the bins."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .ground import Ground
+from .machine.elementary import exp, log, square_root
+from .machine.functions import compiled, with_methods
+from .machine.lanes import LANES, Lanes, doubles, gather, largest, load, maximum, store, where_positive
+from .machine.memory import Pointer, at, padded
+from .matrix import stored
+from .pair import Pair
+from .side import LOG_ZERO, Side
+
+# Smaller squared distances count as 0 under a power other than 2.
+LEAST_SQUARE = 1e-300
+
+
+class Cloud(NamedTuple):
+    """A batch of clouds as `coordinates` `(count, dim, length)`, padded to whole lanes with the last point."""
+
+    coordinates: Pointer
+    length: int
+
+
+def new_cloud(points: np.ndarray) -> Cloud:
+    """From points `(count, n, dim)`."""
+    count, size, dim = points.shape
+    coordinates = np.empty((count, dim, padded(size)))
+    coordinates[..., :size] = points.transpose(0, 2, 1)
+    coordinates[..., size:] = points[:, -1, :, None]
+    return Cloud(coordinates, padded(size))
+
+
+@with_methods
+class Distances(NamedTuple):
+    """`‖first − second‖**power`, with the methods of `Table`. Each side's place says which of its clouds is meant."""
+
+    first: Cloud
+    second: Cloud
+    dim: int
+    power: float
+
+    def of_side(self, side: Side) -> Cloud:
+        """The one cloud that holds this side's bins."""
+        cloud = self.second if side.sizes.axis else self.first
+        return Cloud(at(cloud.coordinates, side.sizes.place * self.dim * cloud.length), cloud.length)
+
+    def exponents(self, side: Side, own: int, other: Side, scale: float, shifts: Pointer, out: Pointer) -> float:
+        """As in `Table`."""
+        here, there, peaks = self.of_side(side), self.of_side(other), doubles(LOG_ZERO)
+        has_gaps = other.sizes.occupied < other.sizes.bins
+        for k in range(0, other.sizes.occupied, LANES):
+            squares = doubles(0.0)
+            for axis in range(self.dim):
+                line = at(there.coordinates, axis * there.length)
+                others = gather(line, other.bins, k, 1) if has_gaps else load(line, k)
+                offsets = others - here.coordinates[axis * here.length + own]
+                squares += offsets * offsets
+            found = load(shifts, k) + scale * (squares if self.power == 2 else raised(squares, self.power / 2))
+            store(out, k, found)
+            peaks = maximum(found, peaks)
+        return largest(peaks)
+
+    def is_symmetric(self, pair: Pair) -> bool:
+        """Whether both sides, which have equally many bins, lie on the same points."""
+        rows, columns, k = self.of_side(pair.rows), self.of_side(pair.columns), 0
+        while k < self.dim * rows.length and rows.coordinates[k] == columns.coordinates[k]:
+            k += 1
+        return k == self.dim * rows.length
+
+
+@compiled
+def raised(squares: Lanes, exponent: float) -> Lanes:
+    """`squares**exponent`, for a positive exponent."""
+    floored = maximum(squares, LEAST_SQUARE)
+    if exponent == 0.5:
+        powers = square_root(floored)
+    else:
+        powers = where_positive(math.inf - floored, exp(exponent * log(floored)), math.inf)
+    return where_positive(squares - LEAST_SQUARE, powers, 0.0)
+
+
+def new_distances(x: np.ndarray, y: np.ndarray, power: float) -> Distances:
+    """Between clouds `(count, n, dim)`, whose counts may differ."""
+    return Distances(new_cloud(x), new_cloud(y), x.shape[2], float(power))
+
+
+def clouds(x: np.ndarray, y: np.ndarray, power: float, precision: type) -> Ground:
+    """The same as a ground that is swept in `precision`."""
+    return stored(new_distances(x, y, power), None, x.shape[1], y.shape[1], precision)

@@ -1,0 +1,126 @@
+"""Unequal mass. The best plan is a multiple of the best plan of mass 1 between the normalised weights.
+
+So the solvers see only that one, and the multiple and the value follow from its value in closed form.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from .._base.tensors import pack, per_item
+from .dead_bins import dead_bins
+from .problem import Problem
+
+# Constrained marginals may differ in mass by this share, like histograms from 1. They are scaled to a common mass.
+_SLACK = 1e-3
+# Bins lighter than this share of their histogram count as empty, as they do in a balanced problem.
+_LIGHTEST = {torch.float32: 1e-15, torch.float64: 1e-100}
+
+
+@dataclass(frozen=True)
+class Masses:
+    """Per problem and marginal, `(batch, d)`.
+
+    Attributes:
+        given: The mass of the weights.
+        usable: The same without the bins that no tuple can reach; 1 in a void problem.
+        is_void: `(batch,)`: whether some marginal has no usable mass, which makes the plan 0.
+        eps: `(batch or 1,)`, and `rho` `(batch or 1, d)`.
+    """
+
+    given: Tensor
+    usable: Tensor
+    is_void: Tensor
+    eps: Tensor
+    rho: Tensor
+
+    @property
+    def is_firm(self) -> Tensor:
+        """Which marginals are constraints."""
+        return self.rho == math.inf
+
+    @property
+    def prices(self) -> Tensor:
+        """`rho`, with 0 for the constraints."""
+        return self.rho.masked_fill(self.is_firm, 0)
+
+    def log_mass(self, unit_value: Tensor) -> Tensor:
+        """The logarithm of the plan's mass, given the value of the problem of mass 1. It means nothing if void."""
+        logs, prices, firm = self.usable.log(), self.prices, self.is_firm.sum(1)
+        # Around a mean, so that a huge rho multiplies only differences.
+        mean = logs.detach().mean(1)
+        free = self.eps * (logs.sum(1) - mean) + (prices * (logs - mean[:, None])).sum(1) - unit_value
+        fixed = (logs * self.is_firm).sum(1) / firm.clamp(min=1)
+        return torch.where(firm > 0, fixed, mean + free / (self.eps + prices.sum(1)))
+
+    def mass(self, unit_value: Tensor) -> Tensor:
+        """The plan's mass."""
+        return self.log_mass(unit_value).masked_fill(self.is_void, -math.inf).exp()
+
+    def value(self, unit_value: Tensor) -> Tensor:
+        """The value. It rises with `unit_value`, so it turns a lower bound into a lower bound."""
+        log_mass, logs = self.log_mass(unit_value).masked_fill(self.is_void, 0), self.usable.log()
+        excess = log_mass[:, None] - logs
+        divergences = self.usable * (excess * excess.exp() - excess.expm1()) + (self.given - self.usable)
+        divergences = torch.where(self.is_void[:, None], self.given, divergences)
+        moved = log_mass.exp() * (unit_value + self.eps * (log_mass - logs.sum(1) - 1))
+        return moved.masked_fill(self.is_void, 0) + self.eps * self.given.prod(1) + (self.prices * divergences).sum(1)
+
+    def error(self, unit_value: Tensor, unit_error: Tensor) -> Tensor:
+        """The marginal error as a share of the largest mass. It is infinite if the plan overflows."""
+        mass = self.mass(unit_value).detach()
+        share = (mass / self.given.detach().amax(1)).clamp(max=1)
+        return torch.where(mass == math.inf, mass, (unit_error * share).nan_to_num(math.inf, math.inf)).masked_fill(
+            self.is_void, 0
+        )
+
+
+def split_masses(problem: Problem, may_forbid: bool, name: Callable[[int, int], str]) -> tuple[Problem, Masses]:
+    """From a problem whose weights have any mass, that of mass 1 and the masses. `name(item, axis)` is for messages."""
+    assert problem.rho is not None
+    kept, stand_in, is_void = problem.detach().apply(partial(_usable_bins, may_forbid, name))
+    weights = problem.weights * kept + stand_in
+    usable = weights.sum(-1)
+    unit = replace(problem, weights=weights / usable[..., None], rho=torch.where(is_void[:, None], 0, problem.rho))
+    return unit, Masses(problem.weights.sum(-1), usable, is_void, problem.eps, problem.rho)
+
+
+def _usable_bins(may_forbid: bool, name: Callable[[int, int], str], problem: Problem) -> list[Tensor]:
+    """1 at the bins to keep, the weights that stand in for those of a void problem, and which problems are void."""
+    assert problem.rho is not None
+    weights, is_firm = problem.weights, (problem.rho == math.inf).expand(problem.weights.shape[:2])
+    totals = weights.sum(-1, keepdim=True)
+    kept = (weights == 0) | (weights >= _LIGHTEST[weights.dtype] * totals)
+    if may_forbid:
+        kept &= is_firm[..., None] | ~dead_bins(problem)
+    is_void = ((weights * kept).amax(-1) == 0).any(1)
+    if is_firm.any():
+        _check_constraints(totals[..., 0], is_firm, is_void, name)
+    stand_in = weights.new_zeros(len(weights), 1, 1)
+    if is_void.any():
+        stand_in = pack([weights.new_ones(len(weights), size) for size in problem.cost.sizes])
+        if may_forbid:
+            dead = dead_bins(replace(problem, weights=stand_in))
+            stand_in *= ~dead | (dead | (stand_in == 0)).all(-1, keepdim=True)
+        stand_in *= per_item(is_void, stand_in) / stand_in.sum(-1, keepdim=True)
+    return [(kept & ~per_item(is_void, kept)).to(weights.dtype), stand_in, is_void]
+
+
+def _check_constraints(totals: Tensor, is_firm: Tensor, is_void: Tensor, name: Callable[[int, int], str]) -> None:
+    (most, heaviest), (least, lightest) = (totals * is_firm).max(1), totals.masked_fill(~is_firm, math.inf).min(1)
+    for (item,) in (least < (1 - _SLACK) * most).nonzero()[:1].tolist():
+        raise ValueError(
+            f"{name(item, int(heaviest[item]))} has mass {most[item]:.6g} and {name(item, int(lightest[item]))} has "
+            f"{least[item]:.6g}, but rho=inf makes both constraints. Give one a finite rho, or pass normalize=True."
+        )
+    for (item,) in (is_void & (most > 0)).nonzero()[:1].tolist():
+        empty = (totals[item] == 0).nonzero()[:1, 0].tolist()
+        cause = f"{name(item, empty[0])} is all zeros" if empty else "the cost forbids (+inf) every tuple"
+        raise ValueError(
+            f"{name(item, int(heaviest[item]))} has mass, and rho=inf demands that all of it moves, but {cause}. "
+            "Give it a finite rho."
+        )

@@ -1,0 +1,123 @@
+"""Problems that compete for a place in a matching, each solved only as far as the choice needs. Plain tensors only.
+
+The dual objective of any potentials is a lower bound on a problem's value. So the candidates are solved roughly, or
+not at all, and only those that look best are finished, until the best are all finished.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._problem.dead_bins import dead_bins
+from .._problem.masses import split_masses
+from .._problem.problem import Problem
+from .._problem.survey import Survey
+from .._solve.engine import Engine, Found
+from .._solve.weights import Namer
+
+# Bins of the candidates that are held at once.
+BINS_AT_ONCE = 2**19
+# The tolerance of the rough solves. Their values are far closer, since the dual's error is of second order.
+_ROUGH = 0.4
+# Finishing adds about this many times eps·error to a value. Rivals within that are finished too, which saves rounds.
+_ROOM = 2.0
+# What a bound gives up of its terms' sizes, so that their rounding cannot lift it above the value.
+_ROUNDING = 1e-12
+
+
+class Candidates:
+    """A flat batch of problems.
+
+    Attributes:
+        bounds: A lower bound on each value: exact once it is finished, and infinite where there is no plan.
+        room: A guess at how much finishing would add to each.
+        errors: The marginal error of each that has a plan, and 0 for the others.
+        is_finished: Which are solved to the full tolerance, or known to have no plan.
+    """
+
+    def __init__(self, engine: Engine, problem: Problem, survey: Survey, name: Namer) -> None:
+        problem, self._masses = problem.detach(), None
+        if problem.rho is not None:
+            problem, self._masses = split_masses(problem, survey.may_forbid(), name)
+        self._engine, self._problem, self._survey = engine, problem, survey
+        self._removed = survey.removed(problem.weights)
+        self._found: Found | None = None
+        self._values, self.errors = survey.low.clone(), torch.zeros_like(self._removed)
+        self.is_finished = np.zeros(len(problem), np.bool_)
+        if survey.may_forbid():
+            is_dead = (dead_bins(problem) & (problem.weights > 0)).flatten(1).any(1)
+            self._values.masked_fill_(is_dead, math.inf)
+            self.is_finished |= is_dead.numpy(force=True)
+        options = engine.options
+        if engine.exact:
+            self._refresh()
+        elif options.tol != 0 and engine.tol < _ROUGH:
+            self._solve(replace(engine, options=replace(options, tol=_ROUGH)), np.flatnonzero(~self.is_finished))
+        else:
+            self.finish(np.arange(len(problem)))
+
+    def finish(self, wanted: np.ndarray) -> None:
+        """Solve the problems at these indices to the full tolerance."""
+        index = wanted[~self.is_finished[wanted]]
+        self._solve(self._engine, index)
+        self.is_finished[index] = True
+
+    def found(self, index: np.ndarray) -> Found | None:
+        """What was found for some finished problems; `None` unless each of them has a plan."""
+        if self._found is None or not np.isfinite(self.bounds[index]).all():
+            return None
+        rows = torch.from_numpy(index).to(self._values.device)
+        return self._found._make(field[rows] for field in self._found)
+
+    def share_bounds(self, solved: np.ndarray, groups: np.ndarray) -> None:
+        """At eps=0, the potentials of some `solved` problems bound all in their group, which pay the same cost.
+
+        The `groups` are runs of equal numbers, in increasing order.
+        """
+        assert self._found is not None
+        solved = solved[np.isfinite(self.bounds[solved])]
+        weights, values = self._problem.weights.flatten(1).numpy(force=True), self._values.numpy(force=True).copy()
+        potentials = self._found.potentials.flatten(1)[torch.from_numpy(solved)].numpy(force=True)
+        for group in np.unique(groups[solved]):
+            run, own = (slice(*np.searchsorted(numbers, [group, group + 1])) for numbers in (groups, groups[solved]))
+            with np.errstate(all="ignore"):
+                cuts = weights[run] @ potentials[own].T - _ROUNDING * (weights[run] @ np.abs(potentials[own]).T)
+            np.fmax(values[run], np.fmax.reduce(cuts, 1), out=values[run], where=~self.is_finished[run])
+        self._values = torch.from_numpy(values).to(self._values.device)
+        self._refresh()
+
+    def _solve(self, engine: Engine, index: np.ndarray) -> None:
+        if len(index):
+            is_all, rows = len(index) == len(self._problem), torch.from_numpy(index).to(self._values.device)
+            problem, survey = (
+                (self._problem, self._survey) if is_all else (self._problem.take(rows), self._survey.take(rows))
+            )
+            # Under a `max_iter`, a warm start would give the winners more iterations than were allowed.
+            is_warm = not engine.exact and engine.options.max_iter is None
+            start = self._found.potentials[rows] if is_warm and self._found is not None else None
+            found = engine.run(problem, survey, start, completes=engine is self._engine)
+            self._store(rows, found, is_all)
+        self._refresh()
+
+    def _store(self, rows: Tensor, found: Found, is_all: bool) -> None:
+        if is_all:
+            self._found = found
+        else:
+            if self._found is None:
+                self._found = found._make(field.new_zeros(len(self._problem), *field.shape[1:]) for field in found)
+            for whole, part in zip(self._found, found):
+                whole[rows] = part
+        self._values[rows] = found.value.masked_fill(found.infeasible, math.inf)
+        self.errors[rows] = found.error.masked_fill(found.infeasible, 0)
+
+    def _refresh(self) -> None:
+        values = self._values + self._removed
+        ends = [values, values.addcmul(self._problem.eps, self.errors, value=_ROOM)]
+        if self._masses is not None:
+            ends = [torch.where(values < math.inf, self._masses.value(end), values) for end in ends]
+        self.bounds, hoped = torch.stack(ends).cpu().double().numpy()
+        self.is_finished |= self.bounds == math.inf
+        self.room = np.subtract(hoped, self.bounds, out=np.zeros_like(hoped), where=~self.is_finished)
