@@ -179,7 +179,7 @@ class Matrix(NamedTuple):
                 peak = self.row_exponents(row, kernel.shifts, exponents)
             if peak < NOTHING:
                 kernel.state.has_dead_bin = 1
-            kernel.row_origins[row] = -peak
+            kernel.row_origins[row] = -peak if peak < math.inf else 0.0
             for k in range(0, width, LANES):
                 logs = where_positive(load(pair.columns.weights, k), load(pair.columns.logs, k), math.inf)
                 store(kernel.entries, row * width + k, exp(like(kernel.entries, load(exponents, k) - peak - logs)))

@@ -68,15 +68,14 @@ class Masses:
         divergences = self.usable * (excess * excess.exp() - excess.expm1()) + (self.given - self.usable)
         divergences = torch.where(self.is_void[:, None], self.given, divergences)
         moved = log_mass.exp() * (unit_value + self.eps * (log_mass - logs.sum(1) - 1))
-        return moved.masked_fill(self.is_void, 0) + self.eps * self.given.prod(1) + (self.prices * divergences).sum(1)
+        value = moved.masked_fill(self.is_void, 0) + self.eps * self.given.prod(1) + (self.prices * divergences).sum(1)
+        return value.masked_fill(log_mass.exp() == math.inf, -math.inf)
 
-    def error(self, unit_value: Tensor, unit_error: Tensor) -> Tensor:
-        """The marginal error as a share of the largest mass. It is infinite if the plan overflows."""
+    def error(self, unit_value: Tensor, unit_error: Tensor, largest: float) -> Tensor:
+        """The marginal error as a share of the largest mass. It is infinite if the plan's mass is past `largest`."""
         mass = self.mass(unit_value).detach()
-        share = (mass / self.given.detach().amax(1)).clamp(max=1)
-        return torch.where(mass == math.inf, mass, (unit_error * share).nan_to_num(math.inf, math.inf)).masked_fill(
-            self.is_void, 0
-        )
+        errors = unit_error * (mass / self.given.detach().amax(1)).clamp(max=1)
+        return errors.nan_to_num(math.inf, math.inf).masked_fill(mass > largest, math.inf).masked_fill(self.is_void, 0)
 
 
 def split_masses(problem: Problem, may_forbid: bool, name: Callable[[int, int], str]) -> tuple[Problem, Masses]:

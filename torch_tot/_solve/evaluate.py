@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from .._gradients.outputs import EmptyOutputs, Outputs
@@ -47,7 +48,7 @@ def evaluate(
     value, offset = outputs.value() + survey.removed(problem.weights), survey.offset
     if masses is not None:
         outputs, offset = UnbalancedOutputs(outputs, offset, masses), offset.new_zeros(len(offset))
-        status = status._replace(error=masses.error(value.detach(), status.error))
+        status = status._replace(error=masses.error(value.detach(), status.error, torch.finfo(engine.dtype).max))
         value = masses.value(value)
     if may_forbid:
         value = value.masked_fill(status.infeasible, math.inf)
