@@ -42,3 +42,10 @@ def test_imports_run_downward():
         if floor.get(other, -1) <= floor[room]
     ]
     assert upward == []
+
+
+def test_the_compiled_core_stands_alone():
+    outside = {
+        module.split(".")[0] for _, module in imports("_compiled") if not module.startswith("torch_tot._compiled.")
+    }
+    assert {"numba", "numpy"} <= outside and outside.isdisjoint({"torch", "torch_tot", "scipy"})

@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 from experiments.benchmarks import plot, record, timing
-from experiments.benchmarks.suites import beside_peers, efficiency, phases, structured
+from experiments.benchmarks.suites import beside_peers, efficiency, operations, sets, structured, two_marginals
 from experiments.benchmarks.tables import Table
 
 SUITES = {
@@ -13,8 +13,12 @@ SUITES = {
     for suite in (
         beside_peers.points,
         beside_peers.multiview,
-        beside_peers.sets,
-        beside_peers.two,
+        sets.sets,
+        sets.training,
+        sets.padding,
+        two_marginals.two,
+        two_marginals.unbalanced,
+        two_marginals.rho,
         beside_peers.approximate,
         beside_peers.tiny,
         beside_peers.others,
@@ -25,7 +29,7 @@ SUITES = {
         efficiency.debias,
         efficiency.chain,
         structured.structured,
-        phases.phases,
+        operations.operations,
     )
 }
 

@@ -10,6 +10,9 @@ from torch import Tensor
 
 from experiments.benchmarks.problems import Problem, SetProblem, squared_distances
 
+RESOLVED = 1e-15  # Entries of a float32 plan under this share of the largest may have passed through an underflow.
+FITTING_ROUNDS = 300  # Of alternating least squares, which gains a digit every few rounds on these costs.
+
 
 def entropy(weights: Tensor) -> Tensor:
     """Returns the Shannon entropy along the last axis, in float64."""
@@ -33,6 +36,24 @@ def dense_error(problem: Problem, scalings: Sequence[Tensor]) -> float:
     for axis, g in enumerate(scalings):
         exponent += g.reshape(*g.shape[:-1], *(-1 if k == axis else 1 for k in range(len(scalings))))
     return plan_error(exponent.exp_(), problem.marginals)
+
+
+def unbalanced_error(problem: Problem, plan: Tensor) -> float:
+    """Fits two potentials to the plan's entries, and holds its marginals against the weights that they tilt.
+
+    The error is a share of the largest mass. The constant between the potentials is the one that suits the plan best.
+    """
+    assert problem.rho is not None
+    plan, (a, b) = plan.double(), (p.double() for p in problem.marginals)
+    known = (plan > RESOLVED * plan.max()).double()
+    sums = torch.where(known > 0, problem.eps * (plan / a[:, None] / b).log() + problem.cost(), 0)
+    rows, columns, g = sums.sum(1), sums.sum(0), torch.zeros_like(b)
+    for _ in range(FITTING_ROUNDS):
+        f = (rows - known @ g) / known.sum(1)
+        g = (columns - f @ known) / known.sum(0)
+    first, second = a * (-f / problem.rho).exp(), b * (-g / problem.rho).exp()
+    balance = (second.sum() / first.sum()).sqrt()
+    return plan_error(plan, [first * balance, second / balance]) / float(max(plan.sum(), a.sum(), b.sum()))
 
 
 def ring_error(problem: Problem, scalings: Sequence[Tensor], *, closed: bool) -> float:

@@ -12,25 +12,30 @@ from experiments.benchmarks.problems import TOL, Problem, SetProblem
 from experiments.benchmarks.race import Answer, Entry
 
 
-def solve(problem: Problem, *, graph: str = "complete", dense: bool = False, **options: Any) -> Entry:
+def solve(
+    problem: Problem, *, graph: str = "complete", dense: bool = False, library: Any = tot, **options: Any
+) -> Entry:
     """Returns `tot.solve` and its backward pass.
 
     Args:
         problem: Its clouds go through `tot.pairwise_cost`.
         graph: Which clouds the cost joins.
         dense: Whether to build the clouds' cost tensor, on the clock, and hand that over instead.
+        library: This release or an earlier one.
         **options: Passed on, for the rows that compare options.
     """
     inputs = [x.detach().requires_grad_() for x in problem.inputs]
-    options = {"tol": TOL, **options}
+    options = {"tol": TOL, **options} | ({} if problem.rho is None else {"rho": problem.rho})
 
     def call() -> tuple[Any, ...]:
-        cost: Any = inputs[0] if problem.is_dense else tot.pairwise_cost(inputs, graph=graph)
-        solution = tot.solve(cost.dense() if dense else cost, problem.marginals, eps=problem.eps, **options)
+        cost: Any = inputs[0] if problem.is_dense else library.pairwise_cost(inputs, graph=graph)
+        solution = library.solve(cost.dense() if dense else cost, problem.marginals, eps=problem.eps, **options)
         return solution, torch.autograd.grad(solution.value.sum(), inputs)
 
     def inspect(result: tuple[Any, ...]) -> Answer:
         solution, gradients = result
+        if problem.rho is not None:
+            return Answer(solution.value.detach(), list(gradients), checks.unbalanced_error(problem, gradients[0]))
         scalings = checks.log_scalings(solution.potentials, problem.marginals, problem.eps)
         if graph == "complete":
             error = checks.dense_error(problem, scalings)
@@ -41,30 +46,34 @@ def solve(problem: Problem, *, graph: str = "complete", dense: bool = False, **o
     return Entry(call, inspect)
 
 
-def set_call(first: Tensor, second: Tensor, ground: Any, **options: Any) -> Callable[[], tuple[Tensor, list[Tensor]]]:
+def set_call(
+    first: Tensor, second: Tensor, ground: Any, *, library: Any = tot, **options: Any
+) -> Callable[[], tuple[Tensor, list[Tensor]]]:
     """Returns a call of `tot.set_distance` that gives the distances and their gradients in both sets."""
     sets = [first.detach().requires_grad_(), second.detach().requires_grad_()]
 
     def call() -> tuple[Tensor, list[Tensor]]:
-        distance = tot.set_distance(sets[0], sets[1], ground, tol=TOL, **options)
+        distance = library.set_distance(sets[0], sets[1], ground, tol=TOL, **options)
         return distance.detach(), list(torch.autograd.grad(distance.sum(), sets))
 
     return call
 
 
-def set_loss(problem: SetProblem) -> Entry:
+def set_loss(problem: SetProblem, library: Any = tot) -> Entry:
     """Returns the unordered set loss without debiasing, and its backward pass."""
     first, second = problem.first, problem.second
 
     def inspect(result: tuple[Tensor, list[Tensor]]) -> Answer:
         distance, (f, g) = result
-        order = tot.match_sets(first, second, problem.ground, eps=problem.eps, debias=False, tol=TOL).order[..., None]
+        order = library.match_sets(first, second, problem.ground, eps=problem.eps, debias=False, tol=TOL).order[
+            ..., None
+        ]
         matched = SetProblem(first, second.take_along_dim(order, -2), problem.ground, problem.eps)
         error = checks.sum_error(matched, [f, g.take_along_dim(order, -2)])
         # POT's potentials are −inf at empty bins, so there is nothing there to compare.
         return Answer(distance, [f * (first > 0), g * (second > 0)], error)
 
-    return Entry(set_call(first, second, problem.ground, eps=problem.eps, debias=False), inspect)
+    return Entry(set_call(first, second, problem.ground, library=library, eps=problem.eps, debias=False), inspect)
 
 
 def approximate(problem: Problem, delta: float) -> Entry:

@@ -26,11 +26,13 @@ class Problem:
         inputs: What the gradient is taken in: the clouds `(*batch, n_k, dim)`, or one cost tensor.
         marginals: One tensor `(*batch, n_k)` for each axis.
         eps: The regularisation.
+        rho: The price on every marginal, if the problem is unbalanced.
     """
 
     inputs: list[Tensor]
     marginals: list[Tensor]
     eps: float
+    rho: float | None = None
 
     @property
     def is_dense(self) -> bool:

@@ -20,7 +20,11 @@ def two_marginals(problem: Problem) -> Iterator[Candidate]:
     def prepare(threshold: float) -> Entry:
         iterations = math.ceil(FIRST_ITERATIONS * TOL / threshold)
         return Entry(
-            lambda: geomloss.ot.solve(problem.inputs[0], reg=problem.eps, a=a, b=b, max_iter=iterations).plan,
+            lambda: (
+                geomloss.ot.solve(
+                    problem.inputs[0], reg=problem.eps, a=a, b=b, unbalanced=problem.rho, max_iter=iterations
+                ).plan
+            ),
             functools.partial(plan_answer, problem),
         )
 

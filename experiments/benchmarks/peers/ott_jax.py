@@ -28,6 +28,11 @@ SINKHORN_SETTINGS: dict[str, dict[str, Any]] = {
     },
     **{f"momentum {value}": {"momentum": Momentum(value=value), "inner_iterations": 5} for value in (1.7, 1.85)},
 }
+UNBALANCED_SETTINGS: dict[str, dict[str, Any]] = {
+    **{f"{name}, recentred": options | {"recenter_potentials": True} for name, options in SINKHORN_SETTINGS.items()},
+    "recentred": {"recenter_potentials": True, "inner_iterations": 3},
+    **SINKHORN_SETTINGS,
+}
 
 
 def multimarginal(problem: Problem) -> Iterator[Candidate]:
@@ -60,7 +65,14 @@ def two_marginals(problem: Problem) -> Iterator[Candidate]:
     def candidate(name: str, options: dict[str, Any]) -> Candidate:
         def solve(cost: Any, a: Any, b: Any, threshold: float) -> Any:
             solver = Sinkhorn(threshold=threshold, max_iterations=MAX_ITERATIONS, **options)
-            return solver(LinearProblem(Geometry(cost, epsilon=problem.eps), a, b)).matrix
+            if problem.rho is None:
+                return solver(LinearProblem(Geometry(cost, epsilon=problem.eps), a, b)).matrix
+            # Its entropy is relative to the counting measure, which matters once the marginals may move.
+            geometry = Geometry(
+                cost - problem.eps * (jax.numpy.log(a)[:, None] + jax.numpy.log(b)), epsilon=problem.eps
+            )
+            tau = problem.rho / (problem.rho + problem.eps)
+            return solver(LinearProblem(geometry, a, b, tau_a=tau, tau_b=tau)).matrix
 
         compiled = functools.cache(lambda: jax.jit(solve).lower(*arrays, 1.0).compile())
 
@@ -70,7 +82,8 @@ def two_marginals(problem: Problem) -> Iterator[Candidate]:
 
         return Candidate(f"OTT-JAX Sinkhorn, {name}", prepare)
 
-    return (candidate(*setting) for setting in SINKHORN_SETTINGS.items())
+    settings = SINKHORN_SETTINGS if problem.rho is None else UNBALANCED_SETTINGS
+    return (candidate(*setting) for setting in settings.items())
 
 
 def _value_and_gradient(problem: Problem, solver: Any) -> Callable[..., Any]:

@@ -25,6 +25,13 @@ SINGLE_SETTINGS = [
     ("sinkhorn", "numpy", "float64"),
     ("sinkhorn_log", "torch", "float32"),
 ]
+UNBALANCED_SETTINGS = [
+    ("sinkhorn_translation_invariant", "numpy", "float32"),
+    ("sinkhorn_translation_invariant", "numpy", "float64"),
+    ("sinkhorn", "numpy", "float32"),
+    ("sinkhorn", "torch", "float32"),
+    ("sinkhorn", "numpy", "float64"),
+]
 BATCH_SETTINGS = [
     ("sinkhorn", "torch", "float64"),
     ("sinkhorn", "torch", "float32"),
@@ -34,7 +41,7 @@ BATCH_SETTINGS = [
 
 def two_marginals(problem: Problem) -> Iterator[Candidate]:
     """Yields `ot.sinkhorn` on the cost matrix."""
-    for setting in SINGLE_SETTINGS:
+    for setting in SINGLE_SETTINGS if problem.rho is None else UNBALANCED_SETTINGS:
         yield Candidate(f"POT {', '.join(setting)}", functools.partial(_single_entry, problem, *setting))
 
 
@@ -58,7 +65,10 @@ def _single_entry(problem: Problem, method: str, backend: str, precision: str, t
     def call() -> Any:
         # A setting that underflows says so at length; the verified error already reports it.
         with warnings.catch_warnings(action="ignore"):
-            return ot.sinkhorn(a, b, cost, problem.eps, method=method, numItermax=MAX_ITERATIONS, stopThr=threshold)
+            options = {"method": method, "numItermax": MAX_ITERATIONS, "stopThr": threshold}
+            if problem.rho is None:
+                return ot.sinkhorn(a, b, cost, problem.eps, **options)
+            return ot.sinkhorn_unbalanced(a, b, cost, problem.eps, problem.rho, **options)
 
     return Entry(call, functools.partial(plan_answer, problem))
 
