@@ -24,6 +24,7 @@ class Draw:
     eps: float
     promised: bool
     size: float  # Of the costs that matter, which leaves out masks and padding.
+    rho: list | None = None
 
 
 def histograms(rng, shape, dtype):
@@ -69,7 +70,23 @@ def draw(seed):
         case = rng.choice(kinds)(rng, dtype, [rng.randint(2, {2: 25, 3: 9, 4: 5}[axes]) for _ in range(axes)])
     if exact:
         case.eps, case.promised = 0.0, case.promised or case.kind != "forbidden"
+    elif case.kind in ("dense", "forbidden", "factored", "points", "grid") and rng.random() < 0.3:
+        unbalance(rng, case)
     return case
+
+
+def unbalance(rng, case):
+    """Prices from 1e-3 to 1e6 times eps, some constraints and free axes, masses from 1e-6 to 1e6, and empty ones."""
+    case.rho = [rng.choice([case.eps * 10 ** rng.uniform(-3, 6)] * 4 + [0, math.inf]) for _ in case.marginals]
+    reach = min(6, 20 / len(case.rho))  # The product of the masses must fit float32.
+    common, may_be_empty = 10 ** rng.uniform(-reach, reach), math.inf not in case.rho
+    masses = [
+        common if rho == math.inf else 10 ** rng.uniform(-reach, reach) * (rng.random() > 0.05 * may_be_empty)
+        for rho in case.rho
+    ]
+    case.marginals = [(mass * p.detach()).requires_grad_() for mass, p in zip(masses, case.marginals)]
+    # Costs far below 0 make a plan that is not constrained overflow, which is reported.
+    case.promised &= math.inf in case.rho or bool(case.tensor.min() > -5 * (case.eps + sum(case.rho)))
 
 
 def huge(rng, dtype):

@@ -1,9 +1,11 @@
 """The check that no random problem gets a silent wrong answer.
 
-Run many more draws than the suite does with `python -m tests.random_draws FIRST_SEED COUNT`.
+Run many more draws than the suite does with `python -m tests.random_draws FIRST_SEED COUNT [BACKEND]`.
 """
 
+import contextlib
 import itertools
+import math
 import sys
 import warnings
 from collections import Counter
@@ -17,6 +19,14 @@ from tests import oracle
 from tests.draws import draw
 
 EXTREME = ("masks", "blocks", "huge slice", "high power", "far points")
+# The sizes up to which a problem takes a route of its own.
+SMALL_ROUTES = [
+    "_costs.network._DENSE_ENTRIES",
+    "_costs.network._SINGLE_ENTRIES",
+    "_costs.grid._FEW_CELLS",
+    "_costs.distances._FEW_DIFFERENCES",
+    "_sets.candidates._WORTH_TWO_SOLVES",
+]
 
 
 def dual_bound(tensor, marginals, potentials, slack):
@@ -82,22 +92,45 @@ def check_sets(case, eps, tol):
     return [matching.distance], bool(matching.converged.all())
 
 
-def check(seed):
+def check_unbalanced(case, eps, tol):
+    """The value must be the plan's objective, and the marginals those that the potentials ask for."""
+    solution = tot.solve(case.cost, case.marginals, eps=eps, rho=case.rho)
+    sizes = [p.shape[-1] for p in case.marginals]
+    plans, converged = solution.plan().detach().reshape(-1, *sizes), solution.converged.flatten()
+    for item in converged.nonzero()[:, 0]:
+        marginals, potentials = (
+            [v.detach().double().reshape(-1, n)[item] for v, n in zip(vectors, sizes)]
+            for vectors in (case.marginals, solution.potentials)
+        )
+        plan, tensor = plans[item].double(), case.tensor.reshape(-1, *sizes).expand_as(plans)[item]
+        found, rounding = [oracle.marginal(plan, k) for k in range(len(sizes))], torch.finfo(plans.dtype).eps
+        mass, product = max(float(plan.sum()), *(float(p.sum()) for p in marginals)), oracle.outer(marginals)
+        objective = (plan * tensor.masked_fill(plan == 0, 0)).sum() + case.eps * oracle.divergence(plan, product)
+        error, scale = 0, mass * (case.size + case.eps * 50) + case.eps * product.sum()
+        for own, p, f, rho in zip(found, marginals, potentials, case.rho):
+            if rho:
+                wanted = torch.where((p > 0) & ((own > 0) | (f != 0)), (p.log() - f / rho).exp(), 0)
+                error += ((own - wanted).abs() - 4 * rounding * wanted * (f / rho).abs()).sum()
+            if rho < math.inf:
+                objective, scale = objective + rho * oracle.divergence(own, p), scale + rho * (own - p).abs().sum()
+        assert error <= tol * mass or not plan.any()
+        largest = max((rho for rho in case.rho if rho < math.inf), default=0)
+        assert abs(solution.value.flatten()[item] - objective) <= 30 * tol * scale + largest * mass * (tol**2 + 1e-14)
+    return [solution.value, solution.transport_cost, *solution.potentials], bool(converged.all())
+
+
+def check(seed, backend):
     """Raise on a silent wrong answer. Returns what happened otherwise."""
-    if seed % 3:
-        return check_draw(seed)
-    # These problems are small, so a third of them are sent down the routes of large ones.
-    with (
-        mock.patch.multiple("torch_tot._costs.network", _DENSE_ENTRIES=0, _SINGLE_ENTRIES=0),
-        mock.patch("torch_tot._costs.grid._FEW_CELLS", 0),
-        mock.patch("torch_tot._costs.distances._FEW_DIFFERENCES", 0),
-    ):
+    with tot.backend(backend), contextlib.ExitStack() as stack:
+        # These problems are small, so a third of them are sent down the routes of large ones.
+        for name in [] if seed % 3 else SMALL_ROUTES:
+            stack.enter_context(mock.patch(f"torch_tot.{name}", 0))
         return check_draw(seed)
 
 
 def may_overflow(case, given, gradient):
     """A slope in the weights is a difference of costs, or at an empty bin a steep multiple, and may pass the dtype."""
-    if not any(given is marginal for marginal in case.marginals) or case.kind not in EXTREME:
+    if not any(given is marginal for marginal in case.marginals) or (case.kind not in EXTREME and not case.rho):
         return False
     is_at_the_top = case.tensor.abs().max() > torch.finfo(given.dtype).max / 100
     return bool(gradient[given > 0].isfinite().all() or (case.eps == 0 and is_at_the_top))
@@ -108,10 +141,11 @@ def check_draw(seed):
     tol = 1e-4 if case.marginals[0].dtype == torch.float32 else 1e-9
     eps = torch.tensor(case.eps, dtype=torch.float64, requires_grad=seed % 2 == 0)
     inputs = [*case.leaves, *case.marginals, *[eps] * eps.requires_grad]
+    checker = check_sets if case.kind in ("sum", "max") else check_unbalanced if case.rho else check_solution
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            outputs, converged = (check_sets if case.kind in ("sum", "max") else check_solution)(case, eps, tol)
+            outputs, converged = checker(case, eps, tol)
         except ValueError as error:
             assert case.kind == "forbidden" and not case.promised and "forbids" in str(error)
             return "refused as infeasible"
@@ -127,16 +161,16 @@ def check_draw(seed):
 
 
 if __name__ == "__main__":
-    first, count = map(int, sys.argv[1:])
+    first, count = map(int, sys.argv[1:3])
     tally = Counter()
-    for seed in range(first, first + count):
+    for seed, backend in itertools.product(range(first, first + count), sys.argv[3:] or ["auto", "torch"]):
         try:
-            result = check(seed)
+            result = check(seed, backend)
         except Exception as error:
             result = f"FAILED with {type(error).__name__}"
         tally[result] += 1
         if result.startswith("FAILED"):
             case = draw(seed)
-            print(f"seed {seed} ({case.kind}, eps={case.eps:.2g}): {result}", flush=True)
+            print(f"seed {seed} on {backend} ({case.kind}, eps={case.eps:.2g}, rho={case.rho}): {result}", flush=True)
     print(*(f"{number:6} {result}" for result, number in tally.most_common()), sep="\n")
     sys.exit(any(result.startswith("FAILED") for result in tally))

@@ -103,4 +103,4 @@ def test_a_target_that_the_batch_shares_meets_itself_once():
 
     with tot.backend("compiled"), mock.patch.object(Core, "solve", autospec=True, side_effect=Core.solve) as solve:
         tot.set_distance(oracle.histogram(4, 10, 3), oracle.histogram(4, 3), tot.Grid(4), eps=1)
-    assert [len(call.args[1]) for call in solve.call_args_list] == [30, 3]
+    assert [len(call.args[1]) for call in solve.call_args_list] == [30 + 3]

@@ -6,6 +6,7 @@ import random
 
 import pytest
 import torch
+from scipy.optimize import linear_sum_assignment
 
 import torch_tot as tot
 from tests import oracle
@@ -121,9 +122,8 @@ def test_a_padded_batch_is_the_least_over_all_partial_matchings_of_each_item(cas
 
 @pytest.mark.parametrize("eps", [0, 0.3])
 @pytest.mark.parametrize(("rho", "max_iter"), [(None, None), (None, 200), (0.5, None)])
-def test_pruning_finds_the_best_of_the_full_table(eps, rho, max_iter):
-    from scipy.optimize import linear_sum_assignment
-
+def test_pruning_finds_the_best_of_the_full_table(monkeypatch, eps, rho, max_iter):
+    monkeypatch.setattr("torch_tot._sets.candidates._WORTH_TWO_SOLVES", 0)
     options = {"cost": tot.Grid((3, 3)), "eps": eps or 0.05 * (rho is not None), "rho": rho, "max_iter": max_iter}
     P, Q = (4 * torch.randn(2, 30, 9, dtype=torch.float64)).softmax(-1), oracle.histogram(9, 2, 4, empty=[0, 5])
     prices = 0.1 * torch.randn(2, 30, dtype=torch.float64)
@@ -196,7 +196,7 @@ def test_gospa_is_a_metric_between_sets_of_mixed_sizes(root):
 
 @pytest.mark.parametrize("root", [1, 2])
 def test_gospa_of_point_masses_is_the_published_formula(root):
-    """Its other form: the best assignment of the smaller set under the cut distance, and half a cut-off for the rest."""
+    """Its other form: the smaller set's best assignment under the cut distance, and half a cut-off for the rest."""
     cells, sizes = torch.randint(10, (2, 12, 4)), torch.randint(5, (2, 12))
     expected = []
     for item in range(12):

@@ -27,6 +27,8 @@ from tests.known import (
     same_with_gradients,
 )
 
+pytestmark = pytest.mark.usefixtures("backend")
+
 
 @each_kind()
 @each_route

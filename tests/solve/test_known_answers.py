@@ -26,6 +26,8 @@ from tests.known import (
     swap_answers,
 )
 
+pytestmark = pytest.mark.usefixtures("backend")
+
 LINE = (torch.arange(3.0)[:, None] - torch.arange(3.0)).abs()
 # The gradient of the value in `A`, against `B` under `SWAP` at eps=0.5. It is orthogonal to `A`.
 GAUGED = [0.179784, -0.419496]

@@ -6,6 +6,8 @@ import torch
 import torch_tot as tot
 from tests import oracle
 
+pytestmark = pytest.mark.usefixtures("backend")
+
 
 def test_it_needs_far_fewer_iterations_than_plain_sweeps():
     cost = tot.pairwise_cost([torch.rand(8, 2, dtype=torch.float64) for _ in range(3)]).dense()

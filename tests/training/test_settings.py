@@ -78,7 +78,7 @@ def test_every_public_cost_is_safe_to_load():
 
 
 @pytest.mark.parametrize("saved", [[], [aten.sin.default], [aten.mm.default, aten.bmm.default]], ids=str)
-def test_selective_checkpointing_works_or_is_refused_by_name(saved):
+def test_selective_checkpointing_works_or_is_refused_by_name(backend, saved):
     def value(x):
         return tot.solve((x @ x.T).sin(), [None, None], eps=0.1).value
 

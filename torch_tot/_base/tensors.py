@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 Shape = tuple[int, ...]
+Index = Tensor | np.ndarray | slice
 
 # Entries that a chunked pass handles at once: few enough to stay in cache, enough to hide the cost of a call.
 CHUNK = 2**18
@@ -129,7 +130,7 @@ def batch_item(index: int, batch: Shape) -> str:
     return f" in batch item {position[0] if len(position) == 1 else position}"
 
 
-def take(tensor: Tensor, index: Tensor | slice) -> Tensor:
+def take(tensor: Tensor, index: Index) -> Tensor:
     """Some items of a flat batch. A batch of 1 is shared by all, and stays so."""
     return tensor if len(tensor) == 1 else tensor[index]
 
@@ -161,6 +162,17 @@ def pack(vectors: Sequence[Tensor]) -> Tensor:
 def unpack(packed: Tensor, sizes: Sequence[int]) -> list[Tensor]:
     """The vectors that `pack` stacked, as views."""
     return [row if size == row.shape[-1] else row[..., :size] for row, size in zip(packed.unbind(-2), sizes)]
+
+
+def to_host(tensor: Tensor) -> np.ndarray:
+    """The numbers of a plain tensor in float64. On an accelerator this waits for all that was launched."""
+    return tensor.numpy(force=True).astype(np.float64, copy=False)
+
+
+def to_device(array: np.ndarray, like: Tensor) -> Tensor:
+    """A copy on the device of `like`, and in its dtype if the array is floating."""
+    tensor = torch.from_numpy(np.ascontiguousarray(array))
+    return tensor.to(like.device, like.dtype if tensor.is_floating_point() else None, copy=True)
 
 
 def slices(count: int, step: int) -> list[slice]:

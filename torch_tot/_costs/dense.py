@@ -44,7 +44,7 @@ class Dense(Cost):
         single = single_suffices(support, accuracy)
         if len(tensor) == len(eps) == 1 < batch:
             # Without absorbed potentials, the kernel must hold the whole range of the cost.
-            if single and tensor.amax() - tensor.amin() <= _SINGLE_RANGE * eps:
+            if single and _is_narrow(tensor, eps):
                 yield partial(build, torch.float32, True)
             yield partial(build, precise, True)
         if batch == len(tensor) or batch * tensor.numel() <= limits.work_entries:
@@ -58,6 +58,11 @@ class Dense(Cost):
             return False
         matrix = self.tensors[0].flatten(1, half).flatten(2)
         return torch.equal(matrix, matrix.mT)
+
+
+def _is_narrow(tensor: Tensor, eps: Tensor) -> bool:
+    low, high, scale = torch.stack([*tensor.aminmax(), eps[0]]).tolist()
+    return high - low <= _SINGLE_RANGE * scale
 
 
 def dense_effort(sizes: Shape, batch: int, shared: bool) -> Effort:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._base.logspace import LOG2_E
 from .._base.products import outer, vector_matrix
-from .._base.tensors import CHUNK, Shape, slices, take, unpack
+from .._base.tensors import CHUNK, Shape, slices, take, to_host, unpack
 from .._problem.cost import Pairs
 from .._problem.support import Support
 from .linear import LinearKernel, drop_floor, exponentiate
@@ -35,12 +35,14 @@ class DenseKernel(LinearKernel):
         self._sizes = sizes = tuple(cost.shape[1:])
         self._half = min(range(1, len(sizes)), key=lambda k: math.prod(sizes[:k]) + math.prod(sizes[k:]))
         absorbed = support.common_barrier if shared else support.exponents(potentials)
-        magnitude = float(absorbed.nan_to_num(neginf=0).abs_().amax(-1).sum(-1).amax())
-        coarse = cost.dtype == dtype and not shared and magnitude * torch.finfo(dtype).eps <= accuracy
+        coarse = cost.dtype == dtype != potentials.dtype and not shared
+        if coarse:
+            sizes_by_axis = to_host(torch.linalg.vector_norm(absorbed.nan_to_num(neginf=0), math.inf, -1))
+            coarse = sizes_by_axis.sum(1).max() * torch.finfo(dtype).eps <= accuracy
         self._matrix = self._exponents(absorbed, eps, dtype, dtype if coarse else potentials.dtype)
         peak = exponentiate(self._matrix)
         # Exponents far from zero were rounded too coarsely. A NaN scale makes the kernel distrust itself.
-        peak = peak.masked_fill(peak.abs() * torch.finfo(dtype).eps > 2e-5, math.nan)
+        peak = peak.masked_fill(peak.abs() > 2e-5 / torch.finfo(dtype).eps, math.nan)
         super().__init__(sizes, support, potentials, absorbed, peak, dtype)
 
     def _exponents(self, absorbed: Tensor, eps: Tensor, dtype: torch.dtype, arithmetic: torch.dtype) -> Tensor:
@@ -70,8 +72,6 @@ class DenseKernel(LinearKernel):
 
     def pairs(self, potentials: Tensor) -> Pairs | None:
         self.load(potentials)
-        if not self.trusted():
-            return None
         everything = tuple(range(len(self._sizes)))
         sums, found = {everything: self._matrix}, {}
         for a, b in itertools.combinations(everything, 2):
@@ -94,15 +94,12 @@ class DenseKernel(LinearKernel):
 
     def gradients(self, potentials: Tensor, upstream: Tensor) -> list[Tensor] | None:
         self.load(potentials)
-        if not self.trusted():
-            return None
         rows, columns = outer(torch.mul, self.scalings[: self._half]), outer(torch.mul, self.scalings[self._half :])
         factor = upstream.to(rows.dtype)[:, None]
         plan = drop_floor(self._matrix)
         if self._shared:
             plan.mul_((rows * factor).mT @ columns)
-        elif bool((factor == 1).all()):
-            plan.mul_(columns[:, None]).mul_(rows[:, :, None])
         else:
+            # Last, since a scaling times a large gradient could overflow.
             plan.mul_(columns[:, None]).mul_(rows[:, :, None]).mul_(factor[:, None])
         return [plan.view(len(plan), *self._sizes).sum_to_size(self._cost.shape)]

@@ -1,19 +1,22 @@
 """Runs each no-grad operation on the fastest kernel that vouches for it, down to exact arithmetic."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.tensors import CHUNK, per_item, slices
+from .._base.tensors import CHUNK, per_item, slices, to_host
 from .._problem.cost import Kernel, Pairs
 from .._problem.plan import Plan
 from .._problem.problem import Problem
 from .._problem.support import Support
 
 _Result = TypeVar("_Result")
+Summary = Callable[[Tensor], list[Tensor]]
+"""Reduces a result to the few numbers `(batch, k)` that the host needs of it."""
 
 
 class Evaluator:
@@ -34,17 +37,23 @@ class Evaluator:
         """The relative rounding error of the last result."""
         return self._kernel.resolution if self._kernel else torch.finfo(self.problem.weights.dtype).eps
 
-    def sweep(self, potentials: Tensor, repeats: int = 1) -> Tensor:
-        """The potentials after fitting each axis in turn, `repeats` times. The plan then has mass 1."""
-        return self._run(potentials, lambda kernel, tilted: kernel.sweep(tilted, repeats, self._softness))
+    def sweep(self, potentials: Tensor, repeats: int, summary: Summary) -> tuple[Tensor, np.ndarray]:
+        """The potentials after fitting each axis in turn, `repeats` times, whose plan has mass 1, and their summary."""
+        return self._run(potentials, lambda kernel, tilted: kernel.sweep(tilted, repeats, self._softness), summary)
 
     def marginals(self, potentials: Tensor) -> Tensor:
         """The plan's one-way marginals, packed."""
-        return self._run(potentials, lambda kernel, tilted: kernel.marginals(tilted))
+        return self._run(potentials, _marginals)[0]
 
-    def pairs(self, potentials: Tensor) -> Pairs:
-        """The plan's two-way marginals."""
-        return self._run(potentials, lambda kernel, tilted: kernel.pairs(tilted))
+    def measure(self, potentials: Tensor, summary: Summary) -> np.ndarray:
+        """The summary of the `marginals`."""
+        return self._run(potentials, _marginals, summary)[1]
+
+    def pairs(self, potentials: Tensor, *, were_swept: bool = False) -> Pairs:
+        """The plan's two-way marginals. The kernel has already vouched for potentials that `were_swept` by it."""
+        if were_swept and self._kernel is not None and (pairs := self._kernel.pairs(self._tilted(potentials))):
+            return pairs
+        return self._run(potentials, lambda kernel, tilted: kernel.pairs(tilted))[0]
 
     def gradients(self, potentials: Tensor, upstream: Tensor) -> list[Tensor]:
         """The gradient of `Σ upstream·value` in each of the cost's tensors."""
@@ -53,29 +62,52 @@ class Evaluator:
             return _by_chunks(
                 problem, lambda at: Evaluator(problem.take(at), self._accuracy).gradients(potentials[at], upstream[at])
             )
-        found = self._run(potentials, lambda kernel, tilted: kernel.gradients(tilted, upstream), gradients=True)
+        found, _ = self._run(potentials, lambda kernel, tilted: kernel.gradients(tilted, upstream), gradients=True)
         self._kernel = None
         return found
 
+    def _tilted(self, potentials: Tensor) -> Tensor:
+        return potentials if self._softness is None else self.problem.tilted(potentials).mul_(self.support.present)
+
     def _run(
-        self, potentials: Tensor, operation: Callable[[Kernel, Tensor], _Result | None], gradients: bool = False
-    ) -> _Result:
-        if self._softness is not None:
-            potentials = self.problem.tilted(potentials).mul_(self.support.present)
-        if self._kernel is not None and (result := operation(self._kernel, potentials)) is not None:
-            return result
+        self,
+        potentials: Tensor,
+        operation: Callable[[Kernel, Tensor], _Result | None],
+        summary: Callable[[_Result], list[Tensor]] = lambda result: [],
+        gradients: bool = False,
+    ) -> tuple[_Result, np.ndarray]:
+        """The summary comes to the host in one transfer with the kernel's evidence."""
+        potentials = self._tilted(potentials)
+        for _ in self._candidates(potentials, gradients):
+            assert self._kernel is not None
+            if (result := operation(self._kernel, potentials)) is None:
+                continue
+            evidence = self._kernel.evidence()
+            parts = ([] if evidence is None else [evidence]) + summary(result)
+            numbers = to_host(torch.cat(parts, 1) if len(parts) > 1 else parts[0]) if parts else np.empty((0, 0))
+            split = 0 if evidence is None else evidence.shape[1]
+            if self._kernel.vouches(numbers[:, :split]):
+                return result, numbers[:, split:]
+            del result
+        raise AssertionError("exact arithmetic always vouches")
+
+    def _candidates(self, potentials: Tensor, gradients: bool) -> Iterator[None]:
+        """Puts one kernel after another in place."""
+        if self._kernel is not None:
+            yield
         problem = self.problem
         for build in problem.cost.kernels(self.support, problem.eps, self._accuracy, gradients):
             self._kernel = None  # Free one kernel before building the next.
             self._kernel = build(potentials)
-            if (result := operation(self._kernel, potentials)) is not None:
-                return result
+            yield
         # One exact sweep usually brings the fast kernels back into range. Where it does not, they are tried ever less.
         self._kernel = _ExactKernel(problem.constrained(), self._exact_uses)
         self._exact_uses *= 2
-        result = operation(self._kernel, potentials)
-        assert result is not None
-        return result
+        yield
+
+
+def _marginals(kernel: Kernel, potentials: Tensor) -> Tensor | None:
+    return kernel.marginals(potentials)
 
 
 class _ExactKernel(Kernel):

@@ -4,12 +4,13 @@ import math
 from abc import abstractmethod
 from collections.abc import Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._base.logspace import FLOOR, LOG2_E
 from .._base.products import single_products_are_rounded
-from .._base.tensors import Shape, per_item, unpack
+from .._base.tensors import Shape, pack, per_item, unpack
 from .._problem.cost import Kernel
 from .._problem.support import Support
 from .._problem.tilt import tilt
@@ -55,20 +56,20 @@ class LinearKernel(Kernel):
         dtype: torch.dtype,
     ) -> None:
         shift = support.logs - absorbed.nan_to_num(neginf=0)
-        bits = (potentials + shift).add_(support.barrier).mul_(LOG2_E)
-        peaks = bits.amax(-1, keepdim=True)
-        totals = bits.sub_(peaks).exp2_().sum(-1, keepdim=True).log2_().add_(peaks)
+        totals = (potentials + shift).add_(support.barrier).logsumexp(-1, keepdim=True)
         # The scalings' sums have a fixed product. The first axis takes all of it, since a sweep overwrites that one
         # before reading it. Many axes share it instead, which keeps the messages along a chain near 1.
         carriers = len(sizes) if len(sizes) > _MANY_AXES else 1
-        totals[:, :carriers] -= (totals.sum(1, keepdim=True) + log2_scale[:, None, None]) / carriers
-        self._shift = shift.sub_(totals, alpha=1 / LOG2_E).mul_(support.present)
+        product = totals.sum(1, keepdim=True).add_(log2_scale[:, None, None], alpha=1 / LOG2_E)
+        totals[:, :carriers].sub_(product, alpha=1 / carriers)
+        self._shift = shift.sub_(totals).mul_(support.present)
         self._shift_bits = torch.add(support.barrier, self._shift, alpha=LOG2_E)
         # Added before the logarithm: it gives empty bins a potential of 0, and keeps an underflow finite.
         self._filler = support.absent + torch.finfo(dtype).tiny
         self.resolution = torch.finfo(dtype).eps
-        self._support, self._margin = support, math.log(self.resolution) - FLOOR[dtype]
-        self.budget = support.lightest + self._margin
+        self._support = support
+        # The logarithm of the lightest bin to resolve, where a sweep has tilted the weights.
+        self._lightest: Tensor | None = None
         self._packed = torch.empty(shift.shape, dtype=dtype, device=shift.device)
         self._targets = unpack(support.weights.to(dtype), sizes)
         self.scalings = unpack(self._packed, sizes)
@@ -79,16 +80,25 @@ class LinearKernel(Kernel):
 
     def load(self, potentials: Tensor) -> None:
         """Set the scalings."""
-        self._packed.copy_(torch.add(self._shift_bits, potentials, alpha=LOG2_E).exp2_())
+        torch.exp2(torch.add(self._shift_bits, potentials, alpha=LOG2_E), out=self._packed)
 
     def changed(self, axis: int) -> None:
         """Called when a sweep has overwritten one scaling."""
 
-    def trusted(self) -> bool:
-        """Whether results at the present scalings are accurate. An overflow or a NaN fails the comparison too."""
-        return bool((self._packed.sum(-1).clamp_(min=1).log_().sum(-1) <= self.budget).all())
+    def evidence(self) -> Tensor:
+        sums = self._packed.sum(-1)
+        return sums if self._lightest is None else torch.column_stack([sums, self._lightest])
 
-    def sweep(self, potentials: Tensor, repeats: int, softness: Tensor | None) -> Tensor | None:
+    def vouches(self, evidence: np.ndarray) -> bool:
+        # An overflow or a NaN fails the comparison too.
+        return bool((np.log(np.maximum(evidence[:, : len(self.scalings)], 1)).sum(1) <= self.budget(evidence)).all())
+
+    def budget(self, evidence: np.ndarray) -> np.ndarray:
+        """The logarithm of the factor by which the kernel's floor may be magnified."""
+        lightest = self._support.lightest if self._lightest is None else evidence[:, -1]
+        return lightest + math.log(self.resolution) - FLOOR[self._packed.dtype]
+
+    def sweep(self, potentials: Tensor, repeats: int, softness: Tensor | None) -> Tensor:
         self.load(potentials)
         fitted = self._packed if softness is None else torch.zeros_like(self._packed)
         for _ in range(repeats):
@@ -98,12 +108,8 @@ class LinearKernel(Kernel):
                 if softness is not None:
                     lightest.append(self._tilt(axis, softness[:, axis], fitted))
                 self.changed(axis)
-        if lightest:
-            # The bins to resolve are the tilted ones.
-            self.budget = self._margin + torch.stack(lightest).amin(0)
-        if not self.trusted():
-            return None
-        return fitted.to(potentials.dtype, copy=True).add_(self._filler).log_().sub_(self._shift)
+        self._lightest = torch.stack(lightest).amin(0) if lightest else None
+        return torch.add(self._filler, fitted).log_().sub_(self._shift)
 
     def _tilt(self, axis: int, softness: Tensor, fitted: Tensor) -> Tensor:
         """Keep a scaling in `fitted` and tilt it. Returns the logarithm of the lightest tilted weight."""
@@ -115,11 +121,7 @@ class LinearKernel(Kernel):
         scaling.mul_(tilts.exp())
         return tilts.add_(support.logs[own]).amin(1)
 
-    def marginals(self, potentials: Tensor) -> Tensor | None:
+    def marginals(self, potentials: Tensor) -> Tensor:
         self.load(potentials)
-        if not self.trusted():
-            return None
-        found = torch.zeros_like(potentials)
-        for axis, message in self.messages():
-            torch.mul(self.scalings[axis], message, out=found[:, axis, : message.shape[1]])
-        return found
+        messages = dict(self.messages())
+        return (pack([messages[axis] for axis in range(len(messages))]) * self._packed).to(potentials.dtype)

@@ -6,11 +6,12 @@ from collections import Counter
 from collections.abc import Iterator
 from functools import reduce
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._base.logspace import LOG2_E
-from .._base.tensors import along, per_item, sum_except, unpack
+from .._base.tensors import along, per_item, sum_except, to_host, unpack
 from .._contraction.messages import Messages, leaf_shape
 from .._contraction.tree import Tree
 from .._problem.cost import Cost, Pairs
@@ -52,13 +53,15 @@ class NetworkKernel(LinearKernel):
         super().load(potentials)
         self._messages = Messages(self._tree, [*self._leaves, *self._factors], logarithmic=False)
 
-    def trusted(self) -> bool:
+    def vouches(self, evidence: np.ndarray) -> bool:
         # The general bound multiplies over all axes, so a long chain always fails it. But an error in one contraction
         # reaches the total only through the two messages that meet it there.
-        if super().trusted():
+        if super().vouches(evidence):
             return True
         terms = math.log(len(self._tree.shared) * self._tree.largest)
-        return bool((2 * (self._messages.largest().clamp_(min=1).log_() + terms) <= self.budget).all())
+        return bool(
+            (2 * (np.log(np.maximum(to_host(self._messages.largest()), 1)) + terms) <= self.budget(evidence)).all()
+        )
 
     def changed(self, axis: int) -> None:
         self._messages.set(axis, self._leaves[axis])
@@ -69,8 +72,6 @@ class NetworkKernel(LinearKernel):
 
     def pairs(self, potentials: Tensor) -> Pairs | None:
         self.load(potentials)
-        if not self.trusted():
-            return None
         sizes, found = self._cost.sizes, {}
         for k, axes in enumerate(self._cost.touched):
             mass = self._messages.into(self._tree.axes + k) * self._factors[k] if len(axes) > 1 else None
@@ -84,8 +85,6 @@ class NetworkKernel(LinearKernel):
 
     def gradients(self, potentials: Tensor, upstream: Tensor) -> list[Tensor] | None:
         self.load(potentials)
-        if not self.trusted():
-            return None
         found = []
         for k, (factor, tensor) in enumerate(zip(self._factors, self._cost.tensors)):
             mass = self._messages.into(self._tree.axes + k) * drop_floor(factor)

@@ -4,13 +4,13 @@ Inside the library a batch is flat. Weights and potentials are packed as `(batch
 bins, and potentials are in units of `eps`: the plan is `(⊗weights)·exp(⊕potentials − C/eps)`.
 """
 
-import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -44,7 +44,7 @@ class Field(ABC):
 
 
 class Kernel(ABC):
-    """No-grad operations at one `eps`. Each returns `None` when it cannot vouch for its arithmetic."""
+    """No-grad operations at one `eps`. Each may return `None`, and a result counts only if the kernel `vouches`."""
 
     resolution: float
     """The relative rounding error of a mass."""
@@ -59,6 +59,14 @@ class Kernel(ABC):
     @abstractmethod
     def marginals(self, potentials: Tensor) -> Tensor | None:
         """The plan's one-way marginals, packed."""
+
+    def evidence(self) -> Tensor | None:
+        """Numbers `(batch, k)` that say whether the last result is accurate; `None` if every result is."""
+        return None
+
+    def vouches(self, evidence: np.ndarray) -> bool:
+        """The verdict on them, once they are on the host."""
+        return True
 
     def pairs(self, potentials: Tensor) -> Pairs | None:
         """The plan's two-way marginals, for each pair of axes in increasing order."""
@@ -112,8 +120,8 @@ class Cost(ABC):
 
     def with_tensors(self, tensors: Sequence[Tensor]) -> Self:
         """The same structure on other numbers."""
-        other = copy.copy(self)
-        other.tensors = tuple(tensors)
+        other = object.__new__(type(self))
+        other.__dict__.update(self.__dict__, tensors=tuple(tensors))
         return other
 
     def name(self, tensor: int) -> str:

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from .plan import Plan
 from .problem import Problem
-from .survey import Survey
 
 
 def dead_bins(problem: Problem) -> Tensor:
@@ -23,7 +22,7 @@ def dead_bins(problem: Problem) -> Tensor:
     return dead
 
 
-def refuse_dead_bins(problem: Problem, survey: Survey, name: Callable[[int, int], str]) -> None:
+def refuse_dead_bins(problem: Problem, name: Callable[[int, int], str]) -> None:
     """Refuse a dead bin that has mass, in the marginal called `name(item, axis)`."""
 
     def check(plain: Problem) -> list[Tensor]:
@@ -34,5 +33,4 @@ def refuse_dead_bins(problem: Problem, survey: Survey, name: Callable[[int, int]
             )
         return [plain.weights[:, 0, 0].clone()]
 
-    if survey.may_forbid():
-        problem.detach().apply(check)
+    problem.detach().apply(check)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._base.opaque import Rule, opaque
-from .._base.tensors import take
+from .._base.tensors import Index, take
 from .cost import Cost
 from .plan import Plan
 from .tilt import Tilt, tilt
@@ -26,7 +26,7 @@ class Problem:
     rho: Tensor | None = None
 
     def __len__(self) -> int:
-        return len(self.weights)
+        return self.weights.shape[0]
 
     @property
     def tensors(self) -> tuple[Tensor, ...]:
@@ -42,17 +42,13 @@ class Problem:
         """The same problem outside the autograd graph."""
         return self.rebuilder()(*(tensor.detach() for tensor in self.tensors))
 
-    def take(self, index: Tensor | slice) -> "Problem":
+    def take(self, index: Index) -> "Problem":
         """Some items of the batch."""
         return self.rebuilder()(self.weights[index], *(take(tensor, index) for tensor in self.tensors[1:]))
 
     def has_empty_bins(self) -> bool:
         """Whether some bin, padding aside, has no mass."""
         return bool(self.weights.count_nonzero() != len(self) * sum(self.cost.sizes))
-
-    def eps_scale(self, scales: Tensor) -> Tensor:
-        """Per-problem `scales` to derive an eps from; their largest if the batch shares a tensor, and so a kernel."""
-        return scales.amax(0, keepdim=True) if any(len(tensor) == 1 for tensor in self.cost.tensors) else scales
 
     def softness(self) -> Tensor:
         """`eps/(eps + rho)`, `(batch or 1, d, 1)`: 0 for a constraint and 1 for a free marginal."""

@@ -6,6 +6,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from .._base.tensors import to_host
+
 
 class Support:
     """Packed weights, with their empty bins as masks of numbers: on a CPU, boolean masks are ten times slower.
@@ -15,7 +17,7 @@ class Support:
         absent: The reverse.
         logs: The logarithms of the weights, and 0 at empty bins.
         barrier: 0 at bins with mass and `-inf` at the others.
-        lightest: Each problem's least entry of `logs`.
+        lightest: Each problem's least entry of `logs`, on the host.
     """
 
     def __init__(self, weights: Tensor) -> None:
@@ -23,8 +25,8 @@ class Support:
         self.present = weights.sign()
         self.absent = 1 - self.present
         self.logs = (weights + self.absent).log_()
-        self.barrier = _barrier(self.present)
-        self.lightest = self.logs.amin((1, 2))
+        self.barrier = torch.threshold(-self.absent, -0.5, -math.inf)
+        self.lightest = to_host(self.logs.amin((1, 2)))
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -32,12 +34,8 @@ class Support:
     @cached_property
     def common_barrier(self) -> Tensor:
         """A barrier for the whole batch, at the bins that are empty in every problem."""
-        return _barrier(self.present.amax(0, keepdim=True))
+        return self.barrier.amax(0, keepdim=True)
 
     def exponents(self, potentials: Tensor) -> Tensor:
         """`log(weights) + potentials`."""
         return (potentials + self.logs).add_(self.barrier)
-
-
-def _barrier(present: Tensor) -> Tensor:
-    return torch.threshold(present - 1, -0.5, -math.inf)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._base.opaque import is_transformed
-from .._base.tensors import Shape, along, batch_item, per_item, unpack
+from .._base.tensors import Index, Shape, along, batch_item, per_item, to_host, unpack
 from .cost import Bounds, Cost
 from .problem import Problem
 
@@ -38,7 +38,7 @@ class Survey(NamedTuple):
     ceiling: Tensor
     shifts: Tensor
 
-    def take(self, index: Tensor | slice) -> "Survey":
+    def take(self, index: Index) -> "Survey":
         """Some items of the batch."""
         return Survey(*(field[index] for field in self))
 
@@ -52,7 +52,7 @@ class Survey(NamedTuple):
 
     def may_forbid(self) -> bool:
         """False if no tuple is forbidden."""
-        return is_transformed() or bool(self.ceiling.min() < math.inf)
+        return is_transformed() or bool(to_host(self.ceiling).min() < math.inf)
 
 
 def prepare(problem: Problem, batch: Shape = (), *, levels_slices: bool = False) -> tuple[Problem, Survey]:
@@ -85,20 +85,20 @@ def _bounded(batch: Shape, problem: Problem) -> Survey:
 def _glance(problem: Problem) -> Survey | None:
     """The survey of one finite, narrow tensor that lies near zero, in a few operations. `None` for any other cost."""
     tensor, *others = problem.cost.tensors
-    if others or not tensor.is_cpu or is_transformed():
+    if others or tensor.is_meta or is_transformed():
         return None
     entries = tensor.detach()
     extremes = entries.aminmax() if len(entries) == 1 else (entries.flatten(1).amin(1), entries.flatten(1).amax(1))
     fields = np.zeros((4, len(problem)))
     _, low, spread, ceiling = fields
-    low[:], ceiling[:] = (extreme.numpy() for extreme in extremes)
+    low[:], ceiling[:] = map(to_host, extremes)
     if not -1e300 < low.min() <= ceiling.max() < 1e300:
         return None
     spread[:] = ceiling - low
-    if (np.maximum(low, -ceiling) > spread).any() or (spread > _NARROW * problem.eps.detach().numpy()).any():
+    if (np.maximum(low, -ceiling) > spread).any() or (spread > _NARROW * to_host(problem.eps)).any():
         return None
     ceiling[:] = math.inf
-    measured = torch.from_numpy(fields).to(problem.weights.dtype)
+    measured = torch.from_numpy(fields).to(problem.weights)
     return Survey._make([*measured.unbind(), measured.new_empty((len(problem), 0, 0))])
 
 

@@ -22,6 +22,8 @@ from .._solve.weights import Namer
 BINS_AT_ONCE = 2**19
 # The tolerance of the rough solves. Their values are far closer, since the dual's error is of second order.
 _ROUGH = 0.4
+# Where a sweep of all candidates takes fewer microseconds than this, one solve is quicker than a rough and a fine one.
+_WORTH_TWO_SOLVES = 250.0
 # Finishing adds about this many times eps·error to a value. Rivals within that are finished too, which saves rounds.
 _ROOM = 2.0
 # What a bound gives up of its terms' sizes, so that their rounding cannot lift it above the value.
@@ -39,22 +41,22 @@ class Candidates:
     """
 
     def __init__(self, engine: Engine, problem: Problem, survey: Survey, name: Namer) -> None:
-        problem, self._masses = problem.detach(), None
+        problem, self._masses, may_forbid = problem.detach(), None, survey.may_forbid()
         if problem.rho is not None:
-            problem, self._masses = split_masses(problem, survey.may_forbid(), name)
+            problem, self._masses = split_masses(problem, may_forbid, name)
         self._engine, self._problem, self._survey = engine, problem, survey
         self._removed = survey.removed(problem.weights)
         self._found: Found | None = None
         self._values, self.errors = survey.low.clone(), torch.zeros_like(self._removed)
         self.is_finished = np.zeros(len(problem), np.bool_)
-        if survey.may_forbid():
+        if may_forbid:
             is_dead = (dead_bins(problem) & (problem.weights > 0)).flatten(1).any(1)
             self._values.masked_fill_(is_dead, math.inf)
             self.is_finished |= is_dead.numpy(force=True)
         options = engine.options
         if engine.exact:
             self._refresh()
-        elif options.tol != 0 and engine.tol < _ROUGH:
+        elif options.tol != 0 and engine.tol < _ROUGH and problem.cost.effort(len(problem)).sweep > _WORTH_TWO_SOLVES:
             self._solve(replace(engine, options=replace(options, tol=_ROUGH)), np.flatnonzero(~self.is_finished))
         else:
             self.finish(np.arange(len(problem)))

@@ -28,6 +28,7 @@ class Members:
         origins: For each member, its flat index among the slots `(*batch, size)`.
         settings: For each member, its place in the flat batch of `SETTINGS`.
         clouds: For each member, its place in `points` `(clouds, n, dim)`, if the cost has any.
+        sides: What was `joined` to make these, if anything.
     """
 
     name: str
@@ -39,6 +40,7 @@ class Members:
     settings: np.ndarray
     clouds: np.ndarray | None = None
     points: Tensor | None = None
+    sides: tuple["Members", ...] = ()
 
     def __len__(self) -> int:
         return len(self.origins)
@@ -50,6 +52,10 @@ class Members:
 
     def describe(self, member: int) -> str:
         """Words for one member, as the user wrote it."""
+        for side in self.sides:
+            if member < len(side):
+                return side.describe(member)
+            member -= len(side)
         item, slot = divmod(int(self.origins[member]), self.size)
         return f"{self.name}{'' if self.is_single else f'[..., {slot}, :]'}{batch_item(item, self.batch)}"
 
@@ -57,6 +63,17 @@ class Members:
         """The problems that debiasing needs."""
         everyone = np.arange(len(self))
         return Pairs(self, everyone, self, everyone)
+
+
+def joined(first: Members, second: Members) -> Members:
+    """The members of two sides on the same bins, to solve as one batch. Their `rows` mean nothing."""
+    return replace(
+        first,
+        weights=torch.cat([first.weights, second.weights]),
+        origins=np.concatenate([first.origins, second.origins]),
+        settings=np.concatenate([first.settings, second.settings]),
+        sides=(first, second),
+    )
 
 
 class Pairs(NamedTuple):

@@ -7,10 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._base.tensors import to_host
 from .._solve.engine import Engine, Found, Status
 from .._solve.evaluate import evaluate, evaluate_nothing
 from .grounds import Ground
-from .members import Members, Pairs, select
+from .members import Members, Pairs, joined, select
 
 
 class Solved(NamedTuple):
@@ -47,8 +48,12 @@ def solve_pairs(engine: Engine, ground: Ground, pairs: Pairs, found: Found | Non
 
 
 def solve_self_terms(engine: Engine, ground: Ground, first: Members, second: Members) -> SelfTerms:
-    """A member that many items share is solved once."""
-    return SelfTerms(*(solve_pairs(engine, ground, members.against_themselves()) for members in (first, second)))
+    """A member that many items share is solved once. Sides on the same bins make one batch."""
+    if not ground.shares_bins:
+        return SelfTerms(*(solve_pairs(engine, ground, members.against_themselves()) for members in (first, second)))
+    value, status = solve_pairs(engine, ground, joined(first, second).against_themselves())
+    parts = [field.split([len(first), len(second)]) for field in (value, *status)]
+    return SelfTerms(*(Solved(own, Status(*fields)) for own, *fields in zip(*parts)))
 
 
 def debiased(ground: Ground, pairs: Pairs, values: Tensor, own: SelfTerms) -> Tensor:
@@ -100,7 +105,7 @@ def total_of(engine: Engine, distances: Tensor, partners: np.ndarray, behind: li
     zeros = torch.zeros_like(distances)
     worst = Status(zeros, zeros.long(), zeros.bool())
     for status, rows in behind:
-        if len(status.error) and not status.error.max() <= engine.tol:
+        if len(status.error) and not to_host(status.error).max() <= engine.tol:
             index = torch.from_numpy(rows).to(zeros.device)
             is_fine = (status.error <= engine.tol)[index] | (index < 0)
             worst = Status(

@@ -46,8 +46,8 @@ def obstacle(problem: Problem, options: Options, *, must_be_faster: bool) -> str
 def items_of(problem: Problem, survey: Survey, count: int) -> Any:
     """The core's `Items` for `count` items, each of which has its own problem and survey or shares the only one."""
     low, spread, ceiling = (for_each(field, count) for field in (survey.low, survey.spread, survey.ceiling))
-    is_aligned = all(len(tensor) in (1, len(survey.spread)) for tensor in problem.cost.tensors)
-    unmasked = unmasked_spread(problem, survey.spread) if is_aligned else None
+    eps, is_aligned = as_array(problem.eps), all(len(t) in (1, len(survey.spread)) for t in problem.cost.tensors)
+    unmasked = unmasked_spread(problem.cost, eps, spread[: len(survey.spread)]) if is_aligned else None
     return load().Items(
         eps=for_each(problem.eps, count),
         rho=np.full((count, len(problem.cost.sizes)), math.inf)
@@ -55,7 +55,7 @@ def items_of(problem: Problem, survey: Survey, count: int) -> Any:
         else for_each(problem.rho, count),
         low=low,
         spread=spread,
-        unmasked=spread if unmasked is None else for_each(unmasked, count),
+        unmasked=spread if unmasked is None else np.resize(unmasked, count),
         ceiling=ceiling,
         total=count,
     )

@@ -40,7 +40,8 @@ def evaluate(
     masses, may_forbid = None, survey.may_forbid()
     if problem.rho is not None:
         problem, masses = split_masses(problem, may_forbid, name)
-    refuse_dead_bins(problem, survey, name)
+    if may_forbid:
+        refuse_dead_bins(problem, name)
     if found is None:
         outputs, status = engine.solve(problem, survey, None if start is None else start(problem))
     else:

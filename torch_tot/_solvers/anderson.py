@@ -1,8 +1,12 @@
 """Proposals by Anderson mixing: the affine combination of recent sweeps whose changes cancel best."""
 
+import math
+
+import numpy as np
 import torch
 from torch import Tensor
 
+from .._base.tensors import to_device
 from .._kernels.evaluator import Evaluator
 
 _DEPTH = 8
@@ -15,55 +19,68 @@ _REACH = 10.0
 
 
 class Anderson:
-    """Holds each problem's recent sweeps."""
+    """Holds each problem's recent sweeps on the device, and their small Gram matrix on the host."""
 
     def __init__(self, weights: Tensor) -> None:
-        # Under this weighting a sweep's Jacobian is closest to symmetric, and light bins do not steer the step.
-        self._weights, self._metric = weights, weights.sqrt()
-        self._results = weights.new_empty(_DEPTH, *weights.shape)
-        self._changes = torch.empty_like(self._results)
-        self._ones = weights.new_ones(1, _DEPTH, 1)
-        ridge = max(_RIDGE, 8 * torch.finfo(weights.dtype).eps)
-        self._ridge = 1 + ridge * torch.eye(_DEPTH, dtype=weights.dtype, device=weights.device)
-        self._count = 0
-        self._rejected: Tensor | None = None
+        self._results, self._changes = weights.new_empty(2, len(weights), _DEPTH, *weights.shape[1:]).unbind()
+        self._ridge = max(_RIDGE, 8 * torch.finfo(weights.dtype).eps)
+        self._gram = np.zeros((len(weights), _DEPTH, _DEPTH))
+        self.restart()
 
-    def keep(self, index: Tensor) -> None:
+    def keep(self, index: np.ndarray) -> None:
         """Go on with these problems only."""
-        self._weights, self._metric = self._weights[index], self._metric[index]
-        self._rejected = None if self._rejected is None else self._rejected[index]
-        known = self._results[: self._count], self._changes[: self._count]
-        self._results, self._changes = (self._metric.new_empty(_DEPTH, *self._metric.shape) for _ in known)
-        for old, new in zip(known, (self._results, self._changes)):
-            torch.index_select(old, 1, index, out=new[: self._count])
+        self._results, self._changes = self._results[index], self._changes[index]
+        self._gram, self._is_known = self._gram[index], self._is_known[index]
 
     def restart(self) -> None:
         """Prepare for a new eps."""
-        self._count, self._rejected = 0, None
+        self._count, self._is_known = 0, np.zeros((len(self._gram), _DEPTH), np.bool_)
+        self._is_proposal = np.zeros(len(self._gram), np.bool_)
 
-    def learn(self, result: Tensor, change: Tensor, rejected: Tensor | None) -> None:
-        """Record a sweep. A problem whose proposal was rejected forgets all but its last good sweep."""
-        slot = self._count % _DEPTH
+    def observe(self, result: Tensor, change: Tensor, weighted: Tensor) -> Tensor:
+        """Record a sweep. Returns the inner products of its change with the recent ones, for `learn`.
+
+        Under the weights a sweep's Jacobian is closest to symmetric, and light bins do not steer the step.
+        """
+        slot, depth = self._count % _DEPTH, min(self._count + 1, _DEPTH)
         # Constants that move between the axes do not change the plan, and must not steer the mixing.
-        change = change - (change * self._weights).sum(-1, keepdim=True)
-        torch.add(result, change, alpha=_OVERSHOOT, out=self._results[slot])
-        torch.mul(change, self._metric, out=self._changes[slot])
-        if rejected is not None:
-            index = rejected.nonzero()[:, 0]
-            self._results[:, index] = self._results[slot - 1, index]
-            self._changes[:, index] = self._changes[slot - 1, index]
-        self._count, self._rejected = self._count + 1, rejected
+        torch.sub(change, weighted.sum(-1, keepdim=True), out=self._changes[:, slot])
+        torch.add(result, self._changes[:, slot], alpha=_OVERSHOOT, out=self._results[:, slot])
+        return torch.bmm(weighted.flatten(1)[:, None], self._changes[:, :depth].flatten(2).mT)[:, 0]
+
+    def learn(self, products: np.ndarray, has_fallen: np.ndarray) -> np.ndarray:
+        """Returns whose proposal is rejected. Those problems forget all but their last good sweep."""
+        slot, depth, rejected = self._count % _DEPTH, products.shape[1], has_fallen & self._is_proposal
+        self._gram[:, slot, :depth] = self._gram[:, :depth, slot] = products
+        self._is_known[:, slot] = products[:, slot] > 0
+        self._is_known[rejected] &= np.arange(_DEPTH) == (slot - 1) % _DEPTH
+        self._count += 1
+        return rejected
 
     def propose(self, evaluator: Evaluator, potentials: Tensor) -> Tensor:
-        """The mixture; `potentials` themselves while there is nothing to mix, and after a rejection."""
+        """The mixture; `potentials` themselves while there is nothing to mix."""
         depth = min(self._count, _DEPTH)
-        if depth < 2:
+        self._is_proposal = self._is_known.sum(1) > 1
+        if not self._is_proposal.any():
             return potentials
-        results, changes = (past[:depth].flatten(2).transpose(0, 1) for past in (self._results, self._changes))
-        gram = torch.bmm(changes, changes.mT).mul_(self._ridge[:depth, :depth])
-        shares = torch.linalg.solve_ex(gram, self._ones[:, :depth])[0].mT
-        mixed = torch.bmm(shares.div_(shares.sum(2, keepdim=True)), results)
-        step = mixed.view_as(potentials).sub_(potentials).nan_to_num_(0, 0, 0)
-        if self._rejected is not None:
-            step[self._rejected] = 0
-        return potentials.addcdiv(step, step.abs().amax((1, 2), keepdim=True).clamp_(min=_REACH), value=_REACH)
+        shares = self._shares(depth)
+        self._is_proposal &= np.isfinite(shares).all(1)
+        floors = np.where(self._is_proposal, _REACH, math.inf)
+        sent = to_device(np.column_stack([np.where(self._is_proposal[:, None], shares, 0), floors]), potentials)[
+            :, None
+        ]
+        step = torch.baddbmm(
+            potentials.flatten(1)[:, None], sent[..., :-1], self._results[:, :depth].flatten(2), beta=-1
+        )
+        sizes = torch.linalg.vector_norm(step, math.inf, 2, keepdim=True).maximum(sent[..., -1:])
+        return potentials.addcdiv(step.view_as(potentials), sizes, value=_REACH)
+
+    def _shares(self, depth: int) -> np.ndarray:
+        is_known, identity = self._is_known[:, :depth], np.eye(depth)
+        gram = np.where(is_known[:, None] & is_known[..., None], self._gram[:, :depth, :depth], identity)
+        with np.errstate(all="ignore"):
+            try:
+                shares = np.linalg.solve(gram * (1 + self._ridge * identity), is_known[..., None].astype(float))[..., 0]
+            except np.linalg.LinAlgError:
+                return np.full(is_known.shape, math.nan)
+            return shares / shares.sum(1, keepdims=True)

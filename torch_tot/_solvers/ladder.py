@@ -2,10 +2,10 @@
 
 import math
 
-import torch
+import numpy as np
 from torch import Tensor
 
-from .._base.tensors import take
+from .._base.tensors import to_device
 
 # About what eps is divided by from stage to stage.
 _RATIO = 3.0
@@ -25,33 +25,37 @@ class Ladder:
         left: How many stages follow it.
     """
 
-    def __init__(self, target: Tensor, spread: Tensor) -> None:
+    def __init__(self, target: np.ndarray, spread: np.ndarray) -> None:
         self._target, self._spread = target, spread
-        self.eps = (spread / _EASY).minimum(target * _TALLEST).maximum(target)
-        height = math.log(float((self.eps / target).max()))
+        self.eps = np.maximum(np.minimum(spread / _EASY, target * _TALLEST), target)
+        height = math.log((self.eps / target).max())
         self.left = math.floor(height / math.log(_RATIO) + 0.5)
         self._ratio = math.exp(height / max(self.left, 1))
-        self._earlier: tuple[Tensor, Tensor] | None = None
+        self._earlier: tuple[np.ndarray, Tensor] | None = None
         if self.left == 0:
             self.eps = target
 
-    def keep(self, index: Tensor) -> None:
+    def keep(self, index: np.ndarray) -> None:
         """Go on with these problems only."""
-        self._target, self._spread, self.eps = (take(t, index) for t in (self._target, self._spread, self.eps))
+        self._target, self._spread, self.eps = (
+            v if len(v) == 1 else v[index] for v in (self._target, self._spread, self.eps)
+        )
         self._earlier = None
 
-    def tolerance(self, tol: float) -> Tensor:
+    def tolerance(self, tol: float) -> np.ndarray:
         """The error at which each problem may leave this stage."""
-        return (_STAGE_ERROR * self.eps / self._spread).clamp_(max=_LOOSEST).clamp_(min=tol)
+        return np.maximum(_STAGE_ERROR * self.eps / np.maximum(self._spread, _STAGE_ERROR * self.eps / _LOOSEST), tol)
 
     def descend(self, potentials: Tensor, *, to_the_end: bool = False) -> Tensor:
         """Move to the next stage, and predict its potentials: in the cost's units they are nearly linear in eps."""
-        eps, here = self.eps, potentials * self.eps[:, None, None]
+        eps, earlier = self.eps, self._earlier
         self.left = 0 if to_the_end else self.left - 1
-        self.eps = (eps / self._ratio).maximum(self._target) if self.left else self._target
-        predicted = here
-        if self._earlier is not None:
-            slope = torch.nan_to_num((self.eps - eps) / (eps - self._earlier[0]), 0, 0, 0).clamp_(max=1)
-            predicted = here.addcmul(here - self._earlier[1], slope[:, None, None])
-        self._earlier = eps, here
-        return predicted / self.eps[:, None, None]
+        self.eps = np.maximum(eps / self._ratio, self._target) if self.left else self._target
+        self._earlier = eps, potentials
+        if earlier is None:
+            return potentials * to_device(eps / self.eps, potentials)[:, None, None]
+        slope = np.minimum(np.divide(self.eps - eps, eps - earlier[0], out=0 * eps, where=eps != earlier[0]), 1)
+        own, other = to_device(np.stack([(1 + slope) * eps, -slope * earlier[0]]) / self.eps, potentials)[
+            ..., None, None
+        ]
+        return (potentials * own).addcmul_(earlier[1], other)

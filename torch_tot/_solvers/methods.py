@@ -6,15 +6,17 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.tensors import slices
+from .._base.tensors import slices, to_device
 from .._problem.outcome import Outcome
 from .._problem.problem import Problem
 from .._problem.survey import Survey
 from .greedy import Greedy
 from .loop import StepRule, Stopping, iterate
+from .scales import Scales, eps_scale, read_scales
 from .sinkhorn import Sinkhorn
 from .staged import Staged
 
@@ -22,7 +24,7 @@ from .staged import Staged
 MAX_ITER = {"auto": 5_000, "sinkhorn": 10_000, "greedy": 10_000, "newton": 2_000}
 # The methods that are the same differentiable step over and over, so that autograd can unroll them.
 PLAIN: dict[str, type[Sinkhorn]] = {"sinkhorn": Sinkhorn, "greedy": Greedy}
-# The other methods, built from the problem, its survey, a warm start or None, and the stopping rule.
+# The other methods, built from the problem, its scales, a warm start or None, and the stopping rule.
 OTHERS: dict[str, Callable[..., StepRule]] = {
     "auto": partial(Staged, newton=False),
     "newton": partial(Staged, newton=True),
@@ -39,22 +41,34 @@ def run(method: str, stopping: Stopping, problem: Problem, survey: Survey, start
             run(method, stopping, problem.take(p), survey.take(p), None if start is None else start[p]) for p in parts
         ]
         return Outcome(*map(torch.cat, zip(*outcomes)))
-    eps = _largest_useful_eps(problem, survey).minimum(problem.eps)
-    if (eps < problem.eps).any():
-        ratio, asked, callback = (eps / problem.eps)[:, None, None], float(problem.eps.max()), stopping.callback
+    scales = read_scales(problem, survey)
+    eps = np.minimum(_largest_useful_eps(problem, scales), scales.eps)
+    if (eps < scales.eps).any():
+        ratio, asked, callback = (
+            to_device(eps / scales.eps, problem.eps)[:, None, None],
+            scales.eps.max(),
+            stopping.callback,
+        )
         if callback is not None:
-            stopping = replace(stopping, callback=lambda progress: callback(replace(progress, eps=asked)))
-        outcome = run(method, stopping, replace(problem, eps=eps), survey, None if start is None else start / ratio)
+            stopping = replace(stopping, callback=lambda progress: callback(replace(progress, eps=float(asked))))
+        lowered = replace(problem, eps=to_device(eps, problem.eps))
+        outcome = _iterate(
+            method, stopping, lowered, scales._replace(eps=eps), None if start is None else start / ratio
+        )
         return outcome._replace(potentials=outcome.potentials * ratio)
+    return _iterate(method, stopping, problem, scales, start)
+
+
+def _iterate(method: str, stopping: Stopping, problem: Problem, scales: Scales, start: Tensor | None) -> Outcome:
     rule: StepRule
-    # Small problems spend their time on dispatch, which inference mode shortens. A callback must not inherit the mode.
+    # Inference mode shortens every dispatch. A callback must not inherit it.
     with _inference_mode() if stopping.callback is None else contextlib.nullcontext():
         if method in PLAIN:
             rule = PLAIN[method](problem, PLAIN[method].start(problem) if start is None else start)
         else:
-            rule = OTHERS[method](problem, survey, start, stopping)
-        outcome = iterate(rule, survey, stopping)
-    return Outcome(*(field.clone() for field in outcome))
+            rule = OTHERS[method](problem, scales, start, stopping)
+        potentials, *numbers = iterate(rule, scales, stopping)
+    return Outcome(potentials.clone(), *(to_device(field, potentials) for field in numbers))
 
 
 @contextlib.contextmanager
@@ -71,11 +85,12 @@ def _inference_mode() -> Iterator[None]:
         ) from error
 
 
-def _largest_useful_eps(problem: Problem, survey: Survey) -> Tensor:
+def _largest_useful_eps(problem: Problem, scales: Scales) -> np.ndarray:
     """The value is eps times a sum of logarithms, so a huge eps would magnify their rounding.
 
     Past this one, the potentials in the cost's units change by less than that rounding.
     """
-    size = (survey.spread + survey.low.abs() + survey.offset.abs()) / math.sqrt(torch.finfo(problem.eps.dtype).eps)
-    size = problem.eps_scale(size)
-    return size.masked_fill(size == 0, 1)
+    with np.errstate(over="ignore"):
+        size = (scales.spread + abs(scales.low) + abs(scales.offset)) / math.sqrt(torch.finfo(problem.eps.dtype).eps)
+    size = eps_scale(problem, size)
+    return np.where(size == 0, 1, size)

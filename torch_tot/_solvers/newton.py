@@ -1,7 +1,10 @@
 """Damped Newton steps on the dual: `(H + damping·‖r‖₁·diag(p))·step = r`, with `r` the marginals' error."""
 
+import numpy as np
+import torch
 from torch import Tensor
 
+from .._base.tensors import to_device
 from .._kernels.evaluator import Evaluator
 from .._problem.problem import Problem
 from .hessian import Factored, conjugate_gradients, direct_time, one_way
@@ -28,33 +31,45 @@ class Newton:
     """Holds each problem's damping."""
 
     def __init__(self, weights: Tensor) -> None:
-        self._damping = weights.new_full((len(weights), 1, 1), _DAMPING)
+        self._damping = np.full(len(weights), _DAMPING)
+        self._was_rejected = True
+        self._failed: Tensor | None = None
 
-    def keep(self, index: Tensor) -> None:
+    def keep(self, index: np.ndarray) -> None:
         """Go on with these problems only."""
         self._damping = self._damping[index]
 
     def restart(self) -> None:
         """Prepare for a new eps."""
-        self._damping.clamp_(_DAMPING / 10, _DAMPING).mul_(_RELAX)  # The first sweep of a stage relaxes it again.
+        # The first sweep of a stage relaxes the damping again.
+        self._damping, self._failed = self._damping.clip(_DAMPING / 10, _DAMPING) * _RELAX, None
 
-    def learn(self, result: Tensor, change: Tensor, rejected: Tensor | None) -> None:
-        """Adapt to the fate of the last proposal."""
-        self._damping /= _RELAX
-        if rejected is not None:
-            self._damping[rejected] *= _RELAX * _STIFFEN
-        self._damping.clamp_(*_DAMPING_RANGE)
+    def observe(self, result: Tensor, change: Tensor, weighted: Tensor) -> Tensor:
+        """Whose system could not be factored, for `learn`."""
+        return result.new_zeros(len(result), 1) if self._failed is None else self._failed[:, None]
+
+    def learn(self, failed: np.ndarray, has_fallen: np.ndarray) -> np.ndarray:
+        """Adapt to the fate of the last proposal. Returns whose is rejected."""
+        has_failed = failed[:, 0] > 0
+        rejected = has_fallen & ~has_failed & (self._damping < _DAMPING_RANGE[1])
+        self._damping = (self._damping * np.where(rejected | has_failed, _STIFFEN, 1 / _RELAX)).clip(*_DAMPING_RANGE)
+        self._was_rejected, self._failed = rejected.any(), None
+        return rejected
 
     def propose(self, evaluator: Evaluator, potentials: Tensor) -> Tensor:
         """The potentials after one step. With the stiffest damping they stay put, which leaves a plain sweep."""
         problem = evaluator.problem
         weights, sizes = problem.targets(potentials), problem.cost.sizes
-        pairs = evaluator.pairs(potentials) if direct_time(problem) <= _iterative_time(problem) else None
+        damping, moves = to_device(np.stack([self._damping, self._damping < _DAMPING_RANGE[1]]), weights)[
+            ..., None, None
+        ]
+        is_direct = direct_time(problem) <= _iterative_time(problem)
+        pairs = evaluator.pairs(potentials, were_swept=not self._was_rejected) if is_direct else None
         marginals = evaluator.marginals(potentials) if pairs is None else one_way(pairs, len(sizes))
         residual = weights - marginals
-        error = residual.abs().sum((1, 2), keepdim=True)
+        error = torch.linalg.vector_norm(residual, 1, (1, 2), keepdim=True)
         # The second term keeps the matrix positive definite despite the rounding of its entries.
-        ridge = (self._damping * error).clamp_(min=64 * evaluator.resolution)
+        ridge = (damping * error).clamp_(min=64 * evaluator.resolution)
         # A bin far short of its mass would ask for a step of weights/marginals, where its logarithm is enough.
         diagonal = marginals.maximum(weights / 2).addcmul_(ridge, weights)
         firmness = None if problem.rho is None else problem.firmness()
@@ -73,10 +88,7 @@ class Newton:
             step = conjugate_gradients(product, residual, diagonal, _CG_ACCURACY * error.flatten(), _CG_PRODUCTS)[0]
         else:
             system = Factored(pairs, diagonal, sizes)
-            step = system.solve(residual)
-            self._damping[system.failed] *= _STIFFEN * _RELAX
+            step, self._failed = system.solve(residual), system.failed
         if firmness is not None:
             step /= firmness
-        return potentials + step.nan_to_num_(0, 0, 0).clamp_(-_REACH, _REACH).masked_fill_(
-            self._damping >= _DAMPING_RANGE[1], 0
-        )
+        return potentials.addcmul(step.nan_to_num_(0, 0, 0).clamp_(-_REACH, _REACH), moves)

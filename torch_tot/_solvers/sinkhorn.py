@@ -1,7 +1,11 @@
 """Plain cyclic Sinkhorn in the log domain. One iteration is one sweep."""
 
+import numpy as np
+import torch
 from torch import Tensor
 
+from .._base.tensors import to_host
+from .._kernels.evaluator import Summary
 from .._problem.plan import Plan
 from .._problem.problem import Problem
 from .loop import StepRule
@@ -27,9 +31,9 @@ class Sinkhorn(StepRule):
     def step(self, remaining: int) -> None:
         self.potentials = self.advance(self.problem, self._plan)
 
-    def marginals(self) -> Tensor:
-        return self._plan.marginals()
+    def measure(self, summary: Summary) -> np.ndarray:
+        return to_host(torch.cat(summary(self._plan.marginals()), 1))
 
-    def keep(self, index: Tensor) -> None:
+    def keep(self, index: np.ndarray) -> None:
         self.problem, self.potentials = self.problem.take(index), self.potentials[index]
         self._plan = self.problem.plan(self.potentials)

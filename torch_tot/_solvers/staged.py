@@ -8,19 +8,20 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.tensors import take
-from .._kernels.evaluator import Evaluator
+from .._base.tensors import to_device
+from .._kernels.evaluator import Evaluator, Summary
 from .._problem.problem import Problem
 from .._problem.support import Support
-from .._problem.survey import Survey
 from .anderson import Anderson
 from .ladder import Ladder
 from .loop import StepRule, Stopping, largest_divergence
 from .masks import unmasked_spread
 from .newton import Newton, step_time
+from .scales import Scales, eps_scale
 
 # The iterations that a stage may take, and that a warm start gets to show that it is one.
 _STAGE_ITERATIONS, _WARM_ITERATIONS = 150, 25
@@ -29,7 +30,7 @@ _HARD = 200.0
 # Mixing gives way once finishing the stage at its recent rate would take longer than this many Newton steps.
 _NEWTON_STEPS, _RATE_WINDOW = 5, 2
 # Microseconds of bookkeeping per iteration, fixed and per bin. Sweeps are repeated until they weigh as much.
-_OVERHEAD, _OVERHEAD_PER_BIN, _MOST_REPEATS = 300.0, 0.02, 5
+_OVERHEAD, _OVERHEAD_PER_BIN, _MOST_REPEATS = 200.0, 0.02, 5
 # Dropping finished problems rebuilds the kernel, which pays if it saves this many microseconds an iteration.
 _DROP_TIME = 1000.0
 # Past an eps of this many times the range, float32 rounding would show in the value.
@@ -51,42 +52,48 @@ class _Last(NamedTuple):
         noise: A fall in the dual that rounding can explain.
     """
 
-    dual: Tensor
-    estimate: Tensor
-    noise: Tensor
+    dual: np.ndarray
+    estimate: np.ndarray
+    noise: np.ndarray
 
 
 class Staged(StepRule):
-    """Safeguarded acceleration down a ladder of eps."""
+    """Safeguarded acceleration down a ladder of eps. A step waits for the device once."""
 
     margin = _ROUNDING_SHARE
     _last: _Last
 
     def __init__(
-        self, problem: Problem, survey: Survey, start: Tensor | None, stopping: Stopping, *, newton: bool
+        self, problem: Problem, scales: Scales, start: Tensor | None, stopping: Stopping, *, newton: bool
     ) -> None:
-        self._tol, self._survey, self._support = stopping.tol, survey, Support(problem.weights)
+        self._tol, self._scales, self._support = stopping.tol, scales, Support(problem.weights)
         # Newton magnifies the kernel's rounding in its steps, and a large eps magnifies it in the value.
-        precise = newton or not stopping.single or bool((problem.eps > _FLAT * survey.spread).any())
-        self._is_smooth = bool((survey.spread <= _SMOOTH * problem.eps).all())
+        precise = newton or not stopping.single or bool((scales.eps / _FLAT > scales.spread).any())
+        self._is_smooth = bool((scales.spread <= _SMOOTH * scales.eps).all())
         self._accuracy = 0.0 if precise else _ROUNDING_SHARE * stopping.tol
         self._proposer: Anderson | Newton = Newton(problem.weights) if newton else Anderson(problem.weights)
-        self._mirrored = _mirrored(problem)
+        is_mirrored = _are_mirrored(problem)
+        self._mirrored = to_device(is_mirrored / 2, problem.weights)[:, None, None] if is_mirrored.any() else None
         self._ladder: Ladder | None = None
         # While the ladder counts on a plan that avoids the cost's masks: the range without them.
-        self._unmasked: Tensor | None = None
-        self._eps = problem.eps
-        if start is None:
-            self._start_cold(problem)
-        else:
+        self._unmasked: np.ndarray | None = None
+        if start is not None:
             self._enter(problem, start * self._support.present)
+        elif is_mirrored.all():
+            self._enter(problem, self._level(scales.eps))
+        else:
+            self._start_cold(problem)
+
+    def _level(self, eps: np.ndarray) -> Tensor:
+        """Constant potentials at the level of the cost."""
+        present = self._support.present
+        return to_device(self._scales.low / (eps * present.shape[1]), present)[:, None, None] * present
 
     def _start_cold(self, problem: Problem, *, paying_masks: bool = False) -> None:
-        spread = problem.eps_scale(self._survey.spread)
-        self._unmasked = None if paying_masks or self._is_smooth else unmasked_spread(problem, spread)
-        self._ladder = Ladder(problem.eps, spread if self._unmasked is None else self._unmasked)
-        level = self._survey.low / (self._ladder.eps * problem.weights.shape[1])
-        self._enter(replace(problem, eps=self._ladder.eps), level[:, None, None] * self._support.present)
+        eps, spread = self._scales.eps, eps_scale(problem, self._scales.spread)
+        self._unmasked = None if paying_masks else unmasked_spread(problem.cost, eps, spread)
+        self._ladder = Ladder(eps, spread if self._unmasked is None else self._unmasked)
+        self._enter(replace(problem, eps=to_device(self._ladder.eps, problem.eps)), self._level(self._ladder.eps))
 
     def _enter(self, problem: Problem, potentials: Tensor) -> None:
         """Begin a stage."""
@@ -103,65 +110,70 @@ class Staged(StepRule):
         sweep = problem.cost.effort(len(problem)).sweep
         overhead = _OVERHEAD + _OVERHEAD_PER_BIN * problem.weights.numel()
         repeats = min(max(round(overhead / sweep), 1), _MOST_REPEATS)
-        self._repeats = repeats if isinstance(self._proposer, Anderson) else 1
+        self._repeats = repeats if isinstance(self._proposer, Anderson) and self._mirrored is None else 1
         mixing, newton = overhead + repeats * sweep, step_time(problem)
         self._affordable = _NEWTON_STEPS * newton / mixing
         self._iteration_time = mixing if isinstance(self._proposer, Anderson) else newton
 
-    def keep(self, index: Tensor) -> None:
+    def keep(self, index: np.ndarray) -> None:
         problem = self.problem.take(index)
         self.potentials, self._last = self.potentials[index], _Last(*(field[index] for field in self._last))
-        self._survey, self._support = self._survey.take(index), Support(problem.weights)
+        self._scales, self._support = self._scales.take(index), Support(problem.weights)
         self._mirrored = None if self._mirrored is None else self._mirrored[index]
-        self._eps, self._unmasked = (
-            take(self._eps, index),
-            None if self._unmasked is None else take(self._unmasked, index),
-        )
+        if self._unmasked is not None and len(self._unmasked) > 1:
+            self._unmasked = self._unmasked[index]
         self._proposer.keep(index)
         if self._ladder is not None:
             self._ladder.keep(index)
         self._use(problem)
 
-    def marginals(self) -> Tensor:
-        return self._evaluator.marginals(self.potentials)
+    def measure(self, summary: Summary) -> np.ndarray:
+        return self._evaluator.measure(self.potentials, summary)
 
-    def worth_measuring(self, unfinished: Tensor) -> bool:
+    def worth_measuring(self, unfinished: np.ndarray) -> bool:
         if not self._final:
             return False
         age = len(self._history)
         if self._history[-1] <= self._repeats or age % _PATIENCE == 0 or (age == 1 and self._is_smooth):
             return True
-        if len(unfinished) == 1:
-            return False
-        ready = int((unfinished & (self._last.estimate <= self._goal * self._repeats)).sum())
-        return ready >= min(len(unfinished) / 3, int(unfinished.sum()))
+        # Some problems are worth measuring early only if dropping them would pay.
+        ready = (unfinished & (self._last.estimate <= self._goal * self._repeats)).sum()
+        return ready == unfinished.sum() or (ready > 0 and self.worth_dropping(unfinished.sum() - ready))
 
     def worth_dropping(self, left: int) -> bool:
         return super().worth_dropping(left) and self._iteration_time * (1 - left / len(self.problem)) > _DROP_TIME
 
     def step(self, remaining: int) -> None:
         self._steer(remaining)
-        before = self.potentials
-        proposal = trial = self._proposer.propose(self._evaluator, before) if self._history else before
+        before, is_first = self.potentials, not self._history
+        trial = before if is_first else self._proposer.propose(self._evaluator, before)
         if self._mirrored is not None:
             trial = trial.lerp(trial.roll(trial.shape[1] // 2, 1), self._mirrored)
-        swept = self._evaluator.sweep(trial, self._repeats)
-        change, weights = swept - trial, self.problem.targets(swept)
-        # A potential's change is the logarithm of its marginal's error, so this is about the error before the sweep.
-        estimate = change.abs().mul_(weights).sum((1, 2)).div_(self._repeats)
-        dual, rejected = self.problem.dual(swept), None
-        if not self._history:
-            noise = 4 * (
-                torch.finfo(weights.dtype).eps * (swept * weights).abs_().sum((1, 2)) + self._evaluator.resolution
-            )
-        elif (fell := dual + (noise := self._last.noise) < self._last.dual).any():
-            # A plain sweep cannot lower the dual, whatever rounding says, and rejecting it would repeat it for ever.
-            rejected = fell & (proposal != before).flatten(1).any(1)
-            swept = torch.where(rejected[:, None, None], before, swept)
-            dual, estimate = (torch.where(rejected, old, new) for old, new in zip(self._last, (dual, estimate)))
-        self._proposer.learn(swept, change, rejected)
-        self.potentials, self._last = swept, _Last(dual, estimate, noise)
-        self._history.append(float((estimate / self._goal).max()))
+
+        def summary(swept: Tensor) -> list[Tensor]:
+            change, weights = swept - trial, self.problem.targets(swept)
+            # A potential's change is the log of its marginal's error, so this is about the error before the sweep.
+            weighted = change * weights
+            estimate = _size(weighted)
+            magnitude = _size(swept * weights) if is_first else estimate
+            return [
+                self.problem.dual(swept)[:, None],
+                estimate,
+                magnitude,
+                self._proposer.observe(swept, change, weighted),
+            ]
+
+        swept, numbers = self._evaluator.sweep(trial, self._repeats, summary)
+        now = _Last(numbers[:, 0], numbers[:, 1] / self._repeats, numbers[:, 2])
+        if is_first:
+            self._last = now._replace(noise=4 * (torch.finfo(swept.dtype).eps * now.noise + self._evaluator.resolution))
+        # Only a proposal is rejected: a plain sweep cannot lower the dual, whatever rounding says.
+        rejected = self._proposer.learn(numbers[:, 3:], now.dual + self._last.noise < self._last.dual)
+        self.potentials = (
+            torch.where(to_device(rejected, swept)[:, None, None], before, swept) if rejected.any() else swept
+        )
+        self._last = _Last(*(np.where(rejected, old, new) for old, new in zip(self._last[:2], now)), self._last.noise)
+        self._history.append(float((self._last.estimate / self._goal).max()))
 
     def _centred(self) -> Tensor:
         """The potentials with equal means. Constants that cancel between the axes would grow with every stage."""
@@ -170,29 +182,33 @@ class Staged(StepRule):
 
     def _must_pay_masks(self) -> bool:
         """Whether a stage has stalled, or the dual has passed the value of every plan that avoids the masks."""
-        if self._unmasked is None:
+        if self._unmasked is None or self._ladder is None:
             return False
-        ceiling = (self._survey.low + len(self.problem.cost.tensors) * self._unmasked) / self.problem.eps
-        entropy = largest_divergence(self.problem)
-        return len(self._history) >= _STAGE_ITERATIONS or bool((self._last.dual > ceiling + entropy + 1).any())
+        ceiling = (self._scales.low + len(self.problem.cost.tensors) * self._unmasked) / self._ladder.eps
+        has_passed = self._last.dual > ceiling + largest_divergence(self.problem) + 1
+        return len(self._history) >= _STAGE_ITERATIONS or bool(has_passed.any())
 
     def _steer(self, remaining: int) -> None:
         """Before a step: change stage, give up on a warm start, or change the source of proposals."""
         ladder, age = self._ladder, len(self._history)
         if age and remaining > _STAGE_ITERATIONS and self._must_pay_masks():
-            self._start_cold(replace(self.problem, eps=self._eps), paying_masks=True)
+            self._start_cold(self.problem, paying_masks=True)
         elif ladder is not None and ladder.left:
             allowed = min(_STAGE_ITERATIONS, remaining // (2 * ladder.left))
             if remaining <= ladder.left or (age and (self._history[-1] <= 1 or age > allowed)):
                 potentials = ladder.descend(self._centred(), to_the_end=remaining <= ladder.left)
-                self._enter(replace(self.problem, eps=ladder.eps), potentials)
+                self._enter(replace(self.problem, eps=to_device(ladder.eps, potentials)), potentials)
         elif ladder is None and age == _WARM_ITERATIONS < remaining / 2 and self._history[-1] > 1:
-            is_hard = self._survey.spread > _HARD * self.problem.eps
+            is_hard = self._scales.spread > _HARD * self._scales.eps
             if is_hard.any():
                 self._start_cold(self.problem)
         if isinstance(self._proposer, Anderson) and _is_slow(self._history, self._affordable):
             self._proposer, self._accuracy = Newton(self.problem.weights), 0.0
             self._use(self.problem)
+
+
+def _size(packed: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(packed.flatten(1), 1, 1, keepdim=True)
 
 
 def _is_slow(history: list[float], affordable: float) -> bool:
@@ -205,15 +221,13 @@ def _is_slow(history: list[float], affordable: float) -> bool:
     return now > 1 and (earlier <= now or window * math.log(now) > affordable * math.log(earlier / now))
 
 
-def _mirrored(problem: Problem) -> Tensor | None:
-    """One half for the problems that are their own mirror image, and 0 for the rest; `None` if there are none.
-
-    Averaging such a problem's potentials with their mirror image removes its slowest modes.
-    """
+def _are_mirrored(problem: Problem) -> np.ndarray:
+    """Which problems are their own mirror image. Averaging with it removes their slowest modes, and any ladder."""
     half, odd = divmod(problem.weights.shape[1], 2)
     if odd:
-        return None
-    equal = (problem.weights[:, :half] - problem.weights[:, half:]).abs_().amax((1, 2), keepdim=True) == 0
+        return np.zeros(len(problem), np.bool_)
+    equal = (problem.weights[:, :half] == problem.weights[:, half:]).flatten(1).all(1)
     if problem.rho is not None:
-        equal &= (problem.rho[:, :half] == problem.rho[:, half:]).all(1)[:, None, None]
-    return equal.to(problem.weights.dtype) / 2 if equal.any() and problem.cost.is_mirrored() else None
+        equal &= (problem.rho[:, :half] == problem.rho[:, half:]).all(1)
+    found = equal.numpy(force=True)
+    return found & (found.any() and problem.cost.is_mirrored())

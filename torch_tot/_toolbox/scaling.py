@@ -91,7 +91,7 @@ def scale_tensor(
         plan, logs, converged = entries + weights.sum(), weights + entries.sum(), scalable
     else:
         problem, survey = prepare(problem, inputs.batch)
-        refuse_dead_bins(problem, survey, inputs.namer())
+        refuse_dead_bins(problem, inputs.namer())
         if torch.is_grad_enabled() and _anywhere(zero):
             plan, logs, status = _scale_around_zeros(engine, problem, survey, entries.masked_fill(~zero, 0))
         else:

@@ -98,7 +98,7 @@ def _read(cost: Any, marginals: Any, eps: Any) -> _Live:
     problem = Problem(Dense(dense), inputs.weights(normalize=True), as_eps(eps, inputs.device))
     if len(problem):
         # For its checks: no NaN, no -inf, and no bin with mass whose tuples are all forbidden.
-        refuse_dead_bins(*prepare(problem.detach(), inputs.batch), inputs.namer())
+        refuse_dead_bins(prepare(problem.detach(), inputs.batch)[0], inputs.namer())
     support, dtype = problem.weights > 0, problem.weights.dtype
     masks = [along(bins, axis, len(inputs.sizes)) for axis, bins in enumerate(unpack(support, inputs.sizes))]
     mask = reduce(torch.logical_and, masks).flatten(1)
