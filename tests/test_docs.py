@@ -81,7 +81,8 @@ def test_the_reference_gives_the_true_signatures():
         name: ast.unparse(ast.parse(f"def f({arguments}): pass").body[0].args)
         for name, arguments in re.findall(r"^(tot\.[\w.]+)\((.*?)\)$", blocks, re.MULTILINE | re.DOTALL)
     }
-    not_called = {"tot.ConvergenceError", "tot.ConvergenceWarning", "tot.Solution", "tot.limits", "tot.theory"}
+    not_called = {"tot.ConvergenceError", "tot.ConvergenceWarning", "tot.limits", "tot.theory"}
+    not_called |= {"tot.Certificate", "tot.Matching", "tot.Scaling", "tot.Solution"}
     true = {}
     for name in PUBLIC.keys() - not_called:
         parameters = inspect.signature(PUBLIC[name]).parameters.values()

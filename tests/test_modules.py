@@ -161,3 +161,32 @@ def test_repr_shows_the_definition_and_the_options_that_were_changed():
         "ordered=False, combine='sum', debias=True, root=2, reduction='mean')"
     )
     assert "cost=Grid(shape=(8, 8), power=2.0, spacing=1.0)" in repr(tot.SetWassersteinLoss(tot.Grid((8, 8)), eps=1))
+
+
+def test_the_histogram_loss_is_the_distance(sets):
+    p, q, cost = leaf(sets[0]), 2 * sets[1], tot.Grid(4)
+    options = {"eps": 0.3, "rho": 2.0, "root": 2}
+    expected = tot.set_distance(p[..., None, :], q[..., None, :], cost, **options)
+    same_with_gradients(tot.WassersteinLoss(cost, reduction="none", **options)(p, q), expected, [p], 0)
+    close(tot.WassersteinLoss(torch.ones(4, 4), **options)(p, q, cost=cost), expected.mean(), 0)
+    with pytest.raises(TypeError, match="cost is None"):
+        tot.WassersteinLoss(eps=1)(p, q)
+
+
+def test_prices_rho_and_points_are_learned_saved_and_scheduled(sets):
+    x, rho, price = nn.Parameter(torch.rand(4, 2)), nn.Parameter(torch.tensor(0.5)), nn.Parameter(torch.tensor(0.1))
+    loss, (P, Q) = tot.SetWassersteinLoss(tot.Points(x), eps=0.2, rho=rho, unmatched=(price, 0.3)), sets
+    assert sorted(loss.state_dict()) == ["cost.x", "rho", "unmatched.0"]
+
+    def expected(**options):
+        return tot.set_distance(P, Q[:, :1], tot.Points(x), **{"eps": 0.2, "rho": rho, **options}).mean()
+
+    same_with_gradients(loss(P, Q[:, :1]), expected(unmatched=(price, 0.3)), [x, rho, price], 0)
+    close(pickle.loads(pickle.dumps(loss))(P, Q[:, :1], unmatched=2), expected(unmatched=2), 0)
+    loss.rho, loss.unmatched = None, 1.5
+    close(loss(P, Q[:, :1]), expected(unmatched=1.5, rho=None), 0)
+    assert "cost=Points(tensor(4, 2), power=2.0), eps=0.2, unmatched=1.5" in repr(loss)
+
+
+def test_the_layer_takes_rho():
+    close(tot.TensorOT(0.5, rho=[torch.inf, double(2)])(SWAP, [A, [0.8, 1.2]]), 1.140546, 1e-6)

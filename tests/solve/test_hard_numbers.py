@@ -204,3 +204,29 @@ def test_coincident_points_have_finite_gradients(dimension, grad):
     points = leaf(torch.rand(5, dimension))
     solution = tot.solve(tot.pairwise_cost([points] * 3, power=1), [None] * 3, eps=0.5, grad=grad)
     assert gradients(solution.value + solution.transport_cost, points)[0].isfinite().all()
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("axes", [2, 3])
+def test_one_huge_slice_changes_no_plan(dtype, axes):
+    plain = torch.tensor([[0, 1, 2], [1, 0, 1], [0, 0, 0]], dtype=dtype).view(3, 3, *[1] * (axes - 2))
+    cost = leaf(plain.index_fill(0, torch.tensor(2), torch.finfo(torch.float32).max))
+    solution = tot.solve(cost, [None] * axes, eps=0.1)
+    expected = oracle.entropic(plain.view(3, 3).double(), [torch.ones(3).double()] * 2, 0.1, sweeps=20000)["plan"]
+    close(solution.marginal(0, 1), expected, 1e-4)
+    close(gradients(solution.value, cost)[0].view(3, 3), expected, 1e-4)
+    close(solution.value / cost.max(), 1 / 3, 1e-6)
+    point_masses = torch.eye(3, dtype=dtype)
+    assert tot.match_sets(point_masses, point_masses.flip(0), cost.view(3, 3), eps=0.1, debias=False).converged
+
+
+@pytest.mark.parametrize("eps", [0, 0.1])
+@pytest.mark.parametrize("axes", [2, 3])
+def test_an_infeasible_problem_has_an_infinite_value_and_spares_its_neighbours(eps, axes):
+    blocks = double([[0, math.inf], [math.inf, 0]])
+    cost = leaf(torch.stack([blocks, SWAP]).view(2, 2, 2, *[1] * (axes - 2)))
+    solution = tot.solve(cost, [A, B, None][:axes], eps=eps, on_failure="ignore")
+    assert solution.value[0] == math.inf and solution.converged.tolist() == [False, True]
+    (gradient,) = gradients(solution.value.sum(), cost)
+    assert gradient.isfinite().all()
+    close(gradient[1].view(2, 2), tot.solve(SWAP, [A, B], eps=eps).plan())

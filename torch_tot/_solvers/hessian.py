@@ -19,7 +19,7 @@ def direct_time(problem: Problem) -> float:
     if 4 * batch * rest * sum(sizes) > limits.work_entries:
         return torch.inf
     algebra = 8e-3 * rest * sum(sizes) + 3e-5 * rest**2 * (max(sizes) + rest / 3)
-    return problem.cost.effort(batch).pairs + batch * (algebra + 3) + 550 + 5 * len(sizes) ** 2
+    return problem.cost.effort(batch).pairs + batch * (algebra + 3) + 200 + 5 * len(sizes) ** 2
 
 
 def one_way(pairs: Pairs, axes: int) -> Tensor:

@@ -30,7 +30,7 @@ _HARD = 200.0
 # Mixing gives way once finishing the stage at its recent rate would take longer than this many Newton steps.
 _NEWTON_STEPS, _RATE_WINDOW = 5, 2
 # Microseconds of bookkeeping per iteration, fixed and per bin. Sweeps are repeated until they weigh as much.
-_OVERHEAD, _OVERHEAD_PER_BIN, _MOST_REPEATS = 200.0, 0.02, 5
+_OVERHEAD, _OVERHEAD_PER_BIN, _MOST_REPEATS = 300.0, 0.02, 5
 # Dropping finished problems rebuilds the kernel, which pays if it saves this many microseconds an iteration.
 _DROP_TIME = 1000.0
 # Past an eps of this many times the range, float32 rounding would show in the value.
