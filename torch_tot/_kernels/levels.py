@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._base.logspace import FLOOR, exponents, log_zero
-from .._base.tensors import Shape, pack, unpack
+from .._base.tensors import Shape, pack, to_host, unpack
 from .._problem.cost import Kernel
 from .._problem.support import Support
 
@@ -89,4 +89,4 @@ class LevelKernel(Kernel):
 
     def _trusted(self) -> bool:
         """Whether the mass that clamping and underflow can have moved is negligible beside the lightest bin."""
-        return bool((torch.cat(self._leaks, 1).amax(1) + (self._floor + _MARGIN) <= self._support.lightest).all())
+        return bool((to_host(torch.cat(self._leaks, 1).amax(1)) + (self._floor + _MARGIN) <= self._support.lightest).all())
