@@ -10,7 +10,9 @@ from torch import nn
 import torch_tot as tot
 from tests.manual import FENCE, ROOT, read
 
-(MANUAL,) = (yaml.safe_load(b["code"]) for b in FENCE.finditer(read(ROOT / "docs" / "api.md")) if b["language"] == "yaml")
+(MANUAL,) = (
+    yaml.safe_load(b["code"]) for b in FENCE.finditer(read(ROOT / "docs" / "api.md")) if b["language"] == "yaml"
+)
 GRID = {"class_path": "torch_tot.Grid", "init_args": {"shape": [2, 3], "power": 1, "periodic": [True, False]}}
 CASES = [
     (MANUAL["loss"], tot.SetWassersteinLoss(tot.Grid((8, 8)), eps=1.0, unmatched=[2.0, torch.inf])),

@@ -13,7 +13,7 @@ from tests.known import KINDS, STRUCTURES, close, each_kind, gradients, leaf
 
 
 class Model(nn.Module):
-    """Predicts sets, and pays a set loss, a padded one and a three-way transport cost, both with a learned cost and eps."""
+    """Predicts sets, and pays a set loss, a padded one and a three-way transport cost, with learned costs and eps."""
 
     def __init__(self, eps=0.5, **options):
         super().__init__()
@@ -27,7 +27,11 @@ class Model(nn.Module):
         sets = self.linear(features).unflatten(-1, (2, 4)).softmax(-1)
         cost = tot.pairwise_cost(self.points.unbind(), "chain")
         solution = tot.solve(cost, [*sets.unbind(-2), None], eps=self.loss.eps, **self.options)
-        padded = {"q_mask": features[:, :2] > -0.5, "unmatched": (features[:, 1:], 0.4), "cost": tot.Points(self.points[0])}
+        padded = {
+            "q_mask": features[:, :2] > -0.5,
+            "unmatched": (features[:, 1:], 0.4),
+            "cost": tot.Points(self.points[0]),
+        }
         both = self.loss(sets, targets).exp() + self.loss(sets, targets, **padded)
         return both + solution.transport_cost.mean() + solution.marginal(0, 2).square().sum()
 

@@ -1,10 +1,10 @@
 """All that the rest of the library uses of the core."""
 
+from .board import Sets
 from .cloud import clouds
 from .grid import grid
 from .loop import Goal
 from .machine.team import Threads
-from .matching import Sets
 from .plans import weighted_plans
 from .problems import Histograms, Items
 from .pulls import pulls

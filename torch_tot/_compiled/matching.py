@@ -1,210 +1,50 @@
 """The best matching of two sets, solving each pair of members only as far as the choice needs.
 
-The dual objective of any potentials is a lower bound on a pair's value. The table starts from the cost's own bound. Its
-entries are solved roughly when they look best, and finished when the assignment takes them, until it takes only
-finished ones: then no other matching can be cheaper.
+The dual objective of any potentials is a lower bound on a pair's value. The table starts from the cost's own bound. An
+entry is solved roughly when it looks best, which also bounds the rest of its row, and finished when the assignment
+takes it. Once the assignment takes only finished entries, no other matching can be cheaper.
 """
 
 import math
-from typing import NamedTuple
 
-import numpy as np
-
-from .assignment import FREE, Assignment, new_assignment
+from .assignment import Assignment
+from .board import BOUNDED, FINISHED, UNTRIED, Board, Tables, entry_of, lay_out, problem_of, slots_of
 from .loop import COLD, RESUMED, Goal
 from .machine.functions import compiled
-from .machine.memory import Pointer, Record, at, new_record, record
+from .machine.lanes import LANES
+from .machine.memory import at
 from .machine.team import spend
-from .problems import Desk, Outcomes, Problem, new_outcomes, solve_problem
+from .machine.vectors import dot
+from .problems import Desk, Outcomes, solve_problem, write_tangent
 
 # The tolerance of a rough solve. Its value is far closer, since the dual's error is of second order.
 _ROUGH = 0.2
-_UNTRIED, _BOUNDED, _FINISHED = range(3)
-
-_STATE = record(item=int, rows=int, columns=int, all_rows=int, all_columns=int, is_turned=int)
-
-
-class Sets(NamedTuple):
-    """One side of a batch of pairs of sets, in arrays `(items, size)`.
-
-    Attributes:
-        members: Each slot's row of `Histograms`, or `FREE` for padding.
-        prices: What each costs when it has no partner.
-    """
-
-    members: Pointer
-    prices: Pointer
-    size: int
-
-
-class Tables(NamedTuple):
-    """The matchings to find. A pair costs its value, the `terms` of its two histograms, and its entry of `extras`.
-
-    Attributes:
-        offsets: For each item, what was taken out of its cost.
-        masses: What each histogram was divided by, if it `has_masses` and so a finite `rho`.
-        shares_bins: Whether all pairs of an item pay the same cost.
-        extras: `(items, first.size, second.size)`, if it `has_extras`.
-        starts: Where each item's matched pairs go among the outcomes, in the order of their first members.
-        partners: The result, `(items, first.size)`: a slot of `second`, or `FREE`.
-        is_possible: For each item, whether some matching has a finite total.
-    """
-
-    first: Sets
-    second: Sets
-    terms: Pointer
-    offsets: Pointer
-    masses: Pointer
-    has_masses: bool
-    extras: Pointer
-    has_extras: bool
-    shares_bins: bool
-    starts: Pointer
-    partners: Pointer
-    is_possible: Pointer
-
-
-class Board(NamedTuple):
-    """A thread's work on one item. The members of one set are its rows, which is the second set if it `is_turned`.
-
-    Attributes:
-        row_slots: The slot of each row, and `column_slots` that of each column.
-        progress: How far each entry is solved, with rows `state.columns` apart as in `outcomes`.
-        additions: What each entry costs besides its value.
-    """
-
-    state: Record
-    row_slots: Pointer
-    column_slots: Pointer
-    progress: Pointer
-    additions: Pointer
-    outcomes: Outcomes
-    assignment: Assignment
-
-
-def new_board(first_size: int, second_size: int, width: int) -> Board:
-    """Room for sets of up to these numbers of members."""
-    entries, slots = first_size * second_size, np.empty((2, max(first_size, second_size)), np.int64)
-    outcomes, assignment = new_outcomes(entries, width), new_assignment(first_size + second_size)
-    return Board(
-        new_record(_STATE), slots[0], slots[1], np.empty(entries, np.int64), np.empty(entries), outcomes, assignment
-    )
+# In a row of this many entries, the potentials of one rule out enough of the others to pay for trying.
+_LONG_ROW = 6
 
 
 @compiled
 def match(desk: Desk, tables: Tables, board: Board, item: int, goal: Goal, outcomes: Outcomes) -> None:
     """Find one item's `partners`, and the outcomes of its matched pairs."""
     state, assignment = board.state, board.assignment
-    _lay_out(desk, tables, board, item)
+    lay_out(desk, tables, board, item)
     is_settled = is_possible = False
     while not is_settled:
         is_possible = assignment.solve(state.all_rows, state.all_columns)
         spend(desk.crew, desk.structure.pair.strips, 20.0 * state.all_rows * state.all_columns)
-        least = _FINISHED
+        least = FINISHED
         for row in range(state.rows if is_possible else 0):
             if assignment.column_of[row] < state.columns:
                 least = min(least, board.progress[row * state.columns + assignment.column_of[row]])
-        is_settled = least == _FINISHED
+        is_settled = least == FINISHED
         for row in range(0 if is_settled else state.rows):
             # A rough solve often shows that another entry of the row looks better. That one is tried at once.
             column = assignment.column_of[row]
             while column < state.columns and board.progress[row * state.columns + column] == least:
                 _advance(desk, tables, board, row, column, goal)
-                column = _cheapest(assignment, row, state.all_columns) if least == _UNTRIED else column
+                column = _cheapest(assignment, row, state.all_columns) if least == UNTRIED else column
     tables.is_possible[item] = is_possible
     _report(tables, board, is_possible, outcomes, 2 * desk.histograms.width)
-
-
-@compiled
-def _lay_out(desk: Desk, tables: Tables, board: Board, item: int) -> None:
-    """Write the partial matching as an assignment.
-
-    Each row with a finite price gets a column for staying alone. The columns' prices are taken off their entries, if
-    that costs no digits. Otherwise extra rows take the columns that stay alone, at their prices.
-    """
-    state, assignment = board.state, board.assignment
-    steep = 1e6 * (desk.items.spread[item] + abs(desk.items.low[item]))
-    first_count, first_is_steep = _list_members(tables.first, item, steep, board.row_slots)
-    second_count, second_is_steep = _list_members(tables.second, item, steep, board.row_slots)
-    is_turned = second_is_steep if first_is_steep != second_is_steep else second_count < first_count
-    row_sets, column_sets = (tables.second, tables.first) if is_turned else (tables.first, tables.second)
-    rows, _ = _list_members(row_sets, item, steep, board.row_slots)
-    columns, needs_takers = _list_members(column_sets, item, steep, board.column_slots)
-    row_prices, column_prices = (
-        at(row_sets.prices, item * row_sets.size),
-        at(column_sets.prices, item * column_sets.size),
-    )
-    state.item, state.rows, state.columns, state.is_turned, state.all_columns = item, rows, columns, is_turned, columns
-    for row in range(rows):
-        state.all_columns += row_prices[board.row_slots[row]] < math.inf
-    state.all_rows = max(state.all_columns, rows) if needs_takers else rows
-
-    spare = columns
-    for row in range(state.all_rows):
-        costs = at(assignment.costs, row * assignment.stride)
-        for column in range(columns, state.all_columns):
-            costs[column] = math.inf if row < rows else 0.0
-        if row < rows and row_prices[board.row_slots[row]] < math.inf:
-            costs[spare], spare = row_prices[board.row_slots[row]], spare + 1
-        for column in range(columns):
-            price = costs[column] = column_prices[board.column_slots[column]]
-            if row < rows:
-                entry = row * columns + column
-                board.additions[entry] = _addition(tables, board, row, column) - (0.0 if needs_takers else price)
-                board.progress[entry] = _UNTRIED
-                costs[column] = _entry(desk, tables, board, row, column, desk.items.low[item])
-
-
-@compiled
-def _list_members(sets: Sets, item: int, steep: float, slots: Pointer) -> tuple[int, bool]:
-    """Write the slots that hold a member. Returns how many do, and whether a price is `steep`."""
-    count, is_steep = 0, False
-    for slot in range(sets.size):
-        if sets.members[item * sets.size + slot] != FREE:
-            slots[count], count = slot, count + 1
-            is_steep |= abs(sets.prices[item * sets.size + slot]) > steep
-    return count, is_steep
-
-
-class _Slots(NamedTuple):
-    first: int
-    second: int
-
-
-@compiled
-def _slots(board: Board, row: int, column: int) -> _Slots:
-    own, other = board.row_slots[row], board.column_slots[column]
-    return _Slots(other, own) if board.state.is_turned else _Slots(own, other)
-
-
-@compiled
-def _problem(tables: Tables, item: int, slots: _Slots) -> Problem:
-    first = tables.first.members[item * tables.first.size + slots.first]
-    return Problem(first, tables.second.members[item * tables.second.size + slots.second], item)
-
-
-@compiled
-def _addition(tables: Tables, board: Board, row: int, column: int) -> float:
-    item, slots = board.state.item, _slots(board, row, column)
-    problem, place = _problem(tables, item, slots), (item * tables.first.size + slots.first) * tables.second.size
-    extra = tables.extras[place + slots.second] if tables.has_extras else 0.0
-    return tables.terms[problem.first] + tables.terms[problem.second] + extra
-
-
-@compiled
-def _entry(desk: Desk, tables: Tables, board: Board, row: int, column: int, bound: float) -> float:
-    """The table's entry for a bound on the value of the plan of mass 1."""
-    item = board.state.item
-    value = bound + tables.offsets[item]
-    if tables.has_masses:
-        problem, eps = _problem(tables, item, _slots(board, row, column)), desk.items.eps[item]
-        own, other = tables.masses[problem.first], tables.masses[problem.second]
-        own_rho, other_rho = desk.items.rho[2 * item], desk.items.rho[2 * item + 1]
-        ratio, whole = math.log(other / own), eps + own_rho + other_rho
-        excess = (eps * math.log(other) + other_rho * ratio - value) / whole  # The log of the plan's mass over `own`.
-        value = eps * own * (other - math.exp(excess)) - own_rho * own * math.expm1(excess)
-        value -= other_rho * other * math.expm1(excess - ratio)
-    return value + board.additions[row * board.state.columns + column]
 
 
 @compiled
@@ -222,15 +62,33 @@ def _cheapest(assignment: Assignment, row: int, columns: int) -> int:
 def _advance(desk: Desk, tables: Tables, board: Board, row: int, column: int, goal: Goal) -> None:
     """Solve an untried entry roughly, or finish one. Both count towards `max_iter`."""
     state, entry = board.state, row * board.state.columns + column
-    is_new = board.progress[entry] == _UNTRIED
+    is_new = board.progress[entry] == UNTRIED
     is_rough = is_new and goal.tol < _ROUGH and goal.max_iter > 1 and state.all_columns > 1
     done = 0 if is_new else board.outcomes.iterations[entry]
     aim = Goal(_ROUGH, goal.max_iter - 1, False) if is_rough else Goal(goal.tol, goal.max_iter - done, goal.is_fixed)
-    problem = _problem(tables, state.item, _slots(board, row, column))
+    problem = problem_of(tables, state.item, slots_of(board, row, column))
     bound = solve_problem(desk, problem, aim, COLD if is_new else RESUMED, not is_rough, board.outcomes, entry)
     board.outcomes.iterations[entry] += done
-    board.progress[entry] = _BOUNDED if is_rough else _FINISHED
-    board.assignment.costs[row * board.assignment.stride + column] = _entry(desk, tables, board, row, column, bound)
+    board.progress[entry] = BOUNDED if is_rough else FINISHED
+    board.assignment.costs[row * board.assignment.stride + column] = entry_of(desk, tables, board, row, column, bound)
+    if is_new and bound < math.inf and tables.shares_bins and not tables.has_masses and state.columns >= _LONG_ROW:
+        _bound_row(desk, tables, board, row)
+
+
+@compiled
+def _bound_row(desk: Desk, tables: Tables, board: Board, row: int) -> None:
+    """Raise the untried entries of a row to the tangent at the one that was just solved."""
+    state, histograms, costs = board.state, desk.histograms, at(board.assignment.costs, row * board.assignment.stride)
+    level = write_tangent(desk, 1 - state.is_turned, board.slopes)
+    bins = histograms.first_bins if state.is_turned else histograms.second_bins
+    for column in range(state.columns):
+        if board.progress[row * state.columns + column] == UNTRIED:
+            problem = problem_of(tables, state.item, slots_of(board, row, column))
+            weights = at(histograms.weights, (problem.first if state.is_turned else problem.second) * histograms.width)
+            bound = level + dot(board.slopes, weights, bins - bins % LANES)
+            for k in range(bins - bins % LANES, bins):
+                bound += board.slopes[k] * weights[k]
+            costs[column] = max(costs[column], entry_of(desk, tables, board, row, column, bound))
 
 
 @compiled
@@ -240,7 +98,7 @@ def _report(tables: Tables, board: Board, is_possible: bool, outcomes: Outcomes,
     for own in range((state.columns if state.is_turned else state.rows) if is_possible else 0):
         row, column = (assignment.row_of[own], own) if state.is_turned else (own, assignment.column_of[own])
         if 0 <= row < state.rows and column < state.columns:
-            slots, entry = _slots(board, row, column), row * state.columns + column
+            slots, entry = slots_of(board, row, column), row * state.columns + column
             partners[slots.first] = slots.second
             for k in range(length):
                 outcomes.potentials[place * length + k] = found.potentials[entry * length + k]

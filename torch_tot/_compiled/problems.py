@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .loop import COLD, Goal, Setting, Solver, iterate
-from .machine.functions import FIRST, compiled
+from .machine.functions import FIRST, YES, compiled
 from .machine.memory import Pointer, at
 from .machine.team import Crew
-from .machine.vectors import fill
+from .machine.vectors import dot, fill
 from .pair import Pair, have_equal_sides
-from .side import count_occupied, load_part
+from .side import Side, count_occupied, load_part
 
 # The value is eps times a sum of logarithms, so a huge eps would magnify their rounding. Past this many times the
 # cost's size, the potentials in the cost's units change by less than that rounding.
@@ -109,19 +109,39 @@ def solve_problem(
     result = iterate(structure, desk.solver, desk.crew, setting, goal, start, is_mirrored)
 
     has_potentials = result.error < math.inf
-    for turn in range(2):
+    for k in range(2 * width):
+        potentials[k] = 0.0
+    for turn in range(2 if has_potentials else 0):
         side, other = (pair.columns, pair.rows) if turn else (pair.rows, pair.columns)
         out = at(potentials, side.sizes.axis * width)
-        for k in range(width):
-            out[k] = 0.0
         is_wanted = completes and desk.histograms.completes[problem.second if side.sizes.axis else problem.first]
-        if is_wanted and has_potentials and side.sizes.occupied < side.sizes.bins:
-            structure.complete(side, other, unit, out)
-        for k in range(side.sizes.occupied if has_potentials else 0):
-            out[side.bins[k]] = unit * side.potentials[k]
+        _write_side(desk, side, other, side.potentials, unit, is_wanted, out)
     outcomes.value[place], outcomes.error[place] = result.value if has_potentials else 0.0, result.error
     outcomes.iterations[place], outcomes.infeasible[place] = result.iterations, result.is_infeasible
     return math.inf if result.is_infeasible else result.bound
+
+
+@compiled
+def write_tangent(desk: Desk, axis: int, slopes: Pointer) -> float:
+    """After a balanced solve: with any other weights on `axis`, the value is at least the result plus `⟨slopes, them⟩`.
+
+    The slopes are the soft c-transform of the other side's potentials on all bins, so both stay feasible for the dual.
+    """
+    pair = desk.structure.pair
+    is_rows, eps = pair.rows.sizes.axis == axis, pair.state.eps
+    side, other = (pair.rows, pair.columns) if is_rows else (pair.columns, pair.rows)
+    _write_side(desk, side, other, side.potentials if is_rows else desk.solver.swept, eps, YES, slopes)
+    return eps * dot(other.potentials, other.weights, other.sizes.occupied)
+
+
+@compiled
+def _write_side(
+    desk: Desk, side: Side, other: Side, fitted: Pointer, unit: float, completes: bool, out: Pointer
+) -> None:
+    if completes and side.sizes.occupied < side.sizes.bins:
+        desk.structure.complete(side, other, unit, out)
+    for k in range(side.sizes.occupied):
+        out[side.bins[k]] = unit * fitted[k]
 
 
 @compiled

@@ -8,13 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from .assignment import FREE
+from .board import Board, Sets, Tables, new_board
 from .ground import Ground
 from .loop import COLD, WARM, Goal
 from .machine.cache import Entry
 from .machine.functions import YES
 from .machine.memory import bare
 from .machine.team import Crew, Threads, assist, next_task
-from .matching import Board, Sets, Tables, match, new_board
+from .matching import match
 from .problems import Desk, Histograms, Items, Outcomes, Problem, new_outcomes, solve_problem
 from .workspace import Workspace, run
 

@@ -89,4 +89,6 @@ class LevelKernel(Kernel):
 
     def _trusted(self) -> bool:
         """Whether the mass that clamping and underflow can have moved is negligible beside the lightest bin."""
-        return bool((to_host(torch.cat(self._leaks, 1).amax(1)) + (self._floor + _MARGIN) <= self._support.lightest).all())
+        return bool(
+            (to_host(torch.cat(self._leaks, 1).amax(1)) + (self._floor + _MARGIN) <= self._support.lightest).all()
+        )
