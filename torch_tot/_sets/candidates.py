@@ -72,7 +72,7 @@ class Candidates:
         if self._found is None or not np.isfinite(self.bounds[index]).all():
             return None
         rows = torch.from_numpy(index).to(self._values.device)
-        return self._found._make(field[rows] for field in self._found)
+        return type(self._found)(*(field[rows] for field in self._found))
 
     def share_bounds(self, solved: np.ndarray, groups: np.ndarray) -> None:
         """At eps=0, the potentials of some `solved` problems bound all in their group, which pay the same cost.
@@ -105,13 +105,7 @@ class Candidates:
         self._refresh()
 
     def _store(self, rows: Tensor, found: Found, is_all: bool) -> None:
-        if is_all:
-            self._found = found
-        else:
-            if self._found is None:
-                self._found = found._make(field.new_zeros(len(self._problem), *field.shape[1:]) for field in found)
-            for whole, part in zip(self._found, found):
-                whole[rows] = part
+        self._found = found if is_all else placed(self._found, len(self._problem), rows, found)
         self._values[rows] = found.value.masked_fill(found.infeasible, math.inf)
         self.errors[rows] = found.error.masked_fill(found.infeasible, 0)
 
@@ -123,3 +117,12 @@ class Candidates:
         self.bounds, hoped = torch.stack(ends).cpu().double().numpy()
         self.is_finished |= self.bounds == math.inf
         self.room = np.subtract(hoped, self.bounds, out=np.zeros_like(hoped), where=~self.is_finished)
+
+
+def placed(whole: Found | None, count: int, rows: Tensor, part: Found) -> Found:
+    """What was found for `count` problems, with `part` written at these rows. `None` stands for zeros."""
+    if whole is None:
+        whole = type(part)(*(field.new_zeros(count, *field.shape[1:]) for field in part))
+    for own, field in zip(whole, part):
+        own[rows] = field
+    return whole

@@ -12,11 +12,11 @@ from torch import Tensor
 from .._costs.bottleneck import Bottleneck
 from .._problem.problem import Problem
 from .._problem.survey import Survey, prepare
-from .._solve.engine import Found
+from .._solve.engine import Found, Status
 from .._solve.evaluate import evaluate
 from .arguments import Arguments
 from .assignment import refuse_unequal_sets
-from .candidates import BINS_AT_ONCE, Candidates
+from .candidates import BINS_AT_ONCE, Candidates, placed
 from .grounds import Ground
 from .limits import check_coupled_limits
 from .members import NOBODY, Members, Pairs, select
@@ -78,7 +78,7 @@ class _Coupling:
         distinct, places = np.unique(rows, axis=0, return_inverse=True)
         sets = Pairs(members, distinct, members, distinct)
         value, status = self._least(sets, searches=self._searches and self._is_max, with_bias=False).solved
-        return Solved(select(value, places.ravel()), status._make(select(field, places.ravel()) for field in status))
+        return Solved(select(value, places.ravel()), Status(*(select(field, places.ravel()) for field in status)))
 
     def _least(self, sets: Pairs, *, searches: bool, with_bias: bool) -> _Least:
         problem, survey = self._surveyed(sets)
@@ -134,9 +134,7 @@ class _Coupling:
             if len(better):
                 news = table.found(winners[better])
                 assert news is not None
-                found = found or news._make(field.new_zeros(count, *field.shape[1:]) for field in news)
-                for whole, field in zip(found, news):
-                    whole[torch.from_numpy(better)] = field
+                found = placed(found, count, torch.from_numpy(better), news)
                 best[better], order[better] = least[better], part[winners[better] % len(part)]
         return order, found if np.isfinite(best).all() else None, doubt
 

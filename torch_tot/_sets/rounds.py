@@ -51,7 +51,7 @@ def match_in_rounds(engine: Engine, ground: Ground, choice: Choice) -> Rounds:
     parts = [_match_some(engine, ground, choice, items) for items in slices(count, step)]
     solved = [part.found for part in parts if (part.partners >= 0).any()]
     known = [found for found in solved if found is not None]
-    found = known[0]._make(map(torch.cat, zip(*known))) if known and len(known) == len(solved) else None
+    found = type(known[0])(*map(torch.cat, zip(*known))) if known and len(known) == len(solved) else None
     return Rounds(np.concatenate([p.partners for p in parts]), found, np.concatenate([p.is_possible for p in parts]))
 
 

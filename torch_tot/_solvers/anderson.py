@@ -25,6 +25,7 @@ class Anderson:
         self._results, self._changes = weights.new_empty(2, len(weights), _DEPTH, *weights.shape[1:]).unbind()
         self._ridge = max(_RIDGE, 8 * torch.finfo(weights.dtype).eps)
         self._gram = np.zeros((len(weights), _DEPTH, _DEPTH))
+        self._is_known: np.ndarray
         self.restart()
 
     def keep(self, index: np.ndarray) -> None:

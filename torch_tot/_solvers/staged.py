@@ -172,7 +172,11 @@ class Staged(StepRule):
         self.potentials = (
             torch.where(to_device(rejected, swept)[:, None, None], before, swept) if rejected.any() else swept
         )
-        self._last = _Last(*(np.where(rejected, old, new) for old, new in zip(self._last[:2], now)), self._last.noise)
+        dual, estimate = (
+            np.where(rejected, self._last.dual, now.dual),
+            np.where(rejected, self._last.estimate, now.estimate),
+        )
+        self._last = _Last(dual, estimate, self._last.noise)
         self._history.append(float((self._last.estimate / self._goal).max()))
 
     def _centred(self) -> Tensor:

@@ -71,10 +71,8 @@ def padding(peers: bool) -> Table:
     problem, grid = problems.digit_sets((32, 4), 1.0), tot.Grid(DIGITS)
     padded = [nn.functional.pad(side, (0, 0, 0, 12), value=math.nan) for side in (problem.first, problem.second)]
     mask = (torch.arange(16) < 4).expand(32, 16)
-    plain, masked = (
-        timing.median_seconds(ours.set_call(first, second, grid, eps=1.0, **masks))
-        for first, second, masks in ((problem.first, problem.second, {}), (*padded, {"p_mask": mask, "q_mask": mask}))
-    )
+    plain = timing.median_seconds(ours.set_call(problem.first, problem.second, grid, eps=1.0))
+    masked = timing.median_seconds(ours.set_call(padded[0], padded[1], grid, eps=1.0, p_mask=mask, q_mask=mask))
     cells = {"torch_tot": duration(masked), "Otherwise": duration(plain), "Ratio": times(masked / plain)}
     data = {"masked_seconds": masked, "plain_seconds": plain}
     rows = [Row("32 sets of 4 padded to 16, and unpadded", cells, "≤ 1.3x", masked / plain <= 1.3, data)]
@@ -136,7 +134,8 @@ def _loss_seconds(problem: SetProblem, library: Any) -> float:
 
 
 def _detector(spread: float) -> Row:
-    generator, options = torch.Generator().manual_seed(0), {"cost": tot.Grid(DIGITS), "eps": 1.0, "tol": TOL}
+    generator = torch.Generator().manual_seed(0)
+    options: dict[str, Any] = {"cost": tot.Grid(DIGITS), "eps": 1.0, "tol": TOL}
     digits = problems.digit_sets((16, 50), 1.0)
     slots = _blurred(torch.cat([digits.first, digits.second], 1)).requires_grad_()
     targets, counts = digits.first.roll(1, 0)[:, :20], torch.linspace(1, 20, 16).round().long()
@@ -153,9 +152,8 @@ def _detector(spread: float) -> Row:
             total = total + table[linear_sum_assignment(table.detach())].sum()
         return total
 
-    quick, slow = (
-        timing.median_seconds(lambda f=f: torch.autograd.grad(f(), [slots, logits])) for f in (pruned, in_full)
-    )
+    quick = timing.median_seconds(lambda: torch.autograd.grad(pruned(), [slots, logits]))
+    slow = timing.median_seconds(lambda: torch.autograd.grad(in_full(), [slots, logits]))
     agrees = bool(torch.isclose(pruned(), in_full(), rtol=10 * TOL))
     ratio = times(slow / quick) + ("" if agrees else ", but the answers differ")
     cells = {"torch_tot": duration(quick), "Otherwise": duration(slow), "Ratio": ratio}
