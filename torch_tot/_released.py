@@ -9,6 +9,8 @@ from ._costs.factored import FactoredCost
 from ._costs.grid import Grid
 from ._costs.points import Points
 from ._problem import problem
+from ._problem.outcome import Outcome
+from ._solvers import loop
 
 # These hold only tensors and plain values, and run no code when they are loaded.
 SAFE_TO_LOAD = [FactoredCost, Grid, Points]
@@ -18,4 +20,5 @@ def keep_released_paths() -> None:
     """Let `pickle` import the classes that have moved, and `torch.load` build the costs with `weights_only=True`."""
     sys.modules["torch_tot._costs.problem"] = problem
     sys.modules["torch_tot._costs.tree"] = tree
+    vars(loop)["Outcome"] = Outcome
     torch.serialization.add_safe_globals([*SAFE_TO_LOAD])
