@@ -10,8 +10,9 @@ class Limits:
 
     Attributes:
         dense_entries: Entries, batch included, of a tensor built on request: `plan()`, `marginal()` or `dense()`.
-        work_entries: Entries, batch included, of the largest intermediate tensor of a structured cost.
-        lp_entries: Entries of one problem solved as a linear program, by ``eps=0`` or `is_scalable`.
+        work_entries: Entries, batch included, of the largest intermediate tensor of a structured cost; and of one
+            matrix at ``eps=0``.
+        lp_entries: Entries of one general linear program: `is_scalable`, or ``eps=0`` on three or more marginals.
         permuted_members: Size of unordered sets under ``combine="max"`` or ``"none"``, which try every permutation.
 
     Example:

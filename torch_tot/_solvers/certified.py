@@ -12,6 +12,7 @@ import numpy as np
 
 from .._base.integers import SPARE_BITS, as_floats, as_integers, bit_lengths, times
 from .highs import Polytope, Vertex
+from .thinning import thinned
 
 # One solve resolves reduced costs this many times smaller than its largest, with room to spare. Larger are cut off.
 _REACH = 2**20
@@ -25,10 +26,8 @@ _TIED_BITS = 45
 _ROUNDS = 200
 # A tuple is masked if it costs this many times more than any that carries real mass.
 _MASKED = 256
-# A weight is off by this many spacings of its dtype, once it has been rounded and divided by a rounded sum.
-_ROUNDINGS = 4
-# Mass under this is left to chance by HiGHS, whatever the weights' dtype.
-_FINEST = 1e-14
+# Mass under this is left to chance by the solvers, whatever the weights' dtype.
+FINEST = 1e-14
 
 
 class Certified(NamedTuple):
@@ -41,7 +40,7 @@ class Certified(NamedTuple):
 
 
 def certified_optimum(
-    costs: np.ndarray, tuples: Sequence[np.ndarray], marginals: Sequence[np.ndarray], tol: float, spacing: float
+    costs: np.ndarray, tuples: Sequence[np.ndarray], marginals: Sequence[np.ndarray], tol: float, rounding: float
 ) -> Certified | None:
     """The optimum, or `None` if no plan comes within `tol` of the marginals.
 
@@ -50,7 +49,7 @@ def certified_optimum(
         tuples: Those tuples, as one array of bins per axis.
         marginals: Positive weights that sum to 1.
         tol: The marginal error that is allowed.
-        spacing: The machine epsilon of the dtype that the weights came in.
+        rounding: The share of itself by which a weight may be off.
     """
     starts = [0, *itertools.accumulate(map(len, marginals))]
     bins = np.stack([own + start for own, start in zip(tuples, starts)], axis=1)
@@ -61,7 +60,7 @@ def certified_optimum(
     best = program.optimize()
     if best is None:
         return None
-    best = program.unmasked(best, max(_ROUNDINGS * spacing, _FINEST), tol)
+    best = thinned(program.unmasked(best, rounding, tol), bins, room=starts[-1])
     duals = best.duals + program.slice_costs
     # Constants that cancel between the axes would cost the duals their digits.
     levels = duals[heaviest]
@@ -119,7 +118,7 @@ class _Program:
         if np.abs(best.duals).max() <= ceiling:
             return best
         whole, allowed = self.polytope, np.flatnonzero(self.costs <= ceiling)
-        part = Polytope(whole.bins[allowed], whole.starts, whole.marginals(best.used, best.masses), slack=_FINEST)
+        part = Polytope(whole.bins[allowed], whole.starts, whole.marginals(best.used, best.masses), slack=FINEST)
         program = _Program(part, self.costs[allowed])
         found = program.optimize()
         whole.iterations += part.iterations

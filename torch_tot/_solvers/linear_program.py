@@ -8,13 +8,28 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.limits import check_limit
-from .._base.tensors import Shape, along, pack, sum_except, unpack
+from .._base.tensors import along, pack, unpack
 from .certified import certified_optimum
 
 
+class ExactOutcome(NamedTuple):
+    """The fields of `Outcome`, with potentials in the cost's units that are feasible on all bins, and a sparse plan.
+
+    The plan has `masses` at the flat indices `cells`, both `(batch, Σ sizes)` and padded with entries without mass. An
+    infeasible problem has an infinite value and error, and no mass.
+    """
+
+    potentials: Tensor
+    value: Tensor
+    error: Tensor
+    iterations: Tensor
+    infeasible: Tensor
+    cells: Tensor
+    masses: Tensor
+
+
 class Optimum(NamedTuple):
-    """Per problem. An infeasible one has an infinite value and error, and a plan of zeros."""
+    """What the pickled solutions of 0.1.0 hold, with a dense plan."""
 
     plan: Tensor
     potentials: Tensor
@@ -22,67 +37,37 @@ class Optimum(NamedTuple):
     error: Tensor
     iterations: Tensor
 
-
-def check_size(sizes: Shape, batch: int = 1) -> None:
-    """Refuse linear programs that would take too long, or whose plans would not fit."""
-    check_limit(
-        "lp_entries",
-        math.prod(sizes),
-        "The exact linear program would have {} unknowns",
-        "Use tot.approximate(cost, marginals, delta=...) for a certified answer, or eps > 0",
-    )
-    check_limit(
-        "dense_entries", batch * math.prod(sizes), "The exact plans would have {} entries", "Use a smaller batch"
-    )
+    def as_outcome(self) -> ExactOutcome:
+        """The same, with every cell listed."""
+        masses = self.plan.flatten(1)
+        cells = torch.arange(masses.shape[1], device=masses.device).expand_as(masses)
+        return ExactOutcome(self.potentials, self.value, self.error, self.iterations, self.error.isinf(), cells, masses)
 
 
-def solve_exactly(cost: Tensor, weights: Tensor, tol: float, given: torch.dtype | None = None) -> Optimum:
-    """The optimum for `cost` `(batch or 1, *sizes)` and packed `weights`, one problem at a time on the CPU.
+def solve_exactly(cost: Tensor, weights: Tensor, tol: float, rounding: float) -> ExactOutcome:
+    """The optimum of one problem on the CPU, as a batch of 1, for `cost` `(*sizes)` and packed float64 `weights`.
 
-    `given` is the dtype that the weights were rounded to, if they came in a coarser one.
+    `rounding` is the share of itself by which a weight may be off.
     """
-    spacing = max(torch.finfo(dtype).eps for dtype in (weights.dtype, given or weights.dtype))
-    sizes, device = cost.shape[1:], weights.device
-    costs = cost.cpu().double().expand(len(weights), *sizes)
-    plan, potentials = torch.zeros_like(costs), torch.zeros_like(weights, dtype=costs.dtype, device="cpu")
-    iterations = torch.zeros_like(potentials[:, 0, 0], dtype=torch.long)
-    targets = unpack(weights.cpu().double(), sizes)
-    for item in range(len(weights)):
-        own = [target[item].numpy() for target in targets]
-        iterations[item] = _solve_one(
-            costs[item].numpy(), own, tol, spacing, plan=plan[item].numpy(), potentials=potentials[item].numpy()
-        )
-    plan, potentials, costs = (tensor.to(device, weights.dtype) for tensor in (plan, potentials, costs))
-    failed = ~plan.flatten(1).any(1)
-    value = (plan * costs.masked_fill(plan == 0, 0)).flatten(1).sum(1).masked_fill(failed, math.inf)
-    marginals = pack([sum_except(plan, [axis]) for axis in range(len(sizes))])
-    error = (marginals - weights).abs().sum((1, 2)).masked_fill(failed, math.inf)
-    return Optimum(plan, _extend(costs, weights, potentials), value, error, iterations.to(device))
-
-
-def _solve_one(
-    cost: np.ndarray,
-    marginals: Sequence[np.ndarray],
-    tol: float,
-    spacing: float,
-    *,
-    plan: np.ndarray,
-    potentials: np.ndarray,
-) -> int:
-    """Write the optimum into `plan` and `potentials`, which stay zero if there is none. Returns the iterations."""
+    marginals = [marginal.numpy() for marginal in unpack(weights, cost.shape)]
     supports = [np.flatnonzero(marginal) for marginal in marginals]
-    block = cost[np.ix_(*supports)]
+    block = cost.numpy()[np.ix_(*supports)].astype(np.float64)
     tuples = np.nonzero(np.isfinite(block))
-    if not len(tuples[0]):
-        return 0
     positive = [marginal[support] for marginal, support in zip(marginals, supports)]
-    found = certified_optimum(block[tuples], tuples, positive, tol, spacing)
-    if found is None:
-        return 0
-    plan[tuple(support[bins[found.used]] for support, bins in zip(supports, tuples))] = found.masses
-    for axis, (support, duals) in enumerate(zip(supports, found.duals)):
-        potentials[axis, support] = duals
-    return found.iterations
+    found = certified_optimum(block[tuples], tuples, positive, tol, rounding) if len(tuples[0]) else None
+    potentials, cells, masses = np.zeros(weights.shape), np.zeros(sum(cost.shape), np.int64), np.zeros(sum(cost.shape))
+    value, error, iterations = math.inf, math.inf, 0
+    if found is not None:
+        used = [support[bins[found.used]] for support, bins in zip(supports, tuples)]
+        cells[: len(found.used)], masses[: len(found.used)] = np.ravel_multi_index(used, cost.shape), found.masses
+        with np.errstate(over="ignore"):
+            value, iterations = (found.masses * block[tuples][found.used]).sum(), found.iterations
+        error = sum(np.abs(np.bincount(bins, found.masses, len(p)) - p).sum() for bins, p in zip(used, marginals))
+        for axis, (support, duals) in enumerate(zip(supports, found.duals)):
+            potentials[axis, support] = duals
+    fields = potentials, value, error, np.int64(iterations), found is None, cells, masses
+    outcome = ExactOutcome(*(torch.from_numpy(np.asarray(field)[None]) for field in fields))
+    return outcome._replace(potentials=_extend(cost[None], weights[None], outcome.potentials))
 
 
 def hard_transform(cost: Tensor, potentials: Sequence[Tensor], axis: int) -> Tensor:

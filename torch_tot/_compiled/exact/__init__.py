@@ -1,0 +1,1 @@
+"""Exact transport between two marginals: a network simplex for matrices, and closed forms for lines and circles."""
