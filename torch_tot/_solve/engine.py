@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
@@ -66,13 +66,13 @@ class Engine:
     def backend(self, problem: Problem) -> str:
         """The name of what finds this problem's potentials."""
         if self.exact:
-            return self._exact_solver().backend(problem)
+            return self._exact_solver.backend(problem)
         return "torch" if self.core(problem) is None else "compiled"
 
     def run(self, problem: Problem, survey: Survey, start: Tensor | None = None, *, completes: bool = False) -> Found:
         """Solve on plain tensors. Only if it `completes` may `attach` give the weights a gradient."""
         if self.exact:
-            return self._exact_solver().find(problem)
+            return self._exact_solver.find(problem)
         if core := self.core(problem):
             return core.solve(problem, survey, start, completes)
         stopping = self.options.stopping(self.dtype, len(problem.cost.sizes))
@@ -98,6 +98,7 @@ class Engine:
             outputs = UnrolledOutputs(problem, PLAIN[self.options.algorithm], start, status.iterations, steps[0])
         return outputs, status
 
+    @cached_property
     def _exact_solver(self) -> Exact:
         return Exact(self.tol, self.weights_dtype)
 
@@ -105,7 +106,7 @@ class Engine:
         """Attach gradients to a problem that `run` has solved. They are never unrolled ones."""
         status = Status(found.error, found.iterations, found.infeasible)
         if isinstance(found, ExactOutcome):
-            return self._exact_solver().attach(problem, found), status
+            return self._exact_solver.attach(problem, found), status
         accuracy = _SINGLE_GRADIENT_ACCURACY if self.dtype == torch.float32 else 0.0
         return ImplicitOutputs(problem, found, accuracy, self.options.on_failure, self.core(problem)), status
 
