@@ -95,7 +95,9 @@ def _glance(problem: Problem) -> Survey | None:
     if not -1e300 < low.min() <= ceiling.max() < 1e300:
         return None
     spread[:] = ceiling - low
-    if (np.maximum(low, -ceiling) > spread).any() or (spread > _NARROW * to_host(problem.eps)).any():
+    eps = to_host(problem.eps)
+    # The exact solvers cope with any range.
+    if (np.maximum(low, -ceiling) > spread).any() or (eps.any() and (spread > _NARROW * eps).any()):
         return None
     ceiling[:] = math.inf
     measured = torch.from_numpy(fields).to(problem.weights)
