@@ -17,8 +17,9 @@ from .simplex import Simplex, improve
 _TIED = 2.0**-45
 # A bound on the rounding of a reduced cost, as a share of the sum of all potentials' sizes.
 _ROUNDING = 2.0**-102
-# A proof may be off by these shares of the plan's mean cost, and of its least.
-_OF_THE_MEAN, _OF_THE_LEAST = 1e-10, 1e-6
+# The value is proven if that is under the first share of the plan's mean cost. So is the whole plan, if it is under the
+# last digits of the least cost paid, or if no arc outside the tree comes that close to a gain.
+_OF_THE_MEAN, _OF_THE_LEAST = 1e-10, 2.0**-50
 # Where no cost is negative, mass that pays nothing cannot gain, so it dilutes the mean by no more than this.
 _DILUTION = 2.0**-52
 # Three rounds span the digits of the potentials. Each mask that leaves the tree may take another.
@@ -55,7 +56,8 @@ def optimize(simplex: Simplex, matrix: Matrix, is_strict: bool, crew: Crew) -> b
         noise, paid = _ROUNDING * _find_potentials(simplex, matrix), _paid(simplex, matrix)
         accuracy = max(_TIED * min(paid.mean, paid.least), noise)
         if _reprice(simplex, matrix, crew) >= -accuracy:
-            return noise <= _OF_THE_MEAN * paid.mean and (noise <= _OF_THE_LEAST * paid.least or not is_strict)
+            may_hide_a_gain = is_strict and noise > _OF_THE_LEAST * paid.least and _has_ties(simplex, noise)
+            return noise <= _OF_THE_MEAN * paid.mean and not may_hide_a_gain
         improve(simplex, accuracy / 2, crew)
     return False
 
@@ -115,3 +117,12 @@ def _reprice(simplex: Simplex, matrix: Matrix, crew: Crew) -> float:
         least = smallest(lows)
         spend(crew, simplex.strips, 4.0 * columns)
     return least
+
+
+@compiled
+def _has_ties(simplex: Simplex, noise: float) -> bool:
+    """Whether some arc outside the tree has a price that `noise` could explain."""
+    count = 0
+    for k in range(simplex.state.rows * whole_lanes(simplex.state.columns)):
+        count += simplex.prices[k] <= noise
+    return count >= simplex.nodes()
