@@ -11,8 +11,6 @@ from ..machine.memory import Pointer, Record, at, new_record, padded, record, wh
 from ..machine.team import Crew, Strips, new_strips, spend
 from .tree import NO_NODE, Tree, complete, exchange, new_tree
 
-# A search for an arc reads this many entries for each node before it settles for the best so far.
-_ENTRIES_PER_NODE = 2
 # The levels drift by about this share of the largest shift that they have had, so smaller gains may be noise.
 _DRIFT = 2.0**-42
 # A solve takes some ten exchanges for each node. Only a cycle that rounding has caused could take this many.
@@ -128,7 +126,8 @@ def improve(simplex: Simplex, accuracy: float, crew: Crew) -> None:
     state, tree, rows, columns = simplex.state, simplex.tree, simplex.state.rows, simplex.state.columns
     for node in range(simplex.nodes()):
         tree.level[node] = 0.0
-    block = max(_ENTRIES_PER_NODE * simplex.nodes() // whole_lanes(columns), 1)
+    # A search reads one entry for each node before it settles for the best, so it takes as long as the exchange.
+    block = max(simplex.nodes() // whole_lanes(columns), 1)
     row, tolerance = 0, accuracy
     while state.exchanges < _MOST_EXCHANGES_PER_NODE * simplex.nodes():
         best, best_row, best_least, searched = -tolerance, NO_NODE, 0.0, 0
