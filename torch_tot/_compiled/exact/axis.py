@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..machine.functions import compiled, with_methods
+from ..machine.functions import YES, compiled, with_methods
 from ..machine.memory import Pointer
 from .plan import Floor
 
@@ -38,7 +38,7 @@ class Axis(NamedTuple):
 
     def floor(self) -> Floor:
         """The cost of staying, and what one step adds."""
-        return Floor(self.profile[0], self.profile[1] - self.profile[0])
+        return Floor(self.profile[0], self.profile[1] - self.profile[0], not YES)
 
 
 def convex_axis(profile: np.ndarray) -> Axis | None:

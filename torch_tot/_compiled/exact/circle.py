@@ -161,19 +161,21 @@ def _find_rises(axis: Axis, memory: _Memory, rotation: float, rises: Pointer) ->
 
 @compiled
 def _close(axis: Axis, memory: _Memory, low: float, high: float, of_rows: Pointer) -> _Cut:
-    """Mix the rises of two neighbouring rotations so that they add up to 0, and cut where they differ most.
+    """Take small rises that add up to 0 between those of two neighbouring rotations, and cut where these differ most.
 
     The potentials are summed from the heaviest row both ways to the cut, whose own rise has room for their rounding.
     """
     length, cells, below, above = memory.rows.length[0], memory.rows.cells, memory.rises, at(memory.rises, axis.size)
-    excess, lack = _find_rises(axis, memory, low, below), -_find_rises(axis, memory, high, above)
-    cut, widest = 0, 0.0
+    most, least = _find_rises(axis, memory, low, below), _find_rises(axis, memory, high, above)
+    cut, total = 0, 0.0
     for row in range(length):
-        difference = below[row] - above[row]
-        if difference > widest:
-            cut, widest = row, difference
-        if difference > 0:
-            below[row] = below[row] * (lack / (excess + lack)) + above[row] * (excess / (excess + lack))
+        total += min(max(above[row], 0.0), below[row])
+        if below[row] - above[row] > below[cut] - above[cut]:
+            cut = row
+    bounds, share = (above, total / (total - least)) if total >= 0 else (below, total / (total - most))
+    for row in range(length):
+        smallest = min(max(above[row], 0.0), below[row])
+        below[row] = smallest + share * (bounds[row] - smallest)
     for row in range(cut):
         of_rows[cells[row + 1]] = of_rows[cells[row]] + below[row]
     for row in range(length - 1, cut, -1):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..machine.cache import Entry
-from ..machine.functions import compiled
+from ..machine.functions import YES, compiled
 from ..machine.lanes import LANES, doubles, gather, largest, load, maximum, minimum, smallest, store, where_positive
 from ..machine.memory import Pointer, at, bare, whole_lanes
 from ..machine.team import Crew, Threads, next_task
@@ -24,7 +24,7 @@ _HUGE = 1e290
 # A lowered ceiling starts at the first multiple of the dearest cost paid, and grows by the second while it is too low.
 _FIRST_HEIGHT, _GROWTH = 2.0, 4.0
 # The rounding of the flows can move this much mass.
-_STRAY_MASS = 2.0**-50
+_STRAY_MASS = 2.0**-49
 # What a problem takes, in arithmetic operations for each pair of occupied bins.
 _WORK_PER_ENTRY = 100
 
@@ -82,6 +82,7 @@ def _solve(memory: _Memory, entries: Pointer, batch: Batch, optima: Optima, item
     """Returns whether the result is proven."""
     simplex, plan, state = memory.simplex, memory.plan, memory.simplex.state
     weights, potentials = batch.own(batch.weights, item), batch.own(optima.potentials, item)
+    state.exchanges = 0
     _find_occupied(simplex, weights, batch)
     floor, highest = _load(simplex, entries, batch.columns)
     if floor.lowest == math.inf:
@@ -89,10 +90,8 @@ def _solve(memory: _Memory, entries: Pointer, batch: Batch, optima: Optima, item
     if abs(floor.lowest) >= _HUGE:
         return False
     matrix, is_strict = Matrix(entries, batch.columns, floor.lowest), state.rows * state.columns <= batch.strict_entries
-    # A cycle takes mass from fewer arcs than this, so no savings on them can pay for an arc at the ceiling.
-    arcs = min(state.rows, state.columns) + 1
     span = max(highest - floor.lowest, abs(highest))
-    state.exchanges, state.ceiling = 0, min(highest + arcs * (span if span > 0 else 1.0), _HUGE)
+    state.ceiling = min(highest + _longest_cycle(simplex) * (span if span > 0 else 1.0), _HUGE)
     plant(simplex, weights, at(weights, batch.width()), crew)
     is_proven = optimize(simplex, matrix, is_strict, crew)
     dearest_arc = _read_tree(simplex, matrix, plan, potentials, batch.width(), state.ceiling)
@@ -100,26 +99,42 @@ def _solve(memory: _Memory, entries: Pointer, batch: Batch, optima: Optima, item
     if forbidden > 0 and state.ceiling == _HUGE:
         return False
     if 2 * forbidden > batch.tol or dearest_paid(plan, 0.0, math.inf) == -math.inf:
-        return is_proven and _declare_infeasible(optima, item)
+        return optimize(simplex, matrix, not YES, crew) and _declare_infeasible(optima, item)
+    floor = Floor(floor.lowest, floor.step, is_strict or dearest_arc < math.inf)
     owed = dearest_owed(plan, floor, batch, optima, item)
     # Potentials that hold the ceiling would make any mask look like rounding.
     if owed >= state.ceiling or (dearest_arc == math.inf and owed < dearest_paid(plan, 0.0, math.inf)):
         return False
-    height, dropped = owed - floor.lowest, mass_above(plan, owed)
-    if dropped > 0 or dearest_arc > floor.lowest + MASKED * height:
-        # Potentials as large as an unused mask are optimal too, but useless as gradients.
-        multiple, allowed = _FIRST_HEIGHT, dropped + _STRAY_MASS if dropped > 0 else 0.0
-        while True:
-            state.ceiling = min(max(floor.lowest + multiple * height, owed), _HUGE)
-            is_proven = optimize(simplex, matrix, is_strict, crew)
-            _read_tree(simplex, matrix, plan, potentials, batch.width(), math.inf)
-            if mass_above(plan, state.ceiling) <= allowed or multiple > arcs:
-                break
-            multiple *= _GROWTH
-        is_proven = is_proven and mass_above(plan, state.ceiling) <= dropped + _GROWTH * _STRAY_MASS
+    if mass_above(plan, owed) > 0 or dearest_arc > floor.lowest + MASKED * (owed - floor.lowest):
+        is_proven = _lower_ceiling(memory, matrix, owed, is_strict, potentials, batch.width(), crew)
     write_down(plan, state.ceiling, batch, optima, item)
     _extend(memory, matrix, weights, potentials, batch)
     return is_proven
+
+
+@compiled
+def _longest_cycle(simplex: Simplex) -> int:
+    """A cycle takes mass from fewer arcs than this, so they cannot pay for an arc this many times dearer."""
+    return min(simplex.state.rows, simplex.state.columns) + 1
+
+
+@compiled
+def _lower_ceiling(
+    memory: _Memory, matrix: Matrix, owed: float, is_strict: bool, potentials: Pointer, width: int, crew: Crew
+) -> bool:
+    """Solve again under a low ceiling that gets no more mass than lay above `owed`. Returns whether that is proven.
+
+    Potentials as large as a mask that nothing pays are optimal too, but useless as gradients.
+    """
+    simplex, dropped, multiple = memory.simplex, mass_above(memory.plan, owed), _FIRST_HEIGHT
+    while True:
+        simplex.state.ceiling = min(max(matrix.lowest + multiple * (owed - matrix.lowest), owed), _HUGE)
+        is_proven = optimize(simplex, matrix, is_strict, crew)
+        _read_tree(simplex, matrix, memory.plan, potentials, width, math.inf)
+        excess = mass_above(memory.plan, simplex.state.ceiling) - dropped
+        if excess <= (_STRAY_MASS if dropped > 0 else 0.0) or multiple > _longest_cycle(simplex):
+            return is_proven and excess <= _STRAY_MASS
+        multiple *= _GROWTH
 
 
 @compiled
@@ -159,7 +174,7 @@ def _load(simplex: Simplex, entries: Pointer, stride: int) -> _Range:
     for k in range(0, simplex.state.rows * whole_lanes(columns), LANES):
         step = load(simplex.prices, k) - lowest
         steps = minimum(where_positive(step, step, math.inf), steps)
-    return _Range(Floor(lowest, smallest(steps)), largest(highs))
+    return _Range(Floor(lowest, smallest(steps), YES), largest(highs))
 
 
 @compiled

@@ -15,6 +15,8 @@ from .plan import Plan, sensitivity, write_down
 _STRICT_GAP, _LOOSE_GAP = 1e-10, 1e-7
 # The value is known no better than if each weight were off by this share, which sums of many of them are.
 _SUMMED_ROUNDING = 2.0**-40
+# A circle's quantiles miss this much mass. Where no other solver could take over, it may go astray at a quadratic cost.
+_QUANTILE_SPACING = 2.0**-52
 
 
 class Side(NamedTuple):
@@ -120,4 +122,6 @@ def conclude(axis: Axis, plan: Plan, owed: float, batch: Batch, optima: Optima, 
     if gap > allowed:
         # Potentials beyond what the plan's own costs can add up to must not excuse a gap.
         allowed += _SUMMED_ROUNDING * min(sensitivity(batch, optima, item), axis.size * (owed - axis.profile[0]))
+    if not is_strict:
+        allowed += _QUANTILE_SPACING * axis.size**2 * axis.floor().step
     optima.is_proven[item] = gap <= allowed

@@ -25,10 +25,11 @@ class Plan(NamedTuple):
 
 
 class Floor(NamedTuple):
-    """The `lowest` cost of a problem, and the `step` from there to the next."""
+    """The `lowest` cost of a problem, the `step` from there to the next, and whether that one `may_be_a_mask`."""
 
     lowest: float
     step: float
+    may_be_a_mask: bool
 
 
 def new_plan(batch: Batch) -> Plan:
@@ -84,7 +85,7 @@ def dearest_owed(plan: Plan, floor: Floor, batch: Batch, optima: Optima, item: i
     if real == -math.inf or real == paid:
         return paid
     height = real - floor.lowest
-    if height == 0 and 2 * mass_above(plan, real) > batch.tol:
+    if height == 0 and (not floor.may_be_a_mask or 2 * mass_above(plan, real) > batch.tol):
         # Missing `tol` is only worth it if some cheaper entry shows that these are masks.
         height = floor.step
     limit = np.nextafter(max(floor.lowest + MASKED * height, real), math.inf)
