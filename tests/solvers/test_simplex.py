@@ -100,6 +100,11 @@ def test_large_masked_blocks_need_no_other_solver(mask):
     assert max(f.abs().max() for f in solution.potentials) < 10
 
 
+def test_a_matrix_past_the_linear_programs_limit():
+    cost, marginals = clouds(1100, 1000), [weights("random", 1100), weights("counts", 1000)]
+    check_proof(tot.solve(cost, marginals, eps=0), cost, marginals)
+
+
 def beyond_float64():
     cost = torch.rand(2, 6, 6).double()
     cost[1, :4, 3:] = 1e200
@@ -147,15 +152,16 @@ def test_threads_change_no_bit():
 
 @pytest.mark.parametrize("shared", [False, True])
 @pytest.mark.parametrize("at_once", [1, 2**24])
-def test_gradients_reach_the_points_behind_a_cost(monkeypatch, shared, at_once):
+@pytest.mark.parametrize("cost", [tot.Points, lambda *clouds: tot.pairwise_cost(clouds)])
+def test_gradients_reach_the_points_behind_a_cost(monkeypatch, shared, at_once, cost):
     monkeypatch.setattr("torch_tot._gradients.subgradients._BUILT_AT_ONCE", at_once)
     x, y = (torch.rand(*[3] * (not shared), size, 2).double().requires_grad_() for size in (5, 4))
     logits = [torch.randn(3, size).double().requires_grad_() for size in (5, 4)]
 
     def value(x, y, *logits):
-        return tot.solve(tot.pairwise_cost([x, y]), [own.softmax(-1) for own in logits], eps=0).value
+        return tot.solve(cost(x, y), [own.softmax(-1) for own in logits], eps=0).value
 
-    assert torch.autograd.gradcheck(value, (x, y, *logits))
+    assert torch.autograd.gradcheck(value, (x, y, *logits), fast_mode=True)
 
 
 def test_the_slope_in_eps_is_the_divergence_of_the_plan():

@@ -40,7 +40,8 @@ def check_exact_size(cost: Tensor | Structured | None, sizes: Shape, count: int)
 
 
 def _check_matrix(sizes: Shape) -> None:
-    check_limit("work_entries", math.prod(sizes), "Exact transport needs a matrix of {} entries", "Use eps > 0")
+    what = "On this cost, exact transport needs a matrix of {} entries"
+    check_limit("work_entries", math.prod(sizes), what, "Use fewer bins or eps > 0")
 
 
 def _is_for_the_core(sizes: Shape) -> bool:
@@ -104,8 +105,9 @@ class _Route:
         return _in_parts(self._by_simplex, problem)
 
     def _by_simplex(self, problem: Problem) -> ExactOutcome:
-        costs, batch = as_array(problem.cost.dense()), self._batch(problem)
-        optima = load("exact.api").solve_matrices(costs, batch, threads(), limits.work_entries)
+        held = problem.cost.as_matrices()
+        costs = as_array(problem.cost.dense() if held is None else held)
+        optima = load("exact.api").solve_matrices(costs, self._batch(problem), threads(), limits.work_entries)
         return _completed(optima, problem, self._by_highs)
 
     def _by_highs(self, problem: Problem) -> ExactOutcome:
