@@ -18,7 +18,7 @@ OVERSIZED = {
     "tot.solve(tot.Grid((160, 160)), [None, None], eps=1e4).plan()": "dense_entries",
     "chain(400, 10).dense()": "dense_entries",
     "tot.Grid((512, 512)).dense()": "dense_entries",
-    "tot.solve(torch.zeros(1000, 1000), [uniform(10**4, 1000), None], eps=0)": "dense_entries",
+    "tot.solve(torch.zeros(1000, 1000), [uniform(10**5, 1000), None], eps=0)": "work_entries",
     "tot.solve(tot.pairwise_cost([torch.zeros(100, 2)] * 12), [None] * 12, eps=1)": "work_entries",
     "tot.pairwise_cost([torch.zeros(10**5, 2)] * 2)": "work_entries",
     "tot.pairwise_cost([torch.zeros(2000, 2)] * 300)": "work_entries",
@@ -32,7 +32,7 @@ OVERSIZED = {
     "tot.set_distance(*uniform(2, 2, 128**2), tot.Grid((128, 128)), eps=1, combine='max')": "work_entries",
     "tot.set_distance(*uniform(2, 10**4, 2, 400), tot.Grid(400), eps=1, combine='max', ordered=True)": "work_entries",
     "tot.solve(chain(30, 30), [None] * 30, eps=0)": "lp_entries",
-    "tot.solve(tot.Grid((512, 512)), [None, None], eps=0)": "lp_entries",
+    "tot.solve(tot.Grid((512, 512)), [None, None], eps=0)": "work_entries",
     "tot.set_distance(*uniform(2, 4, 64), tot.Grid((8, 8)), eps=0, combine='max')": "lp_entries",
     "tot.set_distance(*uniform(2, 20, 4), tot.Grid((4,)), eps=1, combine='max')": "permuted_members",
 }

@@ -64,7 +64,7 @@ def test_refusal_points_to_approximate(monkeypatch):
     monkeypatch.setattr(tot.limits, "lp_entries", 15)
     sets = torch.full((2, 2), 0.5)
     with pytest.raises(ValueError, match=r"16 unknowns.*lp_entries.*approximate"):
-        tot.solve(torch.rand(4, 4), [None, None], eps=0)
+        tot.solve(torch.rand(4, 2, 2), [None] * 3, eps=0)
     with pytest.raises(ValueError, match=r"16 unknowns.*lp_entries"):
         tot.set_distance(sets, sets, torch.rand(2, 2, 2, 2), eps=0, combine="none")
 
