@@ -142,6 +142,15 @@ def test_the_choice_of_backend_does_not_apply(backend):
         assert tot.solve(torch.rand(3, 3, 3), [None] * 3, eps=0).backend == "scipy"
 
 
+@pytest.mark.parametrize("axes", [2, 3])
+def test_a_device_without_float64_gets_float32(monkeypatch, axes):
+    cost, marginals = torch.rand([5] * axes), [weights("counts", 5).float() for _ in range(axes)]
+    monkeypatch.setattr("torch_tot._base.tensors.WITHOUT_FLOAT64", {"cpu"})
+    solution = tot.solve(cost.requires_grad_(), marginals, eps=0)
+    close(solution.value, oracle.linear_program(cost.detach(), marginals), 1e-6)
+    close(torch.autograd.grad(solution.value, cost)[0], solution.plan(), 1e-7)
+
+
 def test_threads_change_no_bit():
     cost, marginals, found = clouds(60, 50), [torch.rand(12, size).double().softmax(-1) for size in (60, 50)], []
     for count in 1, 3:

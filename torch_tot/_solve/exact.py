@@ -32,11 +32,11 @@ _INSTEAD = "Use tot.approximate(cost, marginals, delta=...) for a certified answ
 def check_exact_size(cost: Tensor | Structured | None, sizes: Shape, count: int) -> None:
     """Refuse `count` exact problems that would take too long or not fit. `cost` is the user's own, if any."""
     entries = math.prod(sizes)
+    check_limit("work_entries", count * sum(sizes), "The exact plans would have {} entries", "Use a smaller batch")
     if len(sizes) == 2 and not (isinstance(cost, Grid) and max(cost.shape) == sizes[0] and cost.power >= 1):
         _check_matrix(sizes)
     if entries > limits.lp_entries and not _is_for_the_core(sizes):
         check_limit("lp_entries", entries, "The exact linear program would have {} unknowns", _INSTEAD)
-    check_limit("work_entries", count * sum(sizes), "The exact plans would have {} entries", "Use a smaller batch")
 
 
 def _check_matrix(sizes: Shape) -> None:

@@ -99,7 +99,7 @@ def _rotate(axis: Axis, memory: _Memory, weights: Pointer, of_rows: Pointer, cre
     list_occupied(memory.rows, weights, axis.size, start)
     list_occupied(memory.columns, at(weights, axis.size), axis.size, start)
     _unroll(memory.rows, memory.unrolled_rows, axis.size, start, FIRST)
-    _unroll(memory.columns, memory.unrolled_columns, axis.size, start, np.int64(_TURNS))
+    _unroll(memory.columns, memory.unrolled_columns, axis.size, start, FIRST + _TURNS)
     low, high = -_WIDEST, _WIDEST
     while high - low > _FINEST:
         middle = (low + high) / 2
@@ -185,4 +185,4 @@ def _close(axis: Axis, memory: _Memory, low: float, high: float, of_rows: Pointe
     column, last = _column_at(memory, end + low) + 1, _column_at(memory, end + high)
     while column < last and _rise(axis, memory, cut, column) > below[cut]:
         column += 1
-    return _Cut(np.int64(cells[(cut + 1) % length]), np.int64(memory.columns.cells[column % memory.columns.length[0]]))
+    return _Cut(cells[(cut + 1) % length], memory.columns.cells[column % memory.columns.length[0]])

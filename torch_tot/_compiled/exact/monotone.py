@@ -37,7 +37,7 @@ class _Front(NamedTuple):
 
 def new_side(size: int) -> Side:
     """Room for one histogram."""
-    return Side(np.empty(size, np.int32), np.empty(size), np.zeros(1, np.int64))
+    return Side(np.empty(size, np.int64), np.empty(size), np.zeros(1, np.int64))
 
 
 @compiled
