@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 from experiments.benchmarks import plot, record, timing
-from experiments.benchmarks.suites import beside_peers, efficiency, operations, sets, structured, two_marginals
+from experiments.benchmarks.suites import beside_peers, efficiency, exact, operations, sets, structured, two_marginals
 from experiments.benchmarks.tables import Table
 
 SUITES = {
@@ -29,6 +29,7 @@ SUITES = {
         efficiency.debias,
         efficiency.chain,
         structured.structured,
+        exact.exact,
         operations.operations,
     )
 }
