@@ -6,7 +6,7 @@ So the solvers see only that one, and the multiple and the value follow from its
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -38,7 +38,7 @@ class Masses:
     eps: Tensor
     rho: Tensor
 
-    @property
+    @cached_property
     def is_firm(self) -> Tensor:
         """Which marginals are constraints."""
         return self.rho == math.inf

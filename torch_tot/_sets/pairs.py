@@ -112,5 +112,6 @@ def total_of(engine: Engine, distances: Tensor, partners: np.ndarray, behind: li
                 *map(torch.maximum, worst, (field[index].masked_fill(is_fine, 0).amax(1) for field in status))
             )
             # The infinite values of problems without a plan may have cancelled.
-            distances = distances.masked_fill(worst.infeasible, math.inf)
+            if worst.infeasible.any():
+                distances = distances.masked_fill(worst.infeasible, math.inf)
     return Total(distances, torch.from_numpy(partners).to(zeros.device), *worst)
