@@ -1,0 +1,145 @@
+"""Gradients against finite differences, and the transforms."""
+
+import math
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torch_tot as tot
+from tests.barycenter.test_minimum import DOUBLE, PAIR, WEIGHTS, histograms, line
+from torch_tot._barycenter import adjoint
+
+EPS = torch.tensor(0.8, **DOUBLE)
+
+
+@pytest.fixture(params=["factored", "iterated"])
+def system(request, monkeypatch):
+    """Both ways to solve the backward pass's linear system."""
+    if request.param == "iterated":
+        monkeypatch.setattr(adjoint, "_QUICK_FACTORING", 0)
+        monkeypatch.setattr(adjoint, "MOST_UNKNOWNS", 0)
+
+
+def check_slopes(function, *inputs, step=1e-6):
+    """Each input along a random direction that keeps its zeros."""
+    inputs = [tensor.clone().requires_grad_() for tensor in inputs]
+    output = function(*inputs)
+    probe = torch.randn_like(output)
+    for index, gradient in enumerate(torch.autograd.grad(output, inputs, probe)):
+        direction = torch.randn_like(gradient) * (inputs[index] != 0)
+        with torch.no_grad():
+            ahead, behind = (
+                function(*inputs[:index], inputs[index] + own * direction, *inputs[index + 1 :])
+                for own in (step, -step)
+            )
+        assert_close((gradient * direction).sum(), (probe * (ahead - behind)).sum() / (2 * step), atol=1e-5, rtol=1e-4)
+
+
+def solver(debias=True, wrap=lambda cost: cost):
+    def call(members, weights, eps, cost=None):
+        options = {"debias": debias, "normalize": True, "tol": 1e-12, "on_failure": "raise"}
+        return tot.barycenter(members, wrap(cost), eps=eps, weights=weights, **options)
+
+    return call
+
+
+@pytest.mark.parametrize("debias", [True, False])
+@pytest.mark.parametrize("kind", ["symmetric", "asymmetric", "per item", "banded", "points", "grid"])
+def test_finite_differences(kind, debias, system):
+    members, weights = histograms(2, 3, 108 if kind == "grid" else 6), torch.rand(2, 3, **DOUBLE) + 0.2
+    if kind == "grid":
+        check_slopes(solver(debias, lambda _: tot.Grid((9, 12))), members, weights, EPS)
+    elif kind == "points":
+        points = torch.cartesian_prod(*map(torch.arange, (2, 3))) + 0.3 * torch.rand(6, 2, **DOUBLE)
+        check_slopes(solver(debias, tot.Points), members, weights, EPS, points)
+    else:
+        cost = {
+            "symmetric": line(6) + 0.1,
+            "asymmetric": line(6) + 0.5 * torch.rand(6, 6, **DOUBLE),
+            "per item": line(6) + 0.5 * torch.rand(2, 6, 6, **DOUBLE),
+            "banded": line(6).masked_fill(line(6) > 9, math.inf),
+        }[kind]
+        check_slopes(solver(debias), members, weights, EPS, cost)
+
+
+@pytest.mark.parametrize("debias", [True, False])
+def test_slopes_where_the_kernel_underflows(debias, system):
+    members = torch.zeros(2, 30, **DOUBLE)
+    members[0, :4], members[1, -4:] = torch.rand(2, 4, **DOUBLE) + 0.2
+    check_slopes(solver(debias), members, WEIGHTS[:2], EPS / 2, line(30))
+
+
+@pytest.mark.parametrize("debias", [True, False])
+def test_one_sided_slopes_at_an_empty_bin_and_a_weight_of_zero(debias, system):
+    members, weights = torch.cat([PAIR, histograms(1, 5)]), torch.tensor([0.3, 0.7, 0], **DOUBLE)
+    probe, call = torch.randn(5, **DOUBLE), solver(debias)
+    inputs = [members.clone().requires_grad_(), weights.clone().requires_grad_()]
+    value = call(*inputs, EPS, line(5)) @ probe
+    for index, (gradient, place) in enumerate(zip(torch.autograd.grad(value, inputs), [(0, 3), 2])):
+        moved = [members.clone(), weights.clone()]
+        moved[index][place] = 1e-7
+        assert_close(gradient[place], (call(*moved, EPS, line(5)) @ probe - value) / 1e-7, atol=1e-4, rtol=1e-3)
+
+
+def test_vmap_of_grad_is_a_loop(backend):
+    members, eps, probe = histograms(2, 3, 6), torch.tensor([0.6, 0.9], **DOUBLE), torch.randn(6, **DOUBLE)
+    slopes = torch.func.grad(lambda *inputs: solver()(*inputs) @ probe, argnums=(0, 1, 2, 3))
+    together = torch.vmap(slopes, (0, None, 0, None))(members, WEIGHTS, eps, line(6))
+    for item in range(2):
+        inputs = [t.clone().requires_grad_() for t in (members[item], WEIGHTS, eps[item], line(6))]
+        alone = torch.autograd.grad(solver()(*inputs) @ probe, inputs)
+        assert_close([gradient[item] for gradient in together], list(alone), atol=1e-8, rtol=0)
+
+
+def test_jacrev_of_a_batch_that_shares_its_cost():
+    members = histograms(2, 3, 6)
+
+    def call(cost):
+        return solver()(members, WEIGHTS, EPS, cost)
+
+    assert_close(torch.func.jacrev(call)(line(6)), torch.autograd.functional.jacobian(call, line(6)))
+
+
+def test_compile_and_autocast_change_nothing():
+    members, points = histograms(3, 6).float().requires_grad_(), 2 * torch.rand(6, 2)
+
+    def loss(members):
+        return tot.barycenter(members, tot.Points(points), eps=0.5).square().sum()
+
+    def results(function):
+        value = function(members)
+        return value, torch.autograd.grad(value, members)
+
+    expected = results(loss)
+    assert expected[0].dtype == torch.float32
+    assert_close(results(torch.compile(loss, backend="aot_eager")), expected)
+    with torch.autocast("cpu", torch.bfloat16):
+        assert_close(results(loss), expected)
+
+
+def test_what_is_kept_for_the_backward_pass_does_not_grow_with_the_iterations():
+    def kept(iterations):
+        sizes = []
+        with torch.autograd.graph.saved_tensors_hooks(lambda tensor: sizes.append(tensor.numel()), lambda _: None):
+            tot.barycenter(PAIR.clone().requires_grad_(), tot.Grid(5), eps=1, tol=0, max_iter=iterations)
+        return sum(sizes)
+
+    assert 0 < kept(3) == kept(300)
+
+
+def test_other_derivatives_are_refused():
+    members = PAIR.clone().requires_grad_()
+    (slope,) = torch.autograd.grad(tot.barycenter(members, tot.Grid(5), eps=1)[2], members, create_graph=True)
+    with pytest.raises(RuntimeError, match="first derivatives only"):
+        slope.square().sum().backward()
+    with pytest.raises(RuntimeError, match="no forward-mode"):
+        torch.func.jvp(lambda members: tot.barycenter(members, tot.Grid(5), eps=1), (PAIR,), (PAIR,))
+
+
+def test_an_inexact_gradient_is_reported(monkeypatch):
+    for name, value in (("_QUICK_FACTORING", 0), ("MOST_UNKNOWNS", 0), ("_MOST_ITERATIONS", 2)):
+        monkeypatch.setattr(adjoint, name, value)
+    found = tot.barycenter(PAIR.clone().requires_grad_(), tot.Grid(5), eps=1)
+    with pytest.warns(tot.ConvergenceWarning, match="gradient is inexact"):
+        found[2].backward()

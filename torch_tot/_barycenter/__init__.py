@@ -1,0 +1,1 @@
+"""`barycenter`: the histogram that is nearest to several others."""

@@ -1,0 +1,80 @@
+"""Finding a barycentre: sweeps down a ladder of `eps`, and Newton's steps for the small problems that they leave."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .._base.tensors import working_dtype
+from .._solve import compiled
+from .._solve.backend import preferred_backend
+from .linear import MOST_UNKNOWNS, unknowns_of
+from .newton import Sweeper, finish
+from .problem import POTENTIALS, TWIST, Found, Problem, void
+from .sweeps import sweep_compiled, sweep_in_torch
+
+# The ladder starts where the cost's range is at most this many times eps, and eps falls by the factor at each stage.
+_FIRST_RANGE, _FACTOR = 600.0, 3.0
+# Costs further apart than these stages reach are as good as forbidden.
+_MOST_STAGES = 25
+_STAGE_TOL, _STAGE_SWEEPS = 1e-2, 200
+# About the time of Newton's steps on a small problem, in compiled sweeps.
+_SWEEPS_BEFORE_NEWTON = 1000
+
+
+def choose_sweeper(device: torch.device) -> Sweeper:
+    """What `tot.backend` asks for on this device."""
+    name = preferred_backend()
+    is_fit = device.type == "cpu" and working_dtype(device) == torch.float64
+    if name == "compiled":
+        reason = compiled.import_failure() if is_fit else f"it runs on the CPU, but the inputs are on {device}"
+        if reason is not None:
+            raise ValueError(f'The "compiled" backend cannot serve this call: {reason}. Use tot.backend("auto").')
+    return sweep_compiled if name != "torch" and is_fit and compiled.is_available() else sweep_in_torch
+
+
+def find(problem: Problem, sweep: Sweeper, tol: float, budget: int) -> Found:
+    """Solve each item to `tol` within `budget` iterations."""
+    state, spent = _descend(problem, sweep, budget)
+    found = sweep(problem, state, tol, min(budget - spent, _SWEEPS_BEFORE_NEWTON) if tol else budget - spent)
+    if spent:
+        found.iterations.add_(spent)
+    if not tol or found.error.max() <= tol:
+        return found
+    is_small = unknowns_of(problem).sum((1, 2)) <= MOST_UNKNOWNS
+    for item in ((found.error > tol) & is_small).nonzero()[:, 0].tolist():
+        one, left = slice(item, item + 1), budget - int(found.iterations[item])
+        _update(found, one, finish(problem.select(one), Found(*(field[one] for field in found)), sweep, tol, left))
+    missed = found.error > tol
+    if missed.any() and (left := budget - int(found.iterations[missed].max())):
+        more = sweep(problem.select(missed), found.state[missed], tol, left)
+        _update(found, missed, more._replace(iterations=more.iterations + found.iterations[missed]))
+    return found
+
+
+def _descend(problem: Problem, sweep: Sweeper, budget: int) -> tuple[Tensor, int]:
+    """A start for the problem's own `eps`, and the iterations that it took: at most half the budget."""
+    spread = sum(map(_spread, problem.logits))
+    stages = min(math.ceil(math.log(max(spread / _FIRST_RANGE, 1), _FACTOR)), _MOST_STAGES, budget // 2)
+    state, spent = problem.start(), 0
+    for stage in range(stages, 0, -1):
+        blurred = replace(problem, logits=[logits / _FACTOR**stage for logits in problem.logits])
+        found = sweep(blurred, state, _STAGE_TOL, min(_STAGE_SWEEPS, budget // (2 * stages)))
+        state, spent = found.state, spent + int(found.iterations.max())
+        # The constants that the members are free to exchange would grow with each stage.
+        means = (problem.histograms * state[:, POTENTIALS]).sum(-1, keepdim=True)
+        state[:, POTENTIALS].sub_(means - problem.mean(means)).mul_(_FACTOR)
+        state[:, TWIST].sub_(state[:, TWIST].mean(-1, keepdim=True)).mul_(_FACTOR)
+    return state, spent
+
+
+def _spread(logits: Tensor) -> float:
+    """The range of the entries that are not forbidden."""
+    low, high = map(float, logits.aminmax())
+    return high - (low if low > void(logits) else float(logits.masked_fill(logits < void(logits), high).min()))
+
+
+def _update(found: Found, items: Tensor | slice, better: Found) -> None:
+    for field, values in zip(found, better):
+        field[items] = values

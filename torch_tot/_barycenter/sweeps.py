@@ -1,0 +1,137 @@
+"""The iteration, in PyTorch operations or by its compiled twin.
+
+A sweep is that of Janati, Cuturi and Gramfort (2020) with two changes. The scaling takes an additive, projected step,
+which empties and refills bins at a geometric rate where their multiplicative one crawls. And Nesterov's momentum
+carries the whole state on, until a sweep turns against it.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._solve import compiled
+from .problem import POTENTIALS, SCALING, TWIST, Found, Problem, sent_to_members, void
+
+# The scaling of an empty bin. Its square is a mass that no tolerance sees.
+LEAST_SCALING = {torch.float32: 1e-12, torch.float64: 1e-100}
+# On a kernel whose diagonal is 1, the scaling of a histogram is at most 1. This only tames the first sweeps.
+_LARGEST_SCALING = 2.0
+# Its exponential can be raised to the fourth power.
+_LARGEST_EXPONENT = {torch.float32: 15.0, torch.float64: 150.0}
+# A step keeps this share of a scaling, so that one bad sweep cannot empty a region.
+_SHRINK = 0.5
+# The momentum after `t` sweeps without a restart is `t / (t + _DELAY)`.
+_DELAY = 3.0
+
+
+class Swept(NamedTuple):
+    """One sweep's result. `metric` weighs the entries of a state in inner products."""
+
+    state: Tensor
+    barycenter: Tensor
+    error: Tensor
+    metric: Tensor
+
+
+class Momentum:
+    """Nesterov's extrapolation, which restarts for each item whose step points against its move."""
+
+    def __init__(self, state: Tensor) -> None:
+        self._last, self._age = state, state.new_zeros(len(state), 1, 1)
+
+    def next_trial(self, trial: Tensor, swept: Tensor, metric: Tensor) -> Tensor:
+        """Learn that `trial` led to `swept`, and propose another."""
+        move = swept - self._last
+        age = self._age * ((metric * (swept - trial) * move).sum((1, 2), keepdim=True) >= 0)
+        self._last, self._age = swept, age + 1
+        return torch.addcmul(swept, age / (age + _DELAY), move)
+
+    def keep(self, items: Tensor) -> None:
+        """Forget the other items."""
+        self._last, self._age = self._last[items], self._age[items]
+
+
+def sweep_in_torch(problem: Problem, trial: Tensor, tol: float, budget: int) -> Found:
+    """Sweep each item until its error is within `tol`, at most `budget` times and at least once."""
+    running = torch.arange(len(trial), device=trial.device)
+    found = Found(trial.clone(), trial[:, 0].clone(), trial.new_zeros(len(trial)), torch.zeros_like(running))
+    momentum, breadth = Momentum(trial), None
+    for count in range(1, budget + 1):
+        if breadth is None or problem.is_twisted:
+            breadth = breadth_of(problem, trial[:, TWIST])
+        swept = _sweep(problem, trial, breadth)
+        trial = momentum.next_trial(trial, swept.state, swept.metric)
+        trial[:, SCALING].clamp_(min=_SHRINK * swept.state[:, SCALING])
+        goes_on = (swept.error > tol) & (count < budget)
+        if not goes_on.all():
+            found.state[running], found.barycenter[running] = swept.state, swept.barycenter
+            found.error[running], found.iterations[running] = swept.error, count
+            if not goes_on.any():
+                break
+            running, problem, trial, breadth = (
+                running[goes_on],
+                problem.select(goes_on),
+                trial[goes_on],
+                breadth[goes_on],
+            )
+            momentum.keep(goes_on)
+    return found
+
+
+def sweep_compiled(problem: Problem, trial: Tensor, tol: float, budget: int) -> Found:
+    """The same on the compiled core."""
+    core, dtype = compiled.load("barycenter.api"), trial.dtype
+    vectors = map(compiled.as_array, (problem.histograms, problem.weights, problem.shares))
+    batch = core.Batch(*vectors, [logits.numpy(force=True) for logits in problem.logits], problem.is_symmetric)
+    rules = core.Rules(
+        debias=problem.debias,
+        is_twisted=problem.is_twisted,
+        tol=float(tol),
+        budget=budget,
+        void=void(trial),
+        least_scaling=LEAST_SCALING[dtype],
+        largest_scaling=_LARGEST_SCALING,
+        largest_exponent=_LARGEST_EXPONENT[dtype],
+        shrink=_SHRINK,
+        delay=_DELAY,
+    )
+    return Found(*map(torch.from_numpy, core.sweep(batch, trial.numpy(), rules, compiled.threads())))
+
+
+def breadth_of(problem: Problem, twist: Tensor) -> Tensor:
+    """The kernel's row sums: about how many bins it spreads one over. Their reciprocal is a safe step."""
+    if not problem.debias:
+        return torch.ones_like(twist)
+    rows = problem.inward.convolve(-twist)
+    return ((rows + problem.outward.convolve(twist)) / 2 if problem.is_twisted else rows).exp()
+
+
+def _sweep(problem: Problem, trial: Tensor, breadth: Tensor) -> Swept:
+    state, scaling = trial.clone(), trial[:, SCALING]
+    received = problem.inward.convolve(problem.log_histograms + trial[:, POTENTIALS])
+    logs, error = problem.mean(received), trial.new_zeros(len(trial))
+    if problem.debias:
+        state[:, SCALING], state[:, TWIST], error = _step_scaling(problem, trial, logs, breadth)
+        logs = logs + state[:, SCALING].log()
+    returned = problem.outward.convolve(sent_to_members(logs, received))
+    state[:, POTENTIALS] = returned.neg().masked_fill_(returned < void(trial), 0)
+    excess = (returned + trial[:, POTENTIALS]).clamp_(max=4 * _LARGEST_EXPONENT[trial.dtype]).expm1_()
+    missed = (problem.histograms * excess.abs_()).sum(-1).masked_fill_(problem.shares == 0, 0).amax(-1)
+    metric = torch.cat([problem.shares.unsqueeze(-1) * problem.histograms, 2 * breadth, 2 * breadth * scaling**2], 1)
+    return Swept(state, logs[:, 0].exp(), missed.maximum(error), metric)
+
+
+def _step_scaling(problem: Problem, trial: Tensor, log_demand: Tensor, breadth: Tensor) -> tuple[Tensor, ...]:
+    """The next scaling and twist, and the mass by which the present ones miss the conditions of a minimum."""
+    scaling, twist = trial[:, SCALING], trial[:, TWIST]
+    log_own, turn = problem.inward.convolve(scaling.log() - twist), torch.zeros_like(twist)
+    if problem.is_twisted:
+        columns = problem.outward.convolve(scaling.log() + twist)
+        log_own, turn = (log_own + columns) / 2, ((columns - log_own) / 2 - twist) / 2
+    smoothed, ratio = log_own.exp(), ((log_demand - log_own) / 2).clamp_(max=_LARGEST_EXPONENT[trial.dtype]).exp_()
+    demand = smoothed * ratio**2
+    missed = scaling.minimum((smoothed - demand) / breadth).abs_() * smoothed.maximum(demand)
+    stepped = (scaling + smoothed / breadth * (ratio - 1)).maximum(_SHRINK * scaling * ratio.clamp(max=1))
+    error = (missed + 4 * turn.abs() * scaling * smoothed).sum((1, 2))
+    return stepped.clamp_(LEAST_SCALING[trial.dtype], _LARGEST_SCALING), twist + turn, error

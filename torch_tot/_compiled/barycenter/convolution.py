@@ -1,0 +1,154 @@
+"""`log(K·exp(logs))` for a kernel that is a product of one matrix for each axis. A plain matrix has one axis."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..machine.elementary import exp, log
+from ..machine.functions import compiled
+from ..machine.lanes import LANES, Lanes, doubles, largest, load, load_some, maximum, smallest, store, store_apart
+from ..machine.memory import Pointer, at, padded, scratch, whole_lanes
+
+# Lines that share each load of the matrix. Their sums fill half of AVX2's registers.
+_GROUP = 4
+# Terms underflow near e^-690, so a sum above this has lost no digit. Smaller ones are redone in logarithms.
+_TRUSTED = 1e-280
+_LEAST_EXPONENT = -690.0
+# A term so far below the largest changes no digit of a sum.
+_NEGLIGIBLE = -45.0
+
+
+class Factors(NamedTuple):
+    """For each item, or for all, each axis's matrix as panels `(outputs / LANES, inputs, LANES)`, one after another.
+
+    `scaled` is `exp(logits − peaks)`, with a peak for each output. The strides lead from one item to the next.
+    """
+
+    logits: Pointer
+    scaled: Pointer
+    peaks: Pointer
+    stride: int
+    peak_stride: int
+
+
+class Layout(NamedTuple):
+    """The `sizes` of the `rank` axes, last axis first. Vectors have `bins` entries and lie `length` apart."""
+
+    sizes: Pointer
+    rank: int
+    bins: int
+    length: int
+
+
+class Room(NamedTuple):
+    """Results `between` two axes, in two halves, and a group's exponentials, `peaks` and places to read and write."""
+
+    between: Pointer
+    half: int
+    lines: Pointer
+    peaks: Pointer
+    sources: Pointer
+    targets: Pointer
+    sums: Pointer
+
+
+def new_factors(matrices: Sequence[np.ndarray]) -> Factors:
+    """From each axis's logits `(items or 1, inputs, outputs)`."""
+    panels, scaled, peaks = [], [], []
+    for matrix in reversed(matrices):
+        items, size, _ = matrix.shape
+        if size % LANES:
+            matrix = np.concatenate([matrix, np.zeros((items, size, padded(size) - size))], 2)
+        peaks.append(matrix.max(1))
+        panels.append(matrix.reshape(items, size, -1, LANES).transpose(0, 2, 1, 3))
+        exponents = panels[-1] - peaks[-1].reshape(items, -1, 1, LANES)
+        scaled.append(np.exp(exponents, out=np.zeros(exponents.shape), where=exponents > _LEAST_EXPONENT))
+    logits, kernel, peak = (
+        np.concatenate([a.reshape(items, -1) for a in parts], 1) for parts in (panels, scaled, peaks)
+    )
+    return Factors(logits.ravel(), kernel.ravel(), peak.ravel(), *(a.shape[1] * (items > 1) for a in (logits, peak)))
+
+
+def new_room(layout: Layout, vectors: int) -> Room:
+    """Room to convolve so many vectors at once."""
+    half, places = vectors * layout.length, np.zeros((2, _GROUP), np.int64)
+    between, lines = scratch(2 * half), scratch(_GROUP * layout.length)
+    return Room(between, half, lines, np.zeros(_GROUP), places[0], places[1], np.zeros(_GROUP * LANES))
+
+
+@compiled
+def convolve(
+    factors: Factors, item: int, layout: Layout, room: Room, source: Pointer, target: Pointer, vectors: int
+) -> None:
+    """Each pass sums over the last axis and writes its result as the first, so that all passes restore the order."""
+    entry, column = item * factors.stride, item * factors.peak_stride
+    for axis in range(layout.rank):
+        size = layout.sizes[axis]
+        result = target if axis == layout.rank - 1 else at(room.between, axis % 2 * room.half)
+        logits, scaled, peaks = at(factors.logits, entry), at(factors.scaled, entry), at(factors.peaks, column)
+        each, vector, line = layout.bins // size, 0, 0
+        while vector < vectors:
+            count = 0
+            while count < _GROUP and vector < vectors:
+                room.sources[count] = vector * layout.length + line * size
+                room.targets[count] = vector * layout.length + line
+                count, line = count + 1, line + 1
+                if line == each:
+                    vector, line = vector + 1, 0
+            _exponentiate(room, source, size, count)
+            for first in range(0, size, LANES):
+                _multiply(room, at(scaled, first * size), size)
+                for own in range(count):
+                    sums = load(room.sums, own * LANES)
+                    if smallest(sums) > _TRUSTED:
+                        logs = log(sums) + (load(peaks, first) + room.peaks[own])
+                    else:
+                        logs = _term_by_term(at(logits, first * size), at(source, room.sources[own]), size)
+                    store_apart(at(result, room.targets[own] + first * each), each, logs, size - first)
+        source, entry, column = result, entry + size * whole_lanes(size), column + whole_lanes(size)
+
+
+@compiled
+def _exponentiate(room: Room, source: Pointer, size: int, count: int) -> None:
+    whole = size - size % LANES
+    for own in range(count):
+        line, scaled = at(source, room.sources[own]), at(room.lines, own * whole_lanes(size))
+        tail = load_some(line, whole, size - whole) if whole < size else load(line, whole - LANES)
+        peaks = tail
+        for k in range(0, whole, LANES):
+            peaks = maximum(load(line, k), peaks)
+        peak = room.peaks[own] = largest(peaks)
+        for k in range(0, whole, LANES):
+            store(scaled, k, exp(load(line, k) - peak))
+        if whole < size:
+            store(scaled, whole, exp(tail - peak))
+
+
+@compiled
+def _multiply(room: Room, panel: Pointer, size: int) -> None:
+    lines, apart = room.lines, whole_lanes(size)
+    first = second = third = fourth = doubles(0.0)
+    for k in range(size):
+        row = load(panel, k * LANES)
+        first += row * lines[k]
+        second += row * lines[k + apart]
+        third += row * lines[k + 2 * apart]
+        fourth += row * lines[k + 3 * apart]
+    store(room.sums, 0, first)
+    store(room.sums, LANES, second)
+    store(room.sums, 2 * LANES, third)
+    store(room.sums, 3 * LANES, fourth)
+
+
+@compiled
+def _term_by_term(panel: Pointer, line: Pointer, size: int) -> Lanes:
+    peaks = load(panel, 0) + line[0]
+    for k in range(size):
+        peaks = maximum(load(panel, k * LANES) + line[k], peaks)
+    sums = doubles(0.0)
+    for k in range(size):
+        exponents = load(panel, k * LANES) + line[k] - peaks
+        if largest(exponents) > _NEGLIGIBLE:
+            sums += exp(exponents)
+    return log(sums) + peaks
