@@ -1,6 +1,7 @@
 """Entropic multi-marginal optimal transport as a differentiable PyTorch layer, and a loss on sets of histograms."""
 
 from . import theory
+from ._barycenter.barycenter import barycenter
 from ._base.errors import ConvergenceError, ConvergenceWarning
 from ._base.limits import limits
 from ._costs.factored import FactoredCost
@@ -38,6 +39,7 @@ __all__ = [
     "WassersteinLoss",
     "approximate",
     "backend",
+    "barycenter",
     "distance",
     "is_scalable",
     "limits",
