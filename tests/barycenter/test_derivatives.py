@@ -82,6 +82,13 @@ def test_one_sided_slopes_at_an_empty_bin_and_a_weight_of_zero(debias, system):
         assert_close(gradient[place], (call(*moved, EPS, line(5)) @ probe - value) / 1e-7, atol=1e-4, rtol=1e-3)
 
 
+@pytest.mark.parametrize("eps", [1e-3, 0.2, 1.0])
+def test_slopes_stay_moderate_where_bins_are_about_to_fill(eps):
+    members = torch.eye(6, **DOUBLE)[[4, 4]].requires_grad_()
+    found = tot.barycenter(members, tot.Points(2 * torch.rand(6, 2, **DOUBLE)), eps=eps)
+    assert torch.autograd.grad(found @ torch.rand(6, **DOUBLE), members)[0].abs().max() < 10
+
+
 def test_vmap_of_grad_is_a_loop(backend):
     members, eps, probe = histograms(2, 3, 6), torch.tensor([0.6, 0.9], **DOUBLE), torch.randn(6, **DOUBLE)
     slopes = torch.func.grad(lambda *inputs: solver()(*inputs) @ probe, argnums=(0, 1, 2, 3))

@@ -117,6 +117,11 @@ def test_a_grid_is_its_matrix(shape, eps):
         assert_close(found, tot.barycenter(members, grid.dense(**DOUBLE), **options), atol=1e-5, rtol=0)
 
 
+def test_a_ring_takes_the_short_way_round():
+    found = tot.barycenter(torch.eye(12, **DOUBLE)[[1, 9]], ring(12), eps=0.3)
+    assert_close(found, torch.eye(12, **DOUBLE)[11], atol=1e-6, rtol=0)
+
+
 def test_a_member_of_weight_zero_is_left_out_even_if_it_cannot_be_reached():
     cost = line(5).masked_fill(line(5) > 1, math.inf)
     found = tot.barycenter(PAIR, cost, eps=0.5, weights=[1, 0], on_failure="raise")

@@ -41,6 +41,7 @@ def with_entry(place, value):
         ({"cost": tot.Points(torch.rand(5, 2), torch.rand(5, 2))}, r"Pass Points\(x\)"),
         ({"cost": tot.Points(torch.full((5, 2), math.nan))}, "x has NaN in point 0"),
         ({"cost": tot.Points(torch.zeros(20_000, 1)), "histograms": torch.eye(2, 20_000)}, "work_entries"),
+        ({"cost": with_entry((1, 2), -3)}, "swapping bins 1 and 2"),
         ({"tol": 0}, "needs max_iter"),
     ],
 )

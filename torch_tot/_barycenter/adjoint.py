@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._base.errors import report_failure
 from .._base.opaque import pull_back, recording
-from .linear import MOST_UNKNOWNS, Linearised
+from .linear import MOST_UNKNOWNS, Linearised, unknowns_of
 from .problem import POTENTIALS, SCALING, TWIST, Problem, void
 from .sweeps import Momentum
 
@@ -25,6 +25,9 @@ _ROUNDINGS = 1e3
 # Factoring is tried first up to this many operations in all: about the time of a few hundred iterations.
 _QUICK_FACTORING = 2e9
 _MOST_ITERATIONS = 5000
+# A bin counts as empty if its mass is under this many `tol`, and its scaling is under this share of its neighbours'
+# or far from meeting its condition. The slope of such a residue is huge, and holds over no useful range.
+_RESIDUE_MASS, _RESIDUE_SHARE = 100.0, 1e-3
 
 
 class Gradients(NamedTuple):
@@ -70,12 +73,15 @@ def gradients(
 
 def _solve(linear: Linearised, upstream: Tensor, tol: float, on_failure: str) -> Tensor:
     rounding = _ROUNDINGS * torch.finfo(upstream.dtype).eps
-    unknowns, tol = linear.unknowns(with_empty=False), max(tol, rounding)
+    unknowns, tol = unknowns_of(linear.problem, _is_occupied(linear, tol)), max(tol, rounding)
     sides, ridges = torch.zeros_like(linear.state), torch.full_like(linear.state, rounding)
     sides[:, POTENTIALS], sides[:, SCALING] = linear.outward(upstream.expand_as(linear.sent)), -linear.demand * upstream
     sides[:, SCALING] /= linear.breadth
     ridges[:, SCALING] = _RIDGE * tol / linear.breadth
-    sizes = unknowns.sum((1, 2))
+    sizes, units = unknowns.sum((1, 2)), torch.ones_like(sides)
+    if linear.problem.debias:
+        # Otherwise the rounding of heavy bins would swamp the light ones.
+        units[:, SCALING] = linear.smoothed / linear.breadth
     if (sizes.cpu().double() ** 3).sum() <= _QUICK_FACTORING:
         change, residual = torch.zeros_like(sides), torch.full_like(sides[:, 0, 0], torch.inf)
     else:
@@ -84,7 +90,9 @@ def _solve(linear: Linearised, upstream: Tensor, tol: float, on_failure: str) ->
         one, own = slice(item, item + 1), unknowns[item].flatten().nonzero()[:, 0]
         matrix = (linear if len(sizes) == 1 else Linearised(linear.problem.select(one), linear.state[one])).matrix(own)
         matrix.diagonal().add_(ridges[item].flatten()[own])
-        change[item].view(-1)[own] = torch.linalg.solve_ex(matrix, sides[item].flatten()[own]).result
+        unit = units[item].flatten()[own]
+        solved = torch.linalg.solve_ex(matrix * unit / unit[:, None], sides[item].flatten()[own] / unit).result
+        change[item].view(-1)[own] = solved * unit
         residual[item] = 0 if change[item].isfinite().all() else torch.inf
     if not (residual <= tol).all() and upstream.isfinite().all():
         report_failure(
@@ -93,6 +101,17 @@ def _solve(linear: Linearised, upstream: Tensor, tol: float, on_failure: str) ->
             on_failure,
         )
     return change
+
+
+def _is_occupied(linear: Linearised, tol: float) -> Tensor | bool:
+    """The bins that a projected step would not empty, less those that hold only what the forward pass left behind."""
+    if not linear.problem.debias:
+        return True
+    scaling, smoothed = linear.scaling, linear.smoothed
+    is_faint = scaling * linear.breadth < _RESIDUE_SHARE * smoothed
+    is_unsettled = (smoothed - linear.demand).abs() > smoothed / 2
+    is_residue = (scaling * smoothed < _RESIDUE_MASS * tol) & (is_faint | is_unsettled)
+    return (scaling > linear.residuals[:, SCALING]) & ~is_residue
 
 
 def _iterate(linear: Linearised, sides: Tensor, ridges: Tensor, unknowns: Tensor, tol: float) -> tuple[Tensor, Tensor]:
@@ -111,7 +130,7 @@ def _iterate(linear: Linearised, sides: Tensor, ridges: Tensor, unknowns: Tensor
         residual = _norm(swept - trial, metric) / size
         if not (residual > tol).any():
             break
-        trial = momentum.next_trial(trial, swept, metric)
+        trial = momentum.next_trial(trial, swept, metric, residual)
     return swept, residual
 
 

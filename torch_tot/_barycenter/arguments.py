@@ -28,6 +28,11 @@ from .._problem.cost import Structured
 from .._solve.inputs import as_eps, check_bins, check_eps
 from .._solve.weights import normalized, refuse_meta, slack
 
+# In units of eps: what rounding may take off the cost of swapping two bins that coincide.
+_ROUND_TRIP_SLACK = 0.1
+# Up to this many cells, a grid's whole matrix is faster than a pass for each axis.
+_FEW_CELLS = 100
+
 
 class Arguments(NamedTuple):
     """Histograms `(batch, k, n)` and weights `(batch, k)` of sum 1, and for each axis a batch of square costs."""
@@ -137,7 +142,7 @@ def _costs(cost: Tensor | Structured, batch: Shape, bins: int, device: torch.dev
     bound = cost._bind(batch, (bins, bins), device)
     if isinstance(cost, Points):
         opaque(partial(_check_points, batch), bound.tensors[0].detach())
-    if (profiles := bound.grid_profiles()) is None:
+    if bins <= _FEW_CELLS or (profiles := bound.grid_profiles()) is None:
         return [bound.dense()]
     cells = [torch.arange(len(profile), device=device) for profile in profiles]
     return [profile[(own[:, None] - own).abs_()][None] for profile, own in zip(profiles, cells)]
@@ -146,6 +151,17 @@ def _costs(cost: Tensor | Structured, batch: Shape, bins: int, device: torch.dev
 def _check_points(batch: Shape, points: Tensor) -> list[Tensor]:
     refuse_bad_points(points, lambda item: f"x{batch_item(item, batch) if len(points) > 1 else ''}")
     return [points.new_zeros(len(points))]
+
+
+def check_round_trips(logits: Tensor, batch: Shape) -> None:
+    """Refuse levelled logits on which a debiased distance is negative between some two bins."""
+    if float(logits.max()) > _ROUND_TRIP_SLACK / 2:
+        for item, row, column in (logits + logits.mT > _ROUND_TRIP_SLACK).nonzero()[:1].tolist():
+            raise ValueError(
+                f"cost{batch_item(item, batch) if len(logits) > 1 else ''} makes swapping bins {row} and {column} "
+                "cheaper than leaving them in place, so the debiased distance is not least between equal histograms "
+                "and has many local minima. Use a cost that is least on its diagonal, or debias=False."
+            )
 
 
 def check_cost(cost: Tensor, batch: Shape, debias: bool) -> None:

@@ -6,7 +6,6 @@ from functools import partial
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from .._base.aliases import ArrayLike, OnFailure, Scalar
 from .._base.checks import flag
@@ -17,7 +16,7 @@ from .._costs.grid import Grid
 from .._costs.points import Points
 from .._solve.options import Options
 from .adjoint import gradients
-from .arguments import check_cost, read_arguments
+from .arguments import check_cost, check_round_trips, read_arguments
 from .newton import Sweeper
 from .problem import Found, Problem, levelled, posed, void
 from .solver import choose_sweeper, find
@@ -70,13 +69,8 @@ def barycenter(
         call = _Call(options, given.dtype, given.batch, bool(debias), counts_all, choose_sweeper(found.device))
         inputs, shared = (given.histograms, given.weights, given.eps, *given.costs), 1 + len(given.costs)
         found, state = opaque(call.solve, *(tensor.detach() for tensor in inputs), shared=shared)
-        if is_transformed() or any(tensor.requires_grad or _has_tangent(tensor) for tensor in inputs):
-            (found,) = opaque(_first, found, state, *inputs, shared=shared, rule=call.rule)
+        (found,) = opaque(_first, found, state, *inputs, shared=shared, rule=call.rule)
     return found.to(given.dtype).reshape(*given.batch, found.shape[-1])
-
-
-def _has_tangent(tensor: Tensor) -> bool:
-    return forward_ad.unpack_dual(tensor).tangent is not None
 
 
 def _first(found: Tensor, *_: Tensor) -> list[Tensor]:
@@ -98,10 +92,12 @@ class _Call:
         for cost in costs:
             check_cost(cost, self.batch, self.debias)
         problem = self._problem(histograms, weights, [levelled(cost, eps, self.debias) for cost in costs])
+        for logits in problem.logits if self.debias else ():
+            check_round_trips(logits, self.batch)
         tol = 0.0 if self.options.tol == 0 else self.options.tolerance(self.dtype)
         found = find(problem, self.sweep, tol, self.options.iteration_limit())
         result = found.barycenter / found.barycenter.sum(-1, keepdim=True)
-        if not found.error.max() <= tol:
+        if not float(found.error.max()) <= tol:
             if tol:
                 report_failure(self._failure(problem, found, tol), self.options.on_failure)
             # Where +inf leaves no bin that all members can reach, there is no mass to divide by.

@@ -52,10 +52,6 @@ class Linearised:
             residuals[:, TWIST] = self.state[:, TWIST] - (self.columns.logs - self.rows.logs) / 2
         return residuals
 
-    def unknowns(self, *, with_empty: bool) -> Tensor:
-        """Which entries of a state matter. A bin is empty if a projected step would leave it no scaling."""
-        return unknowns_of(self.problem, with_empty or self.scaling > self.residuals[:, SCALING])
-
     def means(self, change: Tensor) -> Means:
         """What a change of the potentials does at the barycentre's bins."""
         members = self.inward(change[:, POTENTIALS])

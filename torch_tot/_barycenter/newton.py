@@ -10,7 +10,7 @@ import torch
 from numpy.linalg import LinAlgError
 from torch import Tensor
 
-from .linear import Linearised
+from .linear import Linearised, unknowns_of
 from .problem import SCALING, Found, Problem
 from .sweeps import LEAST_SCALING
 
@@ -54,7 +54,7 @@ class _System:
         self._linear = linear = Linearised(problem, state)
         is_scaling = torch.zeros_like(state, dtype=torch.bool)
         is_scaling[:, SCALING] = problem.debias
-        self._free = (linear.unknowns(with_empty=True) & ~is_scaling).flatten().nonzero()[:, 0]
+        self._free = (unknowns_of(problem) & ~is_scaling).flatten().nonzero()[:, 0]
         unknowns = torch.cat([self._free, is_scaling.flatten().nonzero()[:, 0]])
         # On the CPU, as SciPy needs.
         self._matrix, self._residuals = linear.matrix(unknowns).cpu(), linear.residuals.flatten()[unknowns].cpu()

@@ -18,7 +18,9 @@ from .sweeps import sweep_compiled, sweep_in_torch
 _FIRST_RANGE, _FACTOR = 600.0, 3.0
 # Costs further apart than these stages reach are as good as forbidden.
 _MOST_STAGES = 25
-_STAGE_TOL, _STAGE_SWEEPS = 1e-2, 200
+# The first stage is rough, since detail that a wide kernel leaves in the scaling has to be undone. The later ones are
+# not, since mass that they misplace takes ever longer to move.
+_FIRST_TOL, _LATER_TOL, _STAGE_SWEEPS = 1e-2, 1e-3, 300
 # About the time of Newton's steps on a small problem, in compiled sweeps.
 _SWEEPS_BEFORE_NEWTON = 1000
 
@@ -40,7 +42,7 @@ def find(problem: Problem, sweep: Sweeper, tol: float, budget: int) -> Found:
     found = sweep(problem, state, tol, min(budget - spent, _SWEEPS_BEFORE_NEWTON) if tol else budget - spent)
     if spent:
         found.iterations.add_(spent)
-    if not tol or found.error.max() <= tol:
+    if not tol or float(found.error.max()) <= tol:
         return found
     is_small = unknowns_of(problem).sum((1, 2)) <= MOST_UNKNOWNS
     for item in ((found.error > tol) & is_small).nonzero()[:, 0].tolist():
@@ -60,7 +62,7 @@ def _descend(problem: Problem, sweep: Sweeper, budget: int) -> tuple[Tensor, int
     state, spent = problem.start(), 0
     for stage in range(stages, 0, -1):
         blurred = replace(problem, logits=[logits / _FACTOR**stage for logits in problem.logits])
-        found = sweep(blurred, state, _STAGE_TOL, min(_STAGE_SWEEPS, budget // (2 * stages)))
+        found = sweep(blurred, state, _LATER_TOL if spent else _FIRST_TOL, min(_STAGE_SWEEPS, budget // (2 * stages)))
         state, spent = found.state, spent + int(found.iterations.max())
         # The constants that the members are free to exchange would grow with each stage.
         means = (problem.histograms * state[:, POTENTIALS]).sum(-1, keepdim=True)

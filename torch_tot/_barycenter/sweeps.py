@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._base.tensors import per_item
 from .._solve import compiled
 from .problem import POTENTIALS, SCALING, TWIST, Found, Problem, sent_to_members, void
 
@@ -23,6 +24,9 @@ _LARGEST_EXPONENT = {torch.float32: 15.0, torch.float64: 150.0}
 _SHRINK = 0.5
 # The momentum after `t` sweeps without a restart is `t / (t + _DELAY)`.
 _DELAY = 3.0
+# Momentum also restarts when the error is this many times its least since the last restart: a steady drift in one part
+# of the state can hide an oscillation that grows in another.
+_SETBACK = 3.0
 
 
 class Swept(NamedTuple):
@@ -38,18 +42,20 @@ class Momentum:
     """Nesterov's extrapolation, which restarts for each item whose step points against its move."""
 
     def __init__(self, state: Tensor) -> None:
-        self._last, self._age = state, state.new_zeros(len(state), 1, 1)
+        self._last, self._age = state, state.new_zeros(len(state))
+        self._least = torch.full_like(self._age, torch.inf)
 
-    def next_trial(self, trial: Tensor, swept: Tensor, metric: Tensor) -> Tensor:
-        """Learn that `trial` led to `swept`, and propose another."""
+    def next_trial(self, trial: Tensor, swept: Tensor, metric: Tensor, error: Tensor) -> Tensor:
+        """Learn that `trial` had this `error` and led to `swept`, and propose another."""
         move = swept - self._last
-        age = self._age * ((metric * (swept - trial) * move).sum((1, 2), keepdim=True) >= 0)
-        self._last, self._age = swept, age + 1
-        return torch.addcmul(swept, age / (age + _DELAY), move)
+        restarts = ((metric * (swept - trial) * move).sum((1, 2)) < 0) | (error > _SETBACK * self._least)
+        age = self._age.masked_fill(restarts, 0)
+        self._last, self._age, self._least = swept, age + 1, error.where(restarts, error.minimum(self._least))
+        return torch.addcmul(swept, per_item(age / (age + _DELAY), move), move)
 
     def keep(self, items: Tensor) -> None:
         """Forget the other items."""
-        self._last, self._age = self._last[items], self._age[items]
+        self._last, self._age, self._least = self._last[items], self._age[items], self._least[items]
 
 
 def sweep_in_torch(problem: Problem, trial: Tensor, tol: float, budget: int) -> Found:
@@ -61,7 +67,7 @@ def sweep_in_torch(problem: Problem, trial: Tensor, tol: float, budget: int) -> 
         if breadth is None or problem.is_twisted:
             breadth = breadth_of(problem, trial[:, TWIST])
         swept = _sweep(problem, trial, breadth)
-        trial = momentum.next_trial(trial, swept.state, swept.metric)
+        trial = momentum.next_trial(trial, swept.state, swept.metric, swept.error)
         trial[:, SCALING].clamp_(min=_SHRINK * swept.state[:, SCALING])
         goes_on = (swept.error > tol) & (count < budget)
         if not goes_on.all():
@@ -95,6 +101,7 @@ def sweep_compiled(problem: Problem, trial: Tensor, tol: float, budget: int) -> 
         largest_exponent=_LARGEST_EXPONENT[dtype],
         shrink=_SHRINK,
         delay=_DELAY,
+        setback=_SETBACK,
     )
     return Found(*map(torch.from_numpy, core.sweep(batch, trial.numpy(), rules, compiled.threads())))
 

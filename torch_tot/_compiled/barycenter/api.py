@@ -8,8 +8,8 @@ import numpy as np
 from ..machine.cache import Entry
 from ..machine.memory import bare, padded
 from ..machine.team import ANY_CREW, Crew, Threads, next_task, run_crew
-from .convolution import Layout, new_factors
-from .sweeps import Desk, Job, Rules, new_desk, solve_item
+from .convolution import Layout
+from .sweeps import Desk, Job, Rules, build_kernels, new_desk, solve_item
 
 __all__ = ["Batch", "Rules", "sweep"]
 
@@ -29,28 +29,39 @@ def sweep(batch: Batch, start: np.ndarray, rules: Rules, threads: Threads) -> li
     items, members, bins = batch.histograms.shape
     sizes = np.array([matrix.shape[1] for matrix in reversed(batch.logits)], np.int64)
     layout = Layout(sizes, len(sizes), bins, padded(bins))
-    outward = new_factors(batch.logits)
-    inward = outward if batch.is_symmetric else new_factors([matrix.swapaxes(1, 2) for matrix in batch.logits])
+    costs = len(batch.logits[0])
+    logits = np.concatenate([matrix.reshape(costs, -1) for matrix in reversed(batch.logits)], 1).ravel()
     histograms, states = np.zeros((items, members, layout.length)), np.zeros((items, members + 2, layout.length))
     states[:, members] = 1
     histograms[..., :bins], states[..., :bins] = batch.histograms, start
-    results = np.zeros((items, layout.length)), np.zeros(items), np.zeros(items, np.int64)
-    job = Job(items, members, layout, inward, outward, rules, histograms, batch.weights, batch.shares, states, *results)
-
-    def work(crew: Crew) -> None:
-        desk = new_desk(job)
-        _work.for_arguments(None, job, desk, crew)(job, desk, crew)
-
-    if (count := min(threads.limit, items)) > 1:
-        _work.for_arguments(None, job, new_desk(job), ANY_CREW)
-    run_crew(work, Threads(count, threads.borrow))
+    job = Job(
+        items=items,
+        members=members,
+        layout=layout,
+        logits=logits,
+        logits_stride=0 if costs == 1 else len(logits) // costs,
+        is_symmetric=batch.is_symmetric,
+        rules=rules,
+        histograms=histograms,
+        weights=batch.weights,
+        shares=batch.shares,
+        states=states,
+        barycenters=np.zeros((items, layout.length)),
+        errors=np.zeros(items),
+        iterations=np.zeros(items, np.int64),
+    )
+    desks = [new_desk(job) for _ in range(min(threads.limit, items))]
+    function = _work.for_arguments(None, job, desks[0], ANY_CREW)
+    run_crew(lambda crew: function(job, desks.pop(), crew), Threads(len(desks), threads.borrow))
     return [states[..., :bins], job.barycenters[:, :bins], job.errors, job.iterations]
 
 
 @Entry
 def _work(given_job: Job, given_desk: Desk, given_crew: Crew) -> None:
     job, desk, crew = bare(given_job), bare(given_desk), bare(given_crew)
-    item = next_task(crew)
+    item, is_first = next_task(crew), True
     while item < job.items:
+        if is_first or job.logits_stride:
+            build_kernels(job, desk, item)
         solve_item(job, desk, crew, item)
-        item = next_task(crew)
+        item, is_first = next_task(crew), False

@@ -1,6 +1,5 @@
 """`log(K·exp(logs))` for a kernel that is a product of one matrix for each axis. A plain matrix has one axis."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,22 +13,19 @@ from ..machine.memory import Pointer, at, padded, scratch, whole_lanes
 _GROUP = 4
 # Terms underflow near e^-690, so a sum above this has lost no digit. Smaller ones are redone in logarithms.
 _TRUSTED = 1e-280
-_LEAST_EXPONENT = -690.0
 # A term so far below the largest changes no digit of a sum.
 _NEGLIGIBLE = -45.0
 
 
 class Factors(NamedTuple):
-    """For each item, or for all, each axis's matrix as panels `(outputs / LANES, inputs, LANES)`, one after another.
+    """Each axis's matrix as panels `(outputs / LANES, inputs, LANES)`, one after another.
 
-    `scaled` is `exp(logits − peaks)`, with a peak for each output. The strides lead from one item to the next.
+    `scaled` is `exp(logits − peaks)`, with a peak for each output.
     """
 
     logits: Pointer
     scaled: Pointer
     peaks: Pointer
-    stride: int
-    peak_stride: int
 
 
 class Layout(NamedTuple):
@@ -53,36 +49,45 @@ class Room(NamedTuple):
     sums: Pointer
 
 
-def new_factors(matrices: Sequence[np.ndarray]) -> Factors:
-    """From each axis's logits `(items or 1, inputs, outputs)`."""
-    panels, scaled, peaks = [], [], []
-    for matrix in reversed(matrices):
-        items, size, _ = matrix.shape
-        if size % LANES:
-            matrix = np.concatenate([matrix, np.zeros((items, size, padded(size) - size))], 2)
-        peaks.append(matrix.max(1))
-        panels.append(matrix.reshape(items, size, -1, LANES).transpose(0, 2, 1, 3))
-        exponents = panels[-1] - peaks[-1].reshape(items, -1, 1, LANES)
-        scaled.append(np.exp(exponents, out=np.zeros(exponents.shape), where=exponents > _LEAST_EXPONENT))
-    logits, kernel, peak = (
-        np.concatenate([a.reshape(items, -1) for a in parts], 1) for parts in (panels, scaled, peaks)
-    )
-    return Factors(logits.ravel(), kernel.ravel(), peak.ravel(), *(a.shape[1] * (items > 1) for a in (logits, peak)))
+def new_factors(layout: Layout) -> Factors:
+    """Room for one kernel."""
+    sizes = layout.sizes.tolist()
+    entries = sum(size * padded(size) for size in sizes)
+    return Factors(*scratch(2, entries).reshape(2, -1), np.zeros(sum(map(padded, sizes))))
 
 
 def new_room(layout: Layout, vectors: int) -> Room:
     """Room to convolve so many vectors at once."""
-    half, places = vectors * layout.length, np.zeros((2, _GROUP), np.int64)
-    between, lines = scratch(2 * half), scratch(_GROUP * layout.length)
-    return Room(between, half, lines, np.zeros(_GROUP), places[0], places[1], np.zeros(_GROUP * LANES))
+    half = vectors * layout.length
+    between, lines, peaks, sums = map(np.zeros, (2 * half, _GROUP * layout.length, _GROUP, _GROUP * LANES))
+    return Room(between, half, lines, peaks, np.zeros(_GROUP, np.int64), np.zeros(_GROUP, np.int64), sums)
 
 
 @compiled
-def convolve(
-    factors: Factors, item: int, layout: Layout, room: Room, source: Pointer, target: Pointer, vectors: int
-) -> None:
+def build(factors: Factors, layout: Layout, matrices: Pointer, is_transposed: bool) -> None:
+    """Fill in the kernel from the logits of each axis, `(inputs, outputs)` unless they are transposed."""
+    logits, scaled, peaks = factors.logits, factors.scaled, factors.peaks
+    for axis in range(layout.rank):
+        size = layout.sizes[axis]
+        down, across = (1, size) if is_transposed else (size, 1)
+        for first in range(0, size, LANES):
+            for k in range(size):
+                for lane in range(LANES):
+                    logits[k * LANES + lane] = matrices[k * down + min(first + lane, size - 1) * across]
+            peak = load(logits, 0)
+            for k in range(0, size * LANES, LANES):
+                peak = maximum(load(logits, k), peak)
+            for k in range(0, size * LANES, LANES):
+                store(scaled, k, exp(load(logits, k) - peak))
+            store(peaks, 0, peak)
+            logits, scaled, peaks = at(logits, size * LANES), at(scaled, size * LANES), at(peaks, LANES)
+        matrices = at(matrices, size * size)
+
+
+@compiled
+def convolve(factors: Factors, layout: Layout, room: Room, source: Pointer, target: Pointer, vectors: int) -> None:
     """Each pass sums over the last axis and writes its result as the first, so that all passes restore the order."""
-    entry, column = item * factors.stride, item * factors.peak_stride
+    entry = column = 0
     for axis in range(layout.rank):
         size = layout.sizes[axis]
         result = target if axis == layout.rank - 1 else at(room.between, axis % 2 * room.half)
@@ -105,7 +110,10 @@ def convolve(
                         logs = log(sums) + (load(peaks, first) + room.peaks[own])
                     else:
                         logs = _term_by_term(at(logits, first * size), at(source, room.sources[own]), size)
-                    store_apart(at(result, room.targets[own] + first * each), each, logs, size - first)
+                    if each == 1 and first + LANES <= size:
+                        store(result, room.targets[own] + first, logs)
+                    else:
+                        store_apart(at(result, room.targets[own] + first * each), each, logs, size - first)
         source, entry, column = result, entry + size * whole_lanes(size), column + whole_lanes(size)
 
 

@@ -3,15 +3,18 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from ..machine.elementary import exp, log
 from ..machine.functions import compiled
 from ..machine.lanes import LANES, doubles, load, magnitude, maximum, minimum, store, total, where_positive
 from ..machine.memory import Pointer, at, scratch
-from ..machine.team import Crew, Strips, new_strips, spend
+from ..machine.team import Crew, Strips, spend
 from ..machine.vectors import copy
-from .convolution import Factors, Layout, Room, convolve, new_room
+from .convolution import Factors, Layout, Room, build, convolve, new_factors, new_room
 
 _LOG_ZERO = -1e200
+_NO_COUNTER = np.zeros(0, np.int64)
 
 
 class Rules(NamedTuple):
@@ -27,16 +30,21 @@ class Rules(NamedTuple):
     largest_exponent: float
     shrink: float
     delay: float
+    setback: float
 
 
 class Job(NamedTuple):
-    """What all threads share. A state is `members` potentials, the scaling and the twist, and is updated in place."""
+    """What all threads share. A state is `members` potentials, the scaling and the twist, and is updated in place.
+
+    The `logits` of one item follow those of the last after `logits_stride` entries, which is 0 if all share them.
+    """
 
     items: int
     members: int
     layout: Layout
-    inward: Factors
-    outward: Factors
+    logits: Pointer
+    logits_stride: int
+    is_symmetric: bool
     rules: Rules
     histograms: Pointer
     weights: Pointer
@@ -50,6 +58,8 @@ class Job(NamedTuple):
 class Desk(NamedTuple):
     """One thread's vectors. A sweep leads from the state `trial` to `swept`. `inside` is 0 at padding."""
 
+    inward: Factors
+    outward: Factors
     room: Room
     strips: Strips
     trial: Pointer
@@ -65,9 +75,21 @@ class Desk(NamedTuple):
 def new_desk(job: Job) -> Desk:
     """The memory of one thread."""
     rows, length = job.members + 2, job.layout.length
-    trial, swept, logs, sent, received, mirrored, (breadth, inside, *_) = scratch(7, rows, length).reshape(7, rows, -1)
+    trial, swept, logs, sent, received, mirrored, others = scratch(7, rows, length).reshape(7, rows, length)
+    breadth, inside = others[0], others[1]
     inside[: job.layout.bins] = 1
-    return Desk(new_room(job.layout, rows), new_strips(), trial, swept, logs, sent, received, mirrored, breadth, inside)
+    outward, room = new_factors(job.layout), new_room(job.layout, rows)
+    inward = outward if job.is_symmetric else new_factors(job.layout)
+    # No strips are on offer, and only the count of work is used.
+    strips = Strips(_NO_COUNTER, _NO_COUNTER, _NO_COUNTER, np.zeros(1))
+    return Desk(inward, outward, room, strips, trial, swept, logs, sent, received, mirrored, breadth, inside)
+
+
+@compiled
+def build_kernels(job: Job, desk: Desk, item: int) -> None:
+    """Exponentiate this item's logits."""
+    for side in range(1 if job.is_symmetric else 2):
+        build(desk.inward if side else desk.outward, job.layout, at(job.logits, item * job.logits_stride), side == 1)
 
 
 @compiled
@@ -80,21 +102,21 @@ def solve_item(job: Job, desk: Desk, crew: Crew, item: int) -> None:
         store(desk.log_histograms, k, where_positive(mass, log(mass), _LOG_ZERO))
     copy(state, desk.trial, entries + 2 * length)
     copy(state, desk.swept, entries + 2 * length)
-    age, count, error = 0.0, 0, math.inf
+    age, count, error, least = 0.0, 0, math.inf, math.inf
     while count < job.rules.budget and error > job.rules.tol:
-        _receive(job, desk, item, count == 0 or job.rules.is_twisted)
+        _receive(job, desk, count == 0 or job.rules.is_twisted)
         error = _fit_barycenter(job, desk, item)
         error = max(_fit_members(job, desk, item), error)
-        if _progress(job, desk, item, state) < 0:
-            age = 0.0
+        if _progress(job, desk, item, state) < 0 or error > job.rules.setback * least:
+            age, least = 0.0, error
         _extrapolate(job, desk, state, age / (age + job.rules.delay))
-        age, count = age + 1, count + 1
+        age, count, least = age + 1, count + 1, min(least, error)
         spend(crew, desk.strips, 2.0 * entries * (job.layout.sizes[0] + 50) * job.layout.rank)
     job.errors[item], job.iterations[item] = error, count
 
 
 @compiled
-def _receive(job: Job, desk: Desk, item: int, with_breadth: bool) -> None:
+def _receive(job: Job, desk: Desk, with_breadth: bool) -> None:
     """Carry the members' scalings, the barycentre's own and a vector of ones to the barycentre's bins."""
     length, own = job.layout.length, job.members * job.layout.length
     for k in range(0, own, LANES):
@@ -104,9 +126,9 @@ def _receive(job: Job, desk: Desk, item: int, with_breadth: bool) -> None:
         vectors += 2 if with_breadth else 1
         if job.rules.is_twisted:
             _send_own(desk, own, length, 1.0)
-            convolve(job.outward, item, job.layout, desk.room, at(desk.sent, own), desk.mirrored, vectors - job.members)
+            convolve(desk.outward, job.layout, desk.room, at(desk.sent, own), desk.mirrored, vectors - job.members)
         _send_own(desk, own, length, -1.0)
-    convolve(job.inward, item, job.layout, desk.room, desk.sent, desk.received, vectors)
+    convolve(desk.inward, job.layout, desk.room, desk.sent, desk.received, vectors)
     if job.rules.is_twisted:
         for k in range(0, length, LANES):
             rows, columns = load(desk.received, own + k), load(desk.mirrored, k)
@@ -161,7 +183,7 @@ def _fit_barycenter(job: Job, desk: Desk, item: int) -> float:
 def _fit_members(job: Job, desk: Desk, item: int) -> float:
     """Fit each member's potential. Returns the largest marginal error before that."""
     length, worst = job.layout.length, 0.0
-    convolve(job.outward, item, job.layout, desk.room, desk.sent, desk.swept, job.members)
+    convolve(desk.outward, job.layout, desk.room, desk.sent, desk.swept, job.members)
     for member in range(job.members):
         histogram, errors = at(job.histograms, (item * job.members + member) * length), doubles(0.0)
         trial, swept = at(desk.trial, member * length), at(desk.swept, member * length)
