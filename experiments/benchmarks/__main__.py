@@ -5,7 +5,16 @@ import sys
 from pathlib import Path
 
 from experiments.benchmarks import plot, record, timing
-from experiments.benchmarks.suites import beside_peers, efficiency, exact, operations, sets, structured, two_marginals
+from experiments.benchmarks.suites import (
+    barycentres,
+    beside_peers,
+    efficiency,
+    exact,
+    operations,
+    sets,
+    structured,
+    two_marginals,
+)
 from experiments.benchmarks.tables import Table
 
 SUITES = {
@@ -30,6 +39,7 @@ SUITES = {
         efficiency.chain,
         structured.structured,
         exact.exact,
+        barycentres.barycentres,
         operations.operations,
     )
 }
