@@ -52,8 +52,8 @@ class Room(NamedTuple):
 def new_factors(layout: Layout) -> Factors:
     """Room for one kernel."""
     sizes = layout.sizes.tolist()
-    entries = sum(size * padded(size) for size in sizes)
-    return Factors(*scratch(2, entries).reshape(2, -1), np.zeros(sum(map(padded, sizes))))
+    logits, scaled = scratch(2, sum(size * padded(size) for size in sizes)).reshape(2, -1)
+    return Factors(logits, scaled, peaks=np.zeros(sum(map(padded, sizes))))
 
 
 def new_room(layout: Layout, vectors: int) -> Room:
