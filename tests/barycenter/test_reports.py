@@ -81,6 +81,11 @@ def test_the_backends_take_the_same_steps(debias, skew, monkeypatch):
     assert_close(*results, atol=1e-10, rtol=0)
 
 
+def test_an_eps_that_rounding_swamps_is_reported():
+    with pytest.warns(tot.ConvergenceWarning):
+        assert tot.barycenter(PAIR, tot.Grid(5), eps=1e-30, debias=False).isfinite().all()
+
+
 def test_threads_change_no_digit():
     members, threads, results = histograms(9, 3, 30), torch.get_num_threads(), []
     try:

@@ -38,12 +38,25 @@ def choose_sweeper(device: torch.device) -> Sweeper:
 
 def find(problem: Problem, sweep: Sweeper, tol: float, budget: int) -> Found:
     """Solve each item to `tol` within `budget` iterations."""
-    state, spent = _descend(problem, sweep, budget)
+    stages = math.ceil(math.log(max(sum(map(_spread, problem.logits)) / _FIRST_RANGE, 1), _FACTOR))
+    state, spent = _descend(problem, sweep, min(stages, _MOST_STAGES, budget // 2), budget)
     found = sweep(problem, state, tol, min(budget - spent, _SWEEPS_BEFORE_NEWTON) if tol else budget - spent)
     if spent:
         found.iterations.add_(spent)
-    if not tol or float(found.error.max()) <= tol:
-        return found
+    if tol and not float(found.error.max()) <= tol:
+        _persist(problem, found, sweep, tol, budget)
+    # On a narrow range the potentials are too small for their rounding to matter.
+    return found._replace(error=found.error.maximum(_rounding(problem, found.state))) if stages else found
+
+
+def _rounding(problem: Problem, state: Tensor) -> Tensor:
+    """The marginal error that potentials of this size cannot show."""
+    sizes = (problem.histograms * state[:, POTENTIALS].abs()).sum(-1).masked_fill_(problem.shares == 0, 0)
+    return torch.finfo(state.dtype).eps * sizes.amax(-1)
+
+
+def _persist(problem: Problem, found: Found, sweep: Sweeper, tol: float, budget: int) -> None:
+    """Spend the rest of the budget on the items that missed `tol`."""
     is_small = unknowns_of(problem).sum((1, 2)) <= MOST_UNKNOWNS
     for item in ((found.error > tol) & is_small).nonzero()[:, 0].tolist():
         one, left = slice(item, item + 1), budget - int(found.iterations[item])
@@ -52,13 +65,10 @@ def find(problem: Problem, sweep: Sweeper, tol: float, budget: int) -> Found:
     if missed.any() and (left := budget - int(found.iterations[missed].max())):
         more = sweep(problem.select(missed), found.state[missed], tol, left)
         _update(found, missed, more._replace(iterations=more.iterations + found.iterations[missed]))
-    return found
 
 
-def _descend(problem: Problem, sweep: Sweeper, budget: int) -> tuple[Tensor, int]:
+def _descend(problem: Problem, sweep: Sweeper, stages: int, budget: int) -> tuple[Tensor, int]:
     """A start for the problem's own `eps`, and the iterations that it took: at most half the budget."""
-    spread = sum(map(_spread, problem.logits))
-    stages = min(math.ceil(math.log(max(spread / _FIRST_RANGE, 1), _FACTOR)), _MOST_STAGES, budget // 2)
     state, spent = problem.start(), 0
     for stage in range(stages, 0, -1):
         blurred = replace(problem, logits=[logits / _FACTOR**stage for logits in problem.logits])
