@@ -26,7 +26,7 @@ from .._costs.grid import Grid
 from .._costs.points import Points
 from .._problem.cost import Structured
 from .._solve.inputs import as_eps, check_bins, check_eps
-from .._solve.weights import normalized, refuse_meta, slack
+from .._solve.weights import Remedies, normalized, refuse_meta, slack
 
 # In units of eps: what rounding may take off the cost of swapping two bins that coincide.
 _ROUND_TRIP_SLACK = 0.1
@@ -101,11 +101,8 @@ def _shape_of(cost: Tensor | Structured) -> tuple[Shape, int]:
 
 
 def _read_histograms(raw: Tensor, slacks: list[float] | None, batch: Shape) -> Tensor:
-    try:
-        return normalized(raw, slacks, lambda item, member: f"histograms[{member}]{batch_item(item, batch)}")
-    except ValueError as error:
-        # The shared message also offers rho, which a barycentre does not take.
-        raise ValueError(str(error).replace(", or rho to transport unequal mass", "")) from None
+    remedies = Remedies(if_unnormalized="Pass normalize=True to accept counts.")
+    return normalized(raw, slacks, lambda item, member: f"histograms[{member}]{batch_item(item, batch)}", remedies)
 
 
 def _read_weights(weights: Tensor, batch: Shape) -> Tensor:

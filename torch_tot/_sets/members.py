@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._base.tensors import Shape, batch_item, pack, working_dtype
 from .._costs.clouds import refuse_bad_points
-from .._solve.weights import checked, normalized, refuse_meta
+from .._solve.weights import Remedies, checked, normalized, refuse_meta
 from .arguments import Arguments, Side
 
 NOBODY = -1
@@ -159,8 +159,8 @@ def _checked_weights(members: Members, arguments: Arguments, side: Side) -> Tens
         return members.weights
     if "rho" in arguments.tensors and not normalize:
         return checked(raw, name).squeeze(1)
-    if_empty = "" if members.is_single else f" If it is padding, mark it False in {side.mask}."
-    return normalized(raw, None if normalize else [side.slack], name, if_empty).squeeze(1)
+    remedies = Remedies(if_empty="" if members.is_single else f"If it is padding, mark it False in {side.mask}.")
+    return normalized(raw, None if normalize else [side.slack], name, remedies).squeeze(1)
 
 
 def _describe(members: Members, member: int, row: int) -> str:

@@ -30,7 +30,7 @@ from .._costs.dense import Dense
 from .._problem.cost import Cost, Structured
 from .._problem.problem import Problem
 from .._problem.survey import Survey
-from .weights import checked, normalized, slack
+from .weights import USUAL_REMEDIES, Remedies, checked, normalized, slack
 
 
 @dataclass(frozen=True)
@@ -75,9 +75,9 @@ class Inputs:
             ]
         )
 
-    def weights(self, normalize: bool) -> Tensor:
+    def weights(self, normalize: bool, remedies: Remedies = USUAL_REMEDIES) -> Tensor:
         """The packed marginals, checked and divided by their sums."""
-        return normalized(self.raw_weights(), None if normalize else self.slacks, self.namer())
+        return normalized(self.raw_weights(), None if normalize else self.slacks, self.namer(), remedies)
 
     def masses(self) -> Tensor:
         """The packed marginals, checked and with the mass that they have."""

@@ -1,6 +1,7 @@
 """Checking and normalising histograms."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -19,17 +20,27 @@ Namer = Callable[[int, int], str]
 """Words for the histogram at a flat batch item and a row, as the user wrote it."""
 
 
+class Remedies(NamedTuple):
+    """What an error offers for a histogram without mass, and for one that does not sum to 1."""
+
+    if_empty: str = ""
+    if_unnormalized: str = "Pass normalize=True to accept counts, or rho to transport unequal mass."
+
+
+USUAL_REMEDIES = Remedies()
+
+
 def slack(dtype: torch.dtype | None) -> float:
     """How far from 1 a histogram that arrived in `dtype` may sum."""
     return _HALF_SLACK if dtype is not None and dtype.itemsize < 4 else _SLACK
 
 
-def normalized(raw: Tensor, slacks: Sequence[float] | None, name: Namer, if_empty: str = "") -> Tensor:
+def normalized(raw: Tensor, slacks: Sequence[float] | None, name: Namer, remedies: Remedies = USUAL_REMEDIES) -> Tensor:
     """Check histograms `(batch, rows, bins)` and divide each by its sum. Without `slacks`, any positive sum will do."""
     totals = raw.sum(-1, keepdim=True)
     if _are_ordinary(raw, totals, slacks):
         return raw / totals
-    (divisor, negligible) = opaque(lambda plain: _check(plain, slacks, name, if_empty), raw.detach())
+    (divisor, negligible) = opaque(lambda plain: _check(plain, slacks, name, remedies), raw.detach())
     scaled = raw / divisor - negligible
     return scaled / scaled.sum(-1, keepdim=True)
 
@@ -41,7 +52,7 @@ def checked(raw: Tensor, name: Namer) -> Tensor:
         refuse_meta(plain)
         good = (plain.amin(-1) >= 0) & plain.sum(-1).isfinite()
         for item, row in (~good).nonzero()[:1].tolist():
-            raise ValueError(f"{name(item, row)} {_fault(plain[item, row], None)}")
+            raise ValueError(f"{name(item, row)} {_fault(plain[item, row], None, USUAL_REMEDIES)}")
         return [good]
 
     opaque(check, raw.detach())
@@ -65,7 +76,7 @@ def _are_ordinary(raw: Tensor, totals: Tensor, slacks: Sequence[float] | None) -
     return np.count_nonzero(weights < _LIGHTEST[raw.dtype] * largest) == np.count_nonzero(weights == 0)
 
 
-def _check(raw: Tensor, slacks: Sequence[float] | None, name: Namer, if_empty: str) -> tuple[Tensor, Tensor]:
+def _check(raw: Tensor, slacks: Sequence[float] | None, name: Namer, remedies: Remedies) -> tuple[Tensor, Tensor]:
     """A divisor that brings each histogram near 1 without overflow, and its negligible weights after that division."""
     refuse_meta(raw)
     peak = raw.amax(-1, keepdim=True)
@@ -75,12 +86,12 @@ def _check(raw: Tensor, slacks: Sequence[float] | None, name: Namer, if_empty: s
         good &= (raw.sum(-1) - 1).abs_() <= raw.new_tensor(slacks)
     if not good.all():
         item, row = (~good).nonzero()[0].tolist()
-        fault = _fault(raw[item, row], None if slacks is None else slacks[row])
-        raise ValueError(f"{name(item, row)} {fault}{'' if raw[item, row].any() else if_empty}")
+        fault = _fault(raw[item, row], None if slacks is None else slacks[row], remedies)
+        raise ValueError(f"{name(item, row)} {fault}")
     return peak, scaled.masked_fill_(scaled >= _LIGHTEST[raw.dtype], 0)
 
 
-def _fault(weights: Tensor, allowed: float | None) -> str:
+def _fault(weights: Tensor, allowed: float | None, remedies: Remedies) -> str:
     if not weights.isfinite().all():
         index = int((~weights.isfinite()).nonzero()[0])
         return f"has {'NaN' if weights[index].isnan() else 'an infinite weight'} in bin {index}; expected a number."
@@ -90,10 +101,7 @@ def _fault(weights: Tensor, allowed: float | None) -> str:
             "If these are logits, apply softmax first."
         )
     if not weights.any():
-        return "is all zeros; expected some mass."
+        return f"is all zeros; expected some mass. {remedies.if_empty}".strip()
     if allowed is None:
         return "has a mass that overflows; expected a finite sum."
-    return (
-        f"sums to {weights.sum():.6g}; expected 1 within {allowed:g}. Pass normalize=True to accept counts, or rho "
-        "to transport unequal mass."
-    )
+    return f"sums to {weights.sum():.6g}; expected 1 within {allowed:g}. {remedies.if_unnormalized}"
