@@ -36,6 +36,9 @@ def keep_the_structure(monkeypatch):
     """Problems this small would otherwise be handed to the dense kernel."""
     monkeypatch.setattr("torch_tot._costs.network._DENSE_ENTRIES", 0)
     monkeypatch.setattr("torch_tot._costs.grid._FEW_CELLS", 0)
+    monkeypatch.setattr("torch_tot._costs.offsets._LONGEST_MATRIX", 5)
+    monkeypatch.setattr("torch_tot._kernels.convolution._TILE", 4)
+    monkeypatch.setattr("torch_tot._kernels.convolution._DIAGONALS_AT_ONCE", 2)
 
 
 def random(*shape, forbid=False):
@@ -87,6 +90,9 @@ COSTS = {
     "line": grid((6,), power=1, spacing=0.2),
     "image": grid((3, 4), spacing=0.3),
     "volume": grid((2, 3, 2), power=1.5, spacing=(0.5, 0.3, 0.4)),
+    "circle": grid((7,), power=1, spacing=0.3, periodic=True),
+    "cylinder": grid((2, 6), spacing=0.4, periodic=(False, True)),
+    "concave torus": grid((3, 4), power=0.5, periodic=True),
     "max of 2": bottleneck(2, 4),
     "max of 3": bottleneck(3, 4),
 }
@@ -131,7 +137,7 @@ def test_outputs_and_gradients(name, awkward):
 
 
 @pytest.mark.parametrize("method", ["sinkhorn", "greedy"])
-@pytest.mark.parametrize("name", ["dense", "chain", "clouds", "image", "max of 2"])
+@pytest.mark.parametrize("name", ["dense", "chain", "clouds", "image", "circle", "max of 2"])
 def test_unrolled_gradients(name, method):
     cost, marginals, leaves = problem(name, awkward=True)
     eps = torch.tensor(2.0, dtype=torch.float64, requires_grad=True)
@@ -143,7 +149,7 @@ def test_unrolled_gradients(name, method):
 
 
 @pytest.mark.parametrize("grad", ["implicit", "unroll"])
-@pytest.mark.parametrize("name", ["dense", "clouds", "image", "max of 2"])
+@pytest.mark.parametrize("name", ["dense", "clouds", "image", "circle", "max of 2"])
 def test_second_derivatives(name, grad):
     cost, marginals, leaves = problem(name, awkward=False)
     eps = torch.tensor(2.0, dtype=torch.float64, requires_grad=True)

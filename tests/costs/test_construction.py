@@ -104,6 +104,8 @@ BAD = [
     (lambda: tot.Grid((8,), spacing=-1), ValueError, "spacing is negative"),
     (lambda: tot.Grid((8,), spacing=(1, 2)), ValueError, "spacing has 2 entries"),
     (lambda: tot.Grid((8,), spacing=leaf(torch.ones(()))), TypeError, "spacing must be a number"),
+    (lambda: tot.Grid((8, 8), periodic=[True]), ValueError, "periodic has 1 entries"),
+    (lambda: tot.Grid((8, 8), periodic=(0, 1)), TypeError, "periodic must be True or False"),
     (lambda: solved(tot.Grid((2,)), [A, A, A]), ValueError, "between 2 marginals"),
     (lambda: solved(tot.Grid((2, 2)), [A, A]), ValueError, r"marginals\[0\] has 2 bins.*expects 4"),
     (lambda: tot.FactoredCost([SWAP]), TypeError, "must be a dict"),

@@ -2,9 +2,11 @@
 
 import math
 import operator
-from collections.abc import Sequence
+import sys
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -13,40 +15,50 @@ from torch import Tensor
 from .._base.checks import positive_number
 from .._base.limits import check_limit, limits
 from .._base.tensors import Shape, working_dtype
-from .._contraction.tree import build_tree
 from .._problem.cost import Cost, Structured
-from .dense import Dense
-from .network import Network
+from .offsets import Offsets, whole_matrix
 
 # Up to this many cells, one product with the whole matrix is faster than a tiny one for each axis.
 _FEW_CELLS = 100
 
+_Value = TypeVar("_Value")
 
-@dataclass(frozen=True, init=False)
+
+@dataclass(frozen=True, init=False, repr=False)
 class Grid(Structured):
     """The two-marginal cost `Σ_axis |Δ·spacing|**power` between the cells of a regular grid.
 
-    Histograms on it are flattened in row-major order, and give it their dtype and device. A sweep takes
-    `O(n·Σ shape)` time and `O(n + Σ shape²)` memory for `n` cells, where a matrix takes `O(n²)` of both.
+    Histograms on it are flattened in row-major order, and give it their dtype and device. A sweep takes at most
+    `O(n·Σ shape)` time and `O(n)` memory for `n` cells, where a matrix takes `O(n²)` of both.
 
     Args:
         shape: The number of cells along each axis.
         power: A positive exponent: 2 gives the squared Euclidean distance and 1 the Manhattan distance.
         spacing: The distance between neighbouring cells, one number or one per axis.
+        periodic: Whether the axes wrap around, one bool or one per axis. `Δ` is then the shorter way round.
 
     Example:
         >>> import torch_tot as tot
         >>> tot.Grid((2, 2), power=1).dense()[0]
         tensor([0., 1., 1., 2.])
+        >>> tot.Grid(5, power=1, periodic=True).dense()[0]
+        tensor([0., 1., 2., 2., 1.])
     """
 
     shape: tuple[int, ...]
     power: float
     spacing: float | tuple[float, ...]
+    periodic: bool | tuple[bool, ...] = False
 
-    def __init__(self, shape: int | Sequence[int], power: float = 2, spacing: float | Sequence[float] = 1.0) -> None:
+    def __init__(
+        self,
+        shape: int | Sequence[int],
+        power: float = 2,
+        spacing: float | Sequence[float] = 1.0,
+        *,
+        periodic: bool | Sequence[bool] = False,
+    ) -> None:
         shape = shape.tolist() if isinstance(shape, np.ndarray) else shape
-        spacing = spacing.tolist() if isinstance(spacing, np.ndarray) else spacing
         try:
             cells = tuple(map(operator.index, shape if isinstance(shape, Sequence) else [shape]))
         except TypeError:
@@ -55,36 +67,28 @@ class Grid(Structured):
             raise ValueError(f"shape is {shape!r}; expected one or more positive sizes.")
         object.__setattr__(self, "shape", cells)
         object.__setattr__(self, "power", positive_number(power, "power"))
-        if isinstance(spacing, list | tuple):
-            if len(spacing) != len(cells):
-                raise ValueError(f"spacing has {len(spacing)} entries, but shape has {len(cells)} axes.")
-            object.__setattr__(self, "spacing", tuple(positive_number(step, "spacing") for step in spacing))
-        else:
-            object.__setattr__(self, "spacing", positive_number(spacing, "spacing"))
+        object.__setattr__(self, "spacing", _one_or_each(spacing, "spacing", len(cells), positive_number))
+        object.__setattr__(self, "periodic", _one_or_each(periodic, "periodic", len(cells), _flag))
+
+    def __repr__(self) -> str:
+        periodic = f", periodic={self.periodic}" if self.periodic else ""
+        return f"Grid(shape={self.shape}, power={self.power}, spacing={self.spacing}{periodic})"
 
     def dense(self, *, dtype: torch.dtype | None = None, device: torch.device | str | None = None) -> Tensor:
         """The `(n, n)` matrix, by default in the default dtype on the CPU."""
         cells = math.prod(self.shape)
         check_limit("dense_entries", cells**2, "The grid's matrix would have {} entries", "Pass the Grid itself")
-        return torch.from_numpy(self._matrix()).to(device or "cpu", dtype or torch.get_default_dtype())
-
-    def _matrix(self) -> np.ndarray:
-        matrix, *later = self._factors()
-        for factor in later:
-            matrix = (matrix[:, None, :, None] + factor[:, None]).reshape(len(matrix) * len(factor), -1)
-        return matrix
-
-    def _factors(self) -> list[np.ndarray]:
-        """The cost along each axis."""
-        return [
-            profile[abs(cells[:, None] - cells)] for profile, cells in zip(self._profiles(), map(np.arange, self.shape))
-        ]
+        matrix = whole_matrix([torch.from_numpy(profile) for profile in self._profiles()])
+        return matrix.to(device or "cpu", dtype or torch.get_default_dtype())
 
     def _profiles(self) -> list[np.ndarray]:
         """For each axis, the cost of moving by 0, 1, 2... cells."""
-        steps = self.spacing if isinstance(self.spacing, tuple) else (self.spacing,) * len(self.shape)
-        with np.errstate(over="ignore"):
-            return [(np.arange(size) * step) ** self.power for size, step in zip(self.shape, steps)]
+        profiles = []
+        for size, step, wraps in zip(*np.broadcast_arrays(self.shape, self.spacing, self.periodic)):
+            offsets = np.arange(size)
+            with np.errstate(over="ignore"):
+                profiles.append(((np.minimum(offsets, size - offsets) if wraps else offsets) * step) ** self.power)
+        return profiles
 
     def _source(self) -> tuple[None, None]:
         return None, None
@@ -95,18 +99,39 @@ class Grid(Structured):
         return (), [math.prod(self.shape)] * 2
 
     def _bind(self, batch: Shape, sizes: Shape, device: torch.device) -> Cost:
-        if sizes[0] <= _FEW_CELLS and sizes[0] ** 2 <= limits.dense_entries:
-            return Dense(torch.from_numpy(_small_matrix(self)).to(device, working_dtype(device)))
-        rank = len(self.shape)
-        sources, targets = tuple(range(rank)), tuple(range(rank, 2 * rank))
-        tree = build_tree(self.shape * 2, (sources, targets), tuple(zip(sources, targets)), (sources, targets))
-        Network.check_size(tree, math.prod(batch))
-        factors = [torch.from_numpy(factor[None]).to(device, working_dtype(device)) for factor in self._factors()]
-        network = Network(tree, factors, ["cost"] * rank)
-        return Dense(network.dense()) if rank == 1 else network
+        cells, dtype = sizes[0], working_dtype(device)
+        entries = max(math.prod(batch), 1) * cells
+        check_limit("work_entries", entries, "The batch has {} cells in all", "Use fewer cells or a smaller batch")
+        is_small = cells <= _FEW_CELLS and cells**2 <= limits.dense_entries
+        matrix = torch.from_numpy(_small_matrix(self)).to(device, dtype) if is_small else None
+        return Offsets(self.shape, torch.from_numpy(_offset_costs(self)).to(device, dtype), matrix)
+
+
+def _one_or_each(given: Any, name: str, axes: int, read: Callable[[Any, str], _Value]) -> _Value | tuple[_Value, ...]:
+    """An argument that is one value, or one for each axis."""
+    given = given.tolist() if isinstance(given, np.ndarray) else given
+    if not isinstance(given, list | tuple):
+        return read(given, name)
+    if len(given) != axes:
+        raise ValueError(f"{name} has {len(given)} entries, but shape has {axes} axes.")
+    return tuple(read(value, name) for value in given)
+
+
+def _flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, or one of those for each axis, not {value!r}.")
+    return bool(value)
+
+
+# Both are kept as arrays, since a tensor would remember the grad mode or the transform that it was made under.
+@lru_cache(maxsize=32)
+def _offset_costs(grid: Grid) -> np.ndarray:
+    profiles = grid._profiles()
+    largest = sum(float(profile[np.isfinite(profile)].max()) for profile in profiles)
+    return np.concatenate([*profiles, [min(largest, sys.float_info.max)]])[None]
 
 
 @lru_cache(maxsize=32)
 def _small_matrix(grid: Grid) -> np.ndarray:
-    """Kept as an array, since a tensor would remember the grad mode or the transform that it was made under."""
-    return grid._matrix()[None]
+    cells = np.unravel_index(np.arange(math.prod(grid.shape)), grid.shape)
+    return np.sum([profile[abs(own[:, None] - own)] for profile, own in zip(grid._profiles(), cells)], axis=0)[None]

@@ -1,0 +1,59 @@
+"""Sums along a line whose terms depend on the offset alone: in logarithms, differentiable, and in linear memory."""
+
+from functools import cached_property, partial
+
+import torch
+from torch import Tensor
+
+from .._base.logspace import LogMatrix, is_zero, log_matmul, log_sum, log_zero
+from .._base.opaque import opaque
+from .._base.tensors import slices
+
+# A longer line is cut into tiles of at most this many cells.
+_TILE = 512
+# The backward pass keeps the products of this many diagonals of tiles, and computes the others again.
+_DIAGONALS_AT_ONCE = 16
+
+
+class Convolution:
+    """`log Σ_k exp(logs[..., k] + exponents[abs(i − k)])`, of `(batch, lines, n)` and `(batch or 1, n)`."""
+
+    def __init__(self, exponents: Tensor) -> None:
+        self._exponents = exponents
+
+    @cached_property
+    def _matrix(self) -> LogMatrix:
+        cells = torch.arange(self._exponents.shape[1], device=self._exponents.device)
+        return LogMatrix(self._exponents[:, (cells - cells[:, None]).abs()], -2)
+
+    def __call__(self, logs: Tensor) -> Tensor:
+        length = logs.shape[-1]
+        if length <= _TILE:
+            return log_matmul(LogMatrix(logs, -1), self._matrix)
+        count = -(-length // _TILE)
+        tiles = torch.nn.functional.pad(logs, (0, -length % count), value=log_zero(logs)).unflatten(-1, (count, -1))
+        diagonals = range(1 - count, count)
+        parts = [
+            opaque(partial(_sum_diagonals, diagonals[part]), tiles, self._exponents, shared=1)[0]
+            for part in slices(len(diagonals), _DIAGONALS_AT_ONCE)
+        ]
+        return log_sum(torch.stack(parts), 0).flatten(-2)[..., :length]
+
+
+def _sum_diagonals(diagonals: range, tiles: Tensor, exponents: Tensor) -> list[Tensor]:
+    return [log_sum(torch.stack([_send(diagonal, tiles, exponents) for diagonal in diagonals]), 0)]
+
+
+def _send(diagonal: int, tiles: Tensor, exponents: Tensor) -> Tensor:
+    """What each tile gets from the one `diagonal` tiles before it. They all share one matrix."""
+    count, width = tiles.shape[-2:]
+    cells = torch.arange(width, device=tiles.device)
+    offsets = (diagonal * width + cells - cells[:, None]).abs().clamp(max=exponents.shape[1] - 1)
+    matrix = exponents[:, offsets]
+    # Far from the diagonal the exponents are steep but nearly linear. Without that slope they fit one matrix product.
+    first, last = matrix[:, -1:, :1].detach(), matrix[:, :1, -1:].detach()
+    ramp = ((last - first) / (2 * width - 2)).masked_fill(is_zero(first) | is_zero(last), 0) * cells
+    senders = tiles[:, :, max(-diagonal, 0) : count - max(diagonal, 0)]
+    sums = log_matmul(LogMatrix(senders.flatten(1, 2) - ramp, -1), LogMatrix(matrix - ramp + ramp.mT, -2)) + ramp
+    padding = 0, 0, max(diagonal, 0), max(-diagonal, 0)
+    return torch.nn.functional.pad(sums.unflatten(1, senders.shape[1:3]), padding, value=log_zero(sums))
