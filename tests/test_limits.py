@@ -22,7 +22,7 @@ OVERSIZED = {
     "tot.solve(tot.pairwise_cost([torch.zeros(100, 2)] * 12), [None] * 12, eps=1)": "work_entries",
     "tot.pairwise_cost([torch.zeros(10**5, 2)] * 2)": "work_entries",
     "tot.pairwise_cost([torch.zeros(2000, 2)] * 300)": "work_entries",
-    "tot.solve(tot.Grid((10**5,)), [None, None], eps=1)": "work_entries",
+    "tot.solve(tot.Grid((10**9,)), [None, None], eps=1)": "work_entries",
     "tot.solve(tot.Grid((128, 128)), [uniform(10**6, 128**2), None], eps=1)": "work_entries",
     "tot.solve(torch.zeros(64, 64), [uniform(10**4, 1, 64), uniform(10**4, 64)], eps=1)": "work_entries",
     "tot.solve(torch.zeros(1).expand([100] * 6), [None] * 6, eps=1)": "work_entries",

@@ -84,9 +84,6 @@ class Network(Cost):
         if slowdown < _DENSE_BEFORE_LOGS:
             yield from Dense(self.dense()).kernels(support, eps, accuracy, gradients)
 
-    def grid_profiles(self) -> list[Tensor] | None:
-        return [tensor[0, 0] for tensor in self.tensors] if len(self.tree.leaves[0]) > 1 else None
-
     def is_mirrored(self) -> bool:
         tree, half = self.tree, len(self.tree.extents) // 2
         mirrored = all(len(scope) == 2 and scope[1] - scope[0] == half for scope in tree.leaves[tree.axes :])
