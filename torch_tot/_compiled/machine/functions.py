@@ -59,6 +59,17 @@ def compiled(function: _Function) -> _Function:
     return function
 
 
+def replaceable(function: _Function) -> _Function:
+    """As `compiled`, but a method of the same name on its first argument stands in for it, where there is one."""
+
+    @functools.wraps(function)
+    def choose(owner: Any, *_: Any) -> Callable[..., Any]:
+        return getattr(owner.instance_class, function.__name__, function)
+
+    overload(function, jit_options=_PART_OPTIONS, strict=False)(choose)
+    return function
+
+
 def with_methods(kind: _Class) -> _Class:
     """Let compiled code call the methods of a named tuple that `bare` made. A call is resolved when it is compiled."""
     own_type = TYPES_WITH_METHODS[kind] = type(kind.__name__, (types.NamedTuple,), {})
