@@ -2,7 +2,7 @@
 
 from .board import Sets
 from .cloud import clouds
-from .grid import grid
+from .grids.structure import grid
 from .loop import Goal
 from .machine.team import Threads
 from .plans import weighted_plans

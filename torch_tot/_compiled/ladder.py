@@ -1,9 +1,13 @@
-"""The falling sequence of eps that leads to the one asked for, each stage a warm start for the next."""
+"""The falling sequence of eps that leads to the one asked for, each stage a warm start for the next.
+
+A large eps blurs away a problem's detail. A structure that has `level_for` and `change_level` runs the early stages on
+coarser problems, and only the last one on level 0, the problem itself.
+"""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from .machine.functions import with_methods
+from .machine.functions import replaceable, with_methods
 from .machine.lanes import LANES, load, store
 from .machine.memory import Pointer, Record, new_record, padded, record, scratch
 from .pair import Pair
@@ -21,6 +25,18 @@ _STAGE_ERROR, _LOOSEST = 6.0, 0.15
 _STATE = record(target=float, spread=float, ratio=float, left=int, earlier_eps=float)
 
 
+@replaceable
+def level_for(self: Any, eps: float) -> int:
+    """The coarsest level that can stand in for the problem at this eps."""
+    return 0
+
+
+@replaceable
+def change_level(self: Any, level: int, potentials: Pointer, earlier: Pointer) -> bool:
+    """Put the pair on a level, and if that is finer, two vectors over its columns too. False if it was there."""
+    return False
+
+
 @with_methods
 class Ladder(NamedTuple):
     """`state.left` stages follow the present one. `earlier` has the last stage's potentials, in the cost's units."""
@@ -28,15 +44,17 @@ class Ladder(NamedTuple):
     state: Record
     earlier: Pointer
 
-    def climb(self, pair: Pair, target: float, spread: float, is_cold: bool) -> None:
+    def climb(self, structure: Any, target: float, spread: float, is_cold: bool) -> None:
         """Go to the first stage, which is the last unless the start `is_cold`."""
-        state = self.state
+        state, pair = self.state, structure.pair
         top = max(min(spread / _EASY, target * _TALLEST), target) if is_cold else target
         height = math.log(top / target)
         state.target, state.spread, state.earlier_eps = target, spread, 0.0
         state.left = int(height / math.log(_RATIO) + 0.5)
         state.ratio = math.exp(height / max(state.left, 1))
         pair.state.eps = top if state.left else target
+        if is_cold and level_for(structure, target):
+            state.left += 1
         pair.state.is_last_stage = state.left == 0
 
     def tolerance(self, pair: Pair, tol: float) -> float:
@@ -47,9 +65,9 @@ class Ladder(NamedTuple):
         """Go to the next stage, and predict its potentials: in the cost's units they are nearly linear in eps."""
         state, columns, eps = self.state, pair.columns, pair.state.eps
         state.left = 0 if to_the_end else state.left - 1
-        pair.state.eps = eps / state.ratio if state.left else state.target
+        pair.state.eps = max(eps / state.ratio, state.target) if state.left else state.target
         pair.state.is_last_stage = state.left == 0
-        slope = min((pair.state.eps - eps) / (eps - state.earlier_eps), 1.0) if state.earlier_eps else 0.0
+        slope = min((pair.state.eps - eps) / (eps - state.earlier_eps), 1.0) if state.earlier_eps > eps else 0.0
         # A constant would grow with every stage, and cost digits.
         centre(columns, potentials)
         for k in range(0, columns.sizes.occupied, LANES):

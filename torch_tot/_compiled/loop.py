@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .anderson import Anderson, new_anderson
-from .ladder import Ladder, new_ladder
+from .ladder import Ladder, change_level, level_for, new_ladder
 from .machine.functions import YES, compiled
 from .machine.lanes import LANES, load, store
 from .machine.memory import Pointer, Record, new_record, padded, record, scratch
@@ -103,23 +103,27 @@ def iterate(
     """
     pair, stage, ladder = structure.pair, solver.stage, solver.ladder
     rows, columns, count = pair.rows, pair.columns, pair.columns.sizes.occupied
-    sweep_work, overhead = structure.sweep_work(), _OVERHEAD + _OVERHEAD_PER_BIN * (rows.sizes.occupied + count)
-    mixing_repeats = 1 if is_mirrored else min(int(overhead / sweep_work) + 1, _MOST_REPEATS)
-    affordable = _NEWTON_STEPS * step_work(structure) / (overhead + mixing_repeats * sweep_work)
     spread = setting.unmasked
-    ladder.climb(pair, setting.eps, spread, start == COLD and not is_mirrored)
+    ladder.climb(structure, setting.eps, spread, start == COLD and not is_mirrored)
     may_restart = (start == WARM or is_mirrored) and spread > _HARD * setting.eps
     if start == COLD:
         fill(solver.trial, 0.0, count)
     stage.age, stage.uses_newton, stage.damping = 0, 0, _DAMPING
-    iteration, is_proposal = 0, False
+    iteration, is_proposal, pace = 0, False, _Pace(0.0, 0.0, 0, 0.0)
     while True:
         iteration += 1
-        remaining, repeats = goal.max_iter - iteration, 2 if stage.uses_newton else mixing_repeats
+        remaining = goal.max_iter - iteration
         if remaining == 0 and ladder.state.left:
             ladder.descend(pair, solver.trial, True)
+            stage.age = 0
+        if stage.age == 0:
+            level = level_for(structure, pair.state.eps) if ladder.state.left else 0
+            if change_level(structure, level, solver.trial, ladder.earlier):
+                count, stage.uses_newton = columns.sizes.occupied, 0
+            pace = _pace(structure, is_mirrored)
+        repeats = 2 if stage.uses_newton else pace.repeats
         error = structure.sweep(solver.trial, solver.swept, repeats)
-        spend(crew, pair.strips, overhead + repeats * sweep_work)
+        spend(crew, pair.strips, pace.overhead + repeats * pace.sweep)
         eps = pair.state.eps
         row_term = dual_term(rows, rows.potentials, eps)
         dual = row_term + dual_term(columns, solver.swept, eps)
@@ -143,7 +147,7 @@ def iterate(
         if must_pay_masks or (may_restart and _WARM_ITERATIONS == stage.age < remaining / 2):
             spread = setting.spread if must_pay_masks else spread
             may_restart, is_mirrored, stage.age = False, False, 0
-            ladder.climb(pair, setting.eps, spread, YES)
+            ladder.climb(structure, setting.eps, spread, YES)
             fill(solver.trial, 0.0, count)
         elif ladder.state.left and (is_done or stage.age > allowed):
             copy(solver.best, solver.trial, count)
@@ -164,7 +168,27 @@ def iterate(
                 for k in range(0, count, LANES):
                     store(solver.swept, k, 0.5 * (load(solver.swept, k) + load(rows.potentials, k)))
             is_proposal = solver.anderson.mix(columns, solver.swept, solver.trial)
-            stage.uses_newton = _is_slow(stage, tolerance, affordable)
+            stage.uses_newton = _is_slow(stage, tolerance, pace.affordable)
+
+
+class _Pace(NamedTuple):
+    """The operations of a `sweep` and of the rest of an iteration, and how often mixing `repeats` the sweep.
+
+    So many of its iterations are `affordable` before Newton steps would have been faster.
+    """
+
+    sweep: float
+    overhead: float
+    repeats: int
+    affordable: float
+
+
+@compiled
+def _pace(structure: Any, is_mirrored: bool) -> _Pace:
+    bins = structure.pair.rows.sizes.occupied + structure.pair.columns.sizes.occupied
+    sweep, overhead = structure.sweep_work(), _OVERHEAD + _OVERHEAD_PER_BIN * bins
+    repeats = 1 if is_mirrored else min(int(overhead / sweep) + 1, _MOST_REPEATS)
+    return _Pace(sweep, overhead, repeats, _NEWTON_STEPS * step_work(structure) / (overhead + repeats * sweep))
 
 
 @compiled
