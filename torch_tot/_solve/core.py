@@ -183,7 +183,8 @@ class Core:
             matrices = cost.dense()
         if matrices is not None:
             return load().matrices(as_array(matrices), self.precision(items)), [matrices]
-        return load().grid([as_array(profile) for profile in cost.grid_profiles() or []]), cost.tensors
+        profiles = [as_array(profile) for profile in cost.grid_profiles() or []]
+        return load().grid(profiles, self.precision(items), items.eps.min()), cost.tensors
 
     def _histograms(self, problem: Problem, weights: np.ndarray, places: np.ndarray, completes: np.ndarray) -> Any:
         return load().Histograms(weights.ravel(), places, completes, weights.shape[-1], *problem.cost.sizes)
