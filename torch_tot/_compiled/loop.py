@@ -11,7 +11,7 @@ import numpy as np
 
 from .anderson import Anderson, new_anderson
 from .ladder import Ladder, change_level, level_for, new_ladder
-from .machine.functions import YES, compiled
+from .machine.functions import YES, compiled, replaceable
 from .machine.lanes import LANES, load, store
 from .machine.memory import Pointer, Record, new_record, padded, record, scratch
 from .machine.team import Crew, spend
@@ -157,9 +157,9 @@ def iterate(
             copy(solver.best, solver.trial, count)
         elif stage.uses_newton:
             ridge = max(stage.damping * error, 64 * solver.resolution)
-            is_proposal = propose_step(
-                structure, solver.newton, crew, solver.swept, ridge, solver.resolution, solver.trial
-            )
+            is_proposal = propose_quick_step(
+                structure, solver.newton, solver.swept, ridge, solver.resolution, solver.trial
+            ) or propose_step(structure, solver.newton, crew, solver.swept, ridge, solver.resolution, solver.trial)
             if not is_proposal:
                 stage.damping = min(stage.damping * _STIFFEN * _RELAX, _MOST_DAMPING)
                 copy(solver.best, solver.trial, count)
@@ -188,7 +188,22 @@ def _pace(structure: Any, is_mirrored: bool) -> _Pace:
     bins = structure.pair.rows.sizes.occupied + structure.pair.columns.sizes.occupied
     sweep, overhead = structure.sweep_work(), _OVERHEAD + _OVERHEAD_PER_BIN * bins
     repeats = 1 if is_mirrored else min(int(overhead / sweep) + 1, _MOST_REPEATS)
-    return _Pace(sweep, overhead, repeats, _NEWTON_STEPS * step_work(structure) / (overhead + repeats * sweep))
+    step = overhead + 3 * sweep if has_quick_step(structure) else step_work(structure)
+    return _Pace(sweep, overhead, repeats, _NEWTON_STEPS * step / (overhead + repeats * sweep))
+
+
+@replaceable
+def has_quick_step(self: Any) -> bool:
+    """Whether the structure has a Newton step of its own for this problem, which takes about one sweep."""
+    return False
+
+
+@replaceable
+def propose_quick_step(
+    self: Any, newton: Newton, swept: Pointer, ridge: float, resolution: float, trial: Pointer
+) -> bool:
+    """As `propose_step`. False if the structure has no such step."""
+    return False
 
 
 @compiled

@@ -12,9 +12,11 @@ from ..machine.lanes import LANES, doubles, gather, largest, load, maximum, stor
 from ..machine.memory import Pointer, at
 from ..machine.team import share
 from ..machine.vectors import fill, largest_size
+from ..newton import Newton
 from ..pair import Pair, new_pair, sweep_by_fits
 from ..side import LOG_ZERO, NOTHING, Side
 from .axes import LINEAR, Axes, new_axes
+from .diffusion import propose_on_line
 from .levels import Levels, load_level, new_levels, refine, spread_weights
 from .passes import Passes, build_kernel, new_passes, plan_pass, run_pass
 from .wide import LOG_2, Wide, logarithm, part, widen
@@ -91,6 +93,17 @@ class Grid(NamedTuple):
 
     def run_strip(self, step: int, strip: int) -> None:
         run_pass(self.axes, self.passes, strip)
+
+    def has_quick_step(self) -> bool:
+        is_soft = self.pair.rows.sizes.is_soft or self.pair.columns.sizes.is_soft
+        return self.axes.rank == 1 and not self.axes.wraps[0] and not is_soft
+
+    def propose_quick_step(
+        self, newton: Newton, swept: Pointer, ridge: float, resolution: float, trial: Pointer
+    ) -> bool:
+        if self.has_quick_step():
+            propose_on_line(self, newton, swept, ridge, resolution, trial)
+        return self.has_quick_step()
 
     def level_for(self, eps: float) -> int:
         level = 0
