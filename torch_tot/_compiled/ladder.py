@@ -21,6 +21,8 @@ _EASY = 75.0
 _TALLEST = 1e7
 # A stage ends at a marginal error of this times eps/range. The dual is then within a few eps of its optimum.
 _STAGE_ERROR, _LOOSEST = 6.0, 0.15
+# A stage on a coarser level is cheap, and goes on to this share of that error.
+_COARSE_SHARE = 0.3
 
 _STATE = record(target=float, spread=float, ratio=float, left=int, earlier_eps=float)
 
@@ -57,9 +59,11 @@ class Ladder(NamedTuple):
             state.left += 1
         pair.state.is_last_stage = state.left == 0
 
-    def tolerance(self, pair: Pair, tol: float) -> float:
+    def tolerance(self, structure: Any, tol: float) -> float:
         """The error at which this stage ends."""
-        return max(min(_STAGE_ERROR * pair.state.eps / self.state.spread, _LOOSEST), tol) if self.state.left else tol
+        eps = structure.pair.state.eps
+        error = min(_STAGE_ERROR * eps / self.state.spread, _LOOSEST) if self.state.left else 0.0
+        return max(error * _COARSE_SHARE if level_for(structure, eps) else error, tol)
 
     def descend(self, pair: Pair, potentials: Pointer, to_the_end: bool) -> None:
         """Go to the next stage, and predict its potentials: in the cost's units they are nearly linear in eps."""

@@ -30,6 +30,8 @@ _STAGE_ITERATIONS, _WARM_ITERATIONS = 150, 25
 _HARD = 200.0
 # Mixing gives way once finishing the stage at its recent rate would take longer than this many Newton steps.
 _NEWTON_STEPS, _RATE_WINDOW = 5, 6
+# However cheap its iterations are, it gives way before it has used up those of a solve.
+_MOST_AFFORDABLE = 2000.0
 # Newton's damping starts here, and is divided after a step that raised the dual and multiplied after one that did not.
 _DAMPING, _RELAX, _STIFFEN, _LEAST_DAMPING, _MOST_DAMPING = 0.5, 4.0, 10.0, 1e-9, 1e4
 # The operations of an iteration besides its sweeps, fixed and per bin. Sweeps are repeated until they weigh as much.
@@ -121,6 +123,7 @@ def iterate(
             if change_level(structure, level, solver.trial, ladder.earlier):
                 count, stage.uses_newton = columns.sizes.occupied, 0
             pace = _pace(structure, is_mirrored)
+            stage.uses_newton |= has_quick_step(structure) and not is_mirrored
         repeats = 2 if stage.uses_newton else pace.repeats
         error = structure.sweep(solver.trial, solver.swept, repeats)
         spend(crew, pair.strips, pace.overhead + repeats * pace.sweep)
@@ -131,7 +134,7 @@ def iterate(
         rounding = 4 * (_DOUBLE_RESOLUTION * (mean_size(rows) + mean_size(columns)) + solver.resolution)
         is_infeasible = not error < math.inf or _passes(dual - 1e3 * rounding, setting.ceiling, pair)
         is_stuck = error <= (rounding if rounding > goal.tol else rounding / 8)
-        tolerance = ladder.tolerance(pair, goal.tol)
+        tolerance = ladder.tolerance(structure, goal.tol)
         is_done = is_infeasible or is_stuck or error + 2 * rounding <= tolerance
         if remaining == 0 or error == math.inf or (is_done and not ladder.state.left and not goal.is_fixed):
             value = row_term + dual_term(columns, columns.potentials, eps)
@@ -188,8 +191,8 @@ def _pace(structure: Any, is_mirrored: bool) -> _Pace:
     bins = structure.pair.rows.sizes.occupied + structure.pair.columns.sizes.occupied
     sweep, overhead = structure.sweep_work(), _OVERHEAD + _OVERHEAD_PER_BIN * bins
     repeats = 1 if is_mirrored else min(int(overhead / sweep) + 1, _MOST_REPEATS)
-    step = overhead + 3 * sweep if has_quick_step(structure) else step_work(structure)
-    return _Pace(sweep, overhead, repeats, _NEWTON_STEPS * step / (overhead + repeats * sweep))
+    affordable = _NEWTON_STEPS * step_work(structure) / (overhead + repeats * sweep)
+    return _Pace(sweep, overhead, repeats, min(affordable, _MOST_AFFORDABLE))
 
 
 @replaceable

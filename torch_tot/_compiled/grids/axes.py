@@ -15,7 +15,7 @@ _SHORT = 32
 # A grid or an axis of fewer cells is not made coarser.
 _FEWEST_CELLS, _SHORTEST_HALVED = 128, 8
 # A grid can stand in while the second differences of its cost are at most this many times eps.
-_BEND = 2.5
+_BEND = 3.0
 _ROUNDING = 4 * np.finfo(np.float64).eps
 
 
