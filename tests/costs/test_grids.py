@@ -16,7 +16,7 @@ GRIDS = {
     "volume": ((3, 40, 9), 1.5, (False, True, False), 0.7),
     "five axes": ((3, 1, 4, 2, 9), 2, False, 0.5),
     "line": ((1100,), 2, False, 30.0),
-    "steep line": ((150,), 4, False, 1e3),
+    "steep line": ((210,), 4, False, 1e3),
     "concave circle": ((201,), 0.5, True, 0.1),
     "spectrum": ((1101,), 1, False, 2.0),
     "odd circle": ((333,), 1, True, 1.0),
@@ -132,7 +132,7 @@ def test_threads_change_no_digit(shape):
 
 
 def test_costs_that_overflow_forbid_their_moves():
-    grid, p = tot.Grid(120, power=400), torch.zeros(120).double()
+    grid, p = tot.Grid(220, power=400), torch.zeros(220).double()
     p[:2] = 0.5
     assert tot.solve(grid, [p, p.roll(1)], eps=1.0, tol=1e-6).transport_cost == pytest.approx(1, abs=1e-5)
     with pytest.raises(ValueError, match="forbids"):

@@ -19,7 +19,7 @@ from .._problem.cost import Cost, Structured
 from .offsets import Offsets, whole_matrix
 
 # Up to this many cells, one product with the whole matrix is faster than a tiny one for each axis.
-_FEW_CELLS = 100
+_FEW_CELLS = 200
 
 _Value = TypeVar("_Value")
 
