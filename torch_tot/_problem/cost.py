@@ -159,6 +159,10 @@ class Cost(ABC):
         """Terms that sum to `⟨C, U⟩`, given its gradients in the tensors. Forbidden entries have no mass."""
         return [(s * t.masked_fill(t == math.inf, 0)).flatten(1).sum(1) for t, s in zip(self.tensors, slopes)]
 
+    def movable(self, eps: Tensor) -> "Cost":
+        """An equal cost whose tensors the survey can move near zero, if this one would lose digits at `eps`."""
+        return self
+
     def as_matrices(self) -> Tensor | None:
         """The cost as `(batch or 1, n, m)`, if that is what it holds."""
         return self.tensors[0] if len(self.sizes) == 2 and self.scopes == [[(0,), (1,)]] else None

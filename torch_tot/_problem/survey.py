@@ -61,6 +61,8 @@ def prepare(problem: Problem, batch: Shape = (), *, levels_slices: bool = False)
         return problem, Survey(*problem.detach().apply(partial(_bounded, batch)))
     if (ordinary := _glance(problem)) is not None:
         return problem, ordinary
+    if not is_transformed():
+        problem = replace(problem, cost=problem.cost.movable(problem.eps))
     count = len(problem.cost.tensors)
     # Only the cost goes in with its graph, so that the moved cost needs a gradient only if the cost does.
     # A constant on one slice does change the plan of a penalised marginal.
