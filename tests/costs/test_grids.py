@@ -131,8 +131,31 @@ def test_threads_change_no_digit(shape):
     assert torch.equal(*found)
 
 
+@pytest.mark.parametrize("shape", [(3, 3), (300,)])
+def test_point_masses_converge_at_any_eps(shape):
+    corners = torch.eye(math.prod(shape), dtype=torch.float64)[[0, -1]]
+    solution = tot.solve(tot.Grid(shape), corners.unbind(), eps=1e-12)
+    assert solution.converged and solution.value == sum((side - 1) ** 2 for side in shape)
+
+
+@pytest.mark.parametrize("name", ["torus", "odd circle", "steep line"])
+def test_unequal_mass_on_a_grid_is_that_on_its_matrix(name):
+    shape, power, periodic, eps = GRIDS[name]
+    p, q = histograms(shape)
+    costs = tot.Grid(shape, power, periodic=periodic), matrix_of(shape, power, periodic)
+    torch.testing.assert_close(*(tot.solve(cost, [p, 2 * q], eps=eps, rho=200 * eps).value for cost in costs))
+
+
+def test_the_best_matching_on_a_grid_is_that_on_its_matrix():
+    shape = (18, 34)
+    P, Q = (torch.stack([blobs(shape, *torch.rand(2)) for _ in range(3)]).requires_grad_() for _ in range(2))
+    values = [tot.set_distance(P, Q, cost, eps=2.0) for cost in (tot.Grid(shape), matrix_of(shape, 2, False))]
+    torch.testing.assert_close(*values)
+    torch.testing.assert_close(*(P * torch.autograd.grad(value, P)[0] for value in values), atol=1e-6, rtol=0)
+
+
 def test_costs_that_overflow_forbid_their_moves():
-    grid, p = tot.Grid(220, power=400), torch.zeros(220).double()
+    grid, p = tot.Grid(600, power=400), torch.zeros(600).double()
     p[:2] = 0.5
     assert tot.solve(grid, [p, p.roll(1)], eps=1.0, tol=1e-6).transport_cost == pytest.approx(1, abs=1e-5)
     with pytest.raises(ValueError, match="forbids"):

@@ -21,6 +21,9 @@ from .network import Network
 _LONGEST_MATRIX = 2048
 # Microseconds for each term of a sum along a longer one.
 _TERM_TIME = 2e-4
+# Past this many times eps, the rounding of a cost shows in the error, unless the survey can take a constant out of each
+# row and column of its matrix. A line of up to so many cells is then written out, as is any grid of few cells.
+_STEEP, _LONGEST_WRITTEN = 1e6, 512
 
 
 class Offsets(Cost):
@@ -39,6 +42,10 @@ class Offsets(Cost):
 
     def as_matrices(self) -> Tensor | None:
         return self._matrix
+
+    def movable(self, eps: Tensor) -> Cost:
+        is_small = self._is_one_matrix() and self.sizes[0] <= _LONGEST_WRITTEN
+        return Dense(self.dense()) if is_small and 0 < _STEEP * eps.min() < self.tensors[0][0, -1] else self
 
     def is_mirrored(self) -> bool:
         return True
