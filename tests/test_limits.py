@@ -47,6 +47,7 @@ torch.set_num_threads(1)
 chain = lambda axes, bins: tot.FactoredCost({(k, k + 1): torch.zeros(bins, bins) for k in range(axes - 1)})
 uniform = lambda *shape: torch.full((1,), 1 / shape[-1]).expand(shape)
 tot.solve(chain(3, 100), [None] * 3, eps=1)
+tot.solve(tot.Grid((20, 20)), [None, None], eps=1)  # Compiling takes memory of its own.
 if sys.platform == "linux":
     with open("/proc/self/statm") as usage:
         cap = int(usage.read().split()[0]) * resource.getpagesize() + 2**28
