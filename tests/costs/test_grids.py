@@ -63,7 +63,7 @@ def true_error(matrix, p, q, f, g, eps):
 @pytest.mark.parametrize("name", GRIDS)
 def test_the_error_is_true_and_empty_cells_get_their_potentials(name, dtype):
     shape, power, periodic, eps = GRIDS[name]
-    p, q = (weights.to(dtype) for weights in histograms(shape))
+    p, q = (weights.to(dtype).requires_grad_() for weights in histograms(shape))
     with tot.backend("compiled"):
         solution = tot.solve(tot.Grid(shape, power, periodic=periodic), [p, q], eps=eps, on_failure="raise")
     # As the core left them: the public ones are rounded to the dtype, and fitted again at empty cells.

@@ -2,7 +2,6 @@
 
 import math
 import operator
-import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -16,11 +15,12 @@ from .._base.checks import positive_number
 from .._base.limits import check_limit, limits
 from .._base.tensors import Shape, working_dtype
 from .._problem.cost import Cost, Structured
-from .offsets import Offsets, whole_matrix
+from .offsets import Offsets
 
 # Up to this many cells, one product with the whole matrix is faster than a tiny one for each axis.
 _FEW_CELLS = 200
 
+_PRECISIONS: dict[torch.dtype, type] = {torch.float32: np.float32, torch.float64: np.float64}
 _Value = TypeVar("_Value")
 
 
@@ -78,16 +78,26 @@ class Grid(Structured):
         """The `(n, n)` matrix, by default in the default dtype on the CPU."""
         cells = math.prod(self.shape)
         check_limit("dense_entries", cells**2, "The grid's matrix would have {} entries", "Pass the Grid itself")
-        matrix = whole_matrix([torch.from_numpy(profile) for profile in self._profiles()])
-        return matrix.to(device or "cpu", dtype or torch.get_default_dtype())
+        dtype = dtype or torch.get_default_dtype()
+        return torch.from_numpy(self._matrix(_PRECISIONS.get(dtype, np.float64))).to(device or "cpu", dtype)
 
-    def _profiles(self) -> list[np.ndarray]:
+    def _matrix(self, precision: type) -> np.ndarray:
+        matrix = np.zeros((1, 1))
+        with np.errstate(over="ignore"):
+            for profile in self._profiles(np.float64):
+                cells = np.arange(len(profile))
+                axis = profile[abs(cells[:, None] - cells)]
+                matrix = (matrix[:, None, :, None] + axis[:, None]).reshape(len(matrix) * len(axis), -1)
+            return matrix.astype(precision, copy=False)
+
+    def _profiles(self, precision: type) -> list[np.ndarray]:
         """For each axis, the cost of moving by 0, 1, 2... cells."""
         profiles = []
         for size, step, wraps in zip(*np.broadcast_arrays(self.shape, self.spacing, self.periodic)):
             offsets = np.arange(size)
+            moves = (np.minimum(offsets, size - offsets) if wraps else offsets) * step
             with np.errstate(over="ignore"):
-                profiles.append(((np.minimum(offsets, size - offsets) if wraps else offsets) * step) ** self.power)
+                profiles.append((moves**self.power).astype(precision))
         return profiles
 
     def _source(self) -> tuple[None, None]:
@@ -99,12 +109,12 @@ class Grid(Structured):
         return (), [math.prod(self.shape)] * 2
 
     def _bind(self, batch: Shape, sizes: Shape, device: torch.device) -> Cost:
-        cells, dtype = sizes[0], working_dtype(device)
+        cells, precision = sizes[0], _PRECISIONS[working_dtype(device)]
         entries = max(math.prod(batch), 1) * cells
         check_limit("work_entries", entries, "The batch has {} cells in all", "Use fewer cells or a smaller batch")
         is_small = cells <= _FEW_CELLS and cells**2 <= limits.dense_entries
-        matrix = torch.from_numpy(_small_matrix(self)).to(device, dtype) if is_small else None
-        return Offsets(self.shape, torch.from_numpy(_offset_costs(self)).to(device, dtype), matrix)
+        matrix = torch.from_numpy(_small_matrix(self, precision)).to(device) if is_small else None
+        return Offsets(self.shape, torch.from_numpy(_offset_costs(self, precision)).to(device), matrix)
 
 
 def _one_or_each(given: Any, name: str, axes: int, read: Callable[[Any, str], _Value]) -> _Value | tuple[_Value, ...]:
@@ -125,13 +135,12 @@ def _flag(value: Any, name: str) -> bool:
 
 # Both are kept as arrays, since a tensor would remember the grad mode or the transform that it was made under.
 @lru_cache(maxsize=32)
-def _offset_costs(grid: Grid) -> np.ndarray:
-    profiles = grid._profiles()
+def _offset_costs(grid: Grid, precision: type) -> np.ndarray:
+    profiles = grid._profiles(precision)
     largest = sum(float(profile[np.isfinite(profile)].max()) for profile in profiles)
-    return np.concatenate([*profiles, [min(largest, sys.float_info.max)]])[None]
+    return np.concatenate([*profiles, [min(largest, float(np.finfo(precision).max))]], dtype=precision)[None]
 
 
 @lru_cache(maxsize=32)
-def _small_matrix(grid: Grid) -> np.ndarray:
-    cells = np.unravel_index(np.arange(math.prod(grid.shape)), grid.shape)
-    return np.sum([profile[abs(own[:, None] - own)] for profile, own in zip(grid._profiles(), cells)], axis=0)[None]
+def _small_matrix(grid: Grid, precision: type) -> np.ndarray:
+    return grid._matrix(precision)[None]

@@ -51,7 +51,7 @@ class Offsets(Cost):
         return True
 
     def dense(self) -> Tensor:
-        return whole_matrix(self.grid_profiles())[None]
+        return reduce(_add_axis, map(_axis_matrix, self.grid_profiles()))[None]
 
     def field(self, logs: Sequence[Tensor], eps: Tensor) -> Field:
         return _OffsetsField(self, logs, eps)
@@ -82,13 +82,8 @@ class Offsets(Cost):
         return Network(tree, factors, ["cost"] * rank)
 
 
-def whole_matrix(profiles: Sequence[Tensor]) -> Tensor:
-    """The cost between all cells, in row-major order."""
-
-    def add_axis(matrix: Tensor, axis: Tensor) -> Tensor:
-        return (matrix[:, None, :, None] + axis[:, None]).reshape(len(matrix) * len(axis), -1)
-
-    return reduce(add_axis, map(_axis_matrix, profiles))
+def _add_axis(matrix: Tensor, axis: Tensor) -> Tensor:
+    return (matrix[:, None, :, None] + axis[:, None]).reshape(len(matrix) * len(axis), -1)
 
 
 def _axis_matrix(profile: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""A pass over a grid: sum along its leading axis, and make that the last. After one for each axis, all are in order."""
+"""A pass over a grid sums along its leading axis and makes it the last. After one for each, all are in order."""
 
 import math
 from typing import NamedTuple
@@ -105,7 +105,7 @@ def build_kernel(axes: Axes, passes: Passes, axis: int, eps: float) -> None:
             logs[offset] = (offset * head - np.floor(offset * head) + offset * (slope - head)) * LOG_2
         else:
             logs[offset] = -costs[abs(offset)] / eps if abs(offset) <= (margin or length - 1) else LOG_ZERO
-    widen(passes.logs, 2 * radius, 0.0 * head, passes.zero, part(kernel, -radius))
+    widen(passes.logs, 2 * radius, 0.0, passes.zero, part(kernel, -radius))
     if method == LINEAR:
         for offset in range(-radius, radius):
             kernel.powers[offset] += np.floor(offset * head)
