@@ -21,7 +21,7 @@ LOG_2 = math.log(2)
 ZERO_POWER: dict[type, float] = {np.float32: -1e30, np.float64: -1e300}
 # Factors under 2 to this power are raised to it. No sum can tell, and no product is subnormal.
 _LEAST_POWER = {32: -60, 64: -200}
-_FORMATS = {32: np.finfo(np.float32), 64: np.finfo(np.float64)}
+_FORMATS: dict[int, Any] = {32: np.finfo(np.float32), 64: np.finfo(np.float64)}
 # Adding this and taking it away rounds a float64 to a whole number.
 _ROUNDER = 1.5 * 2.0**52
 
