@@ -22,6 +22,8 @@ BLOB, PEAK = 0.06, 0.01  # Standard deviations, as shares of a side.
 RELEASED_ITEMS = 2  # The earlier release takes half a minute for a batch of sets, so it gets only this many.
 SAMPLED_BINS = 2000  # A long line's error is estimated on so many bins of each side.
 MEMORY_LIMIT = 1e9
+OTT_ITERATIONS = 600  # Several times what its best setting needs. A compiled run cannot be interrupted.
+OTT_LIGHTEST = 1e-20  # Its weights are raised to this, so that every potential is finite for Anderson mixing.
 AIM = 0.9 * TOL  # The error is verified from gradients, whose rounding to float32 adds to it.
 
 
@@ -190,22 +192,22 @@ def _ott_jax(maps: Maps) -> Iterator[Candidate]:
     from ott.problems.linear.linear_problem import LinearProblem
     from ott.solvers.linear.sinkhorn import Sinkhorn
 
-    from experiments.benchmarks.peers.ott_jax import MAX_ITERATIONS, SINKHORN_SETTINGS
+    from experiments.benchmarks.peers.ott_jax import SINKHORN_SETTINGS
 
-    weights = maps.first, maps.second
+    weights = maps.first.clamp(min=OTT_LIGHTEST), maps.second.clamp(min=OTT_LIGHTEST)
     arrays = tuple(jax.numpy.asarray(side.numpy()) for side in weights)
 
     def inspect(result: Any) -> Answer:
         found = [torch.from_numpy(np.array(f)).double() for f in result]
         logs = [f / maps.eps for f in found]
-        potentials = [(f - maps.eps * p.double().log()).nan_to_num(0, 0, 0) for f, p in zip(found, weights)]
+        potentials = [f - maps.eps * p.double().log() for f, p in zip(found, weights)]
         value = (potentials[0] * maps.first + potentials[1] * maps.second).sum(-1)
         return _answer(maps, value, potentials, logs)
 
     def candidate(name: str, options: dict[str, Any], eps: Any) -> Candidate:
         def solve(pairs: Any, threshold: float) -> Any:
             grid = Grid(x=[jax.numpy.arange(side, dtype=float) for side in maps.shape], epsilon=eps)
-            solver = Sinkhorn(threshold=threshold, max_iterations=MAX_ITERATIONS, **options)
+            solver = Sinkhorn(threshold=threshold, max_iterations=OTT_ITERATIONS, **options)
             return jax.lax.map(lambda pair: solver(LinearProblem(grid, *pair)).potentials, pairs)
 
         compiled = functools.cache(lambda: jax.jit(solve).lower(arrays, 1.0).compile())
