@@ -33,6 +33,7 @@ def ring(bins):
 
 COSTS = {
     "grid": lambda: tot.Grid((2, 3), spacing=(1.0, 0.7)),
+    "periodic": lambda: tot.Grid((2, 3), periodic=True),
     "manhattan": lambda: tot.Grid((3, 2), power=1),
     "points": lambda: tot.Points(2 * torch.rand(6, 2, **DOUBLE)),
     "ring": lambda: ring(6),

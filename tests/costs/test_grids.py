@@ -167,3 +167,9 @@ def test_the_matrix_of_a_periodic_grid(periodic):
     grid = tot.Grid((4, 5), 1.5, periodic=periodic)
     torch.testing.assert_close(grid.dense(dtype=torch.float64), matrix_of((4, 5), 1.5, periodic))
     assert repr(grid).endswith(f"periodic={periodic})") and grid != tot.Grid((4, 5), 1.5)
+
+
+def test_point_masses_far_apart_on_a_long_line_meet_the_default_tolerance():
+    first, second = torch.eye(1500, dtype=torch.float64)[[3, 1400]]
+    solution = tot.solve(tot.Grid(1500), [first, second], eps=0.01)
+    assert solution.converged and solution.value == pytest.approx(1397**2, abs=1e-8)

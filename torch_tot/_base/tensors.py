@@ -170,9 +170,9 @@ def to_host(tensor: Tensor) -> np.ndarray:
 
 
 def to_device(array: np.ndarray, like: Tensor) -> Tensor:
-    """A copy on the device of `like`, and in its dtype if the array is floating."""
-    tensor = torch.from_numpy(np.ascontiguousarray(array))
-    return tensor.to(like.device, like.dtype if tensor.is_floating_point() else None, copy=True)
+    """A copy on the device of `like`, and in its precision if the array is float64."""
+    is_single = array.dtype.kind == "f" and like.dtype == torch.float32
+    return torch.from_numpy(np.ascontiguousarray(array, np.float32 if is_single else None)).to(like.device, copy=True)
 
 
 def slices(count: int, step: int) -> list[slice]:

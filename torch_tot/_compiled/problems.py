@@ -114,7 +114,7 @@ def solve_problem(
     for turn in range(2 if has_potentials else 0):
         side, other = (pair.columns, pair.rows) if turn else (pair.rows, pair.columns)
         out = at(potentials, side.sizes.axis * width)
-        is_wanted = completes and desk.histograms.completes[problem.second if side.sizes.axis else problem.first]
+        is_wanted = completes and desk.histograms.completes[problem.second if side.sizes.axis else problem.first] != 0
         _write_side(desk, side, other, side.potentials, unit, is_wanted, out)
     outcomes.value[place], outcomes.error[place] = result.value if has_potentials else 0.0, result.error
     outcomes.iterations[place], outcomes.infeasible[place] = result.iterations, result.is_infeasible

@@ -12,7 +12,7 @@ from .board import Board, Sets, Tables, new_board
 from .ground import Ground
 from .loop import COLD, WARM, Goal
 from .machine.cache import Entry
-from .machine.functions import YES
+from .machine.functions import YES, compiled
 from .machine.memory import bare
 from .machine.team import Crew, Threads, assist, next_task
 from .matching import match
@@ -94,7 +94,12 @@ _NO_BOARD = new_board(1, 1, 1)
 
 @Entry
 def _work(memory: Workspace, team: Crew, arrays: Job, own_board: Board) -> None:
-    workspace, crew, job, board = bare(memory), bare(team), bare(arrays), bare(own_board)
+    # What both an entry point and another function call is compiled twice, so this one calls only one function.
+    _take_tasks(bare(memory), bare(team), bare(arrays), bare(own_board))
+
+
+@compiled
+def _take_tasks(workspace: Workspace, crew: Crew, job: Job, board: Board) -> None:
     if workspace.assists:
         assist(workspace.structure, workspace.structure.pair.strips, crew)
         return

@@ -4,12 +4,13 @@ import math
 from collections.abc import Iterator, Sequence
 from functools import reduce
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._base.limits import limits
 from .._base.logspace import exponents, log_sum, log_zero, safe_log
-from .._base.tensors import Shape
+from .._base.tensors import Shape, to_host
 from .._contraction.tree import build_tree
 from .._kernels.convolution import Convolution
 from .._problem.cost import Builder, Cost, Effort, Field
@@ -24,6 +25,8 @@ _TERM_TIME = 2e-4
 # Past this many times eps, the rounding of a cost shows in the error, unless the survey can take a constant out of each
 # row and column of its matrix. A line of up to so many cells is then written out, as is any grid of few cells.
 _STEEP, _LONGEST_WRITTEN = 1e6, 512
+# So is a longer line, if all mass must cross a gap that costs this many times eps.
+_FAR = 1e5
 
 
 class Offsets(Cost):
@@ -43,9 +46,17 @@ class Offsets(Cost):
     def as_matrices(self) -> Tensor | None:
         return self._matrix
 
-    def movable(self, eps: Tensor) -> Cost:
-        is_small = self._is_one_matrix() and self.sizes[0] <= _LONGEST_WRITTEN
-        return Dense(self.dense()) if is_small and 0 < _STEEP * eps.min() < self.tensors[0][0, -1] else self
+    def movable(self, weights: Tensor, eps: Tensor) -> Cost:
+        if not self._is_one_matrix() or not 0 < _STEEP * eps.min() < self.tensors[0][0, -1]:
+            return self
+        is_worth_it = self.sizes[0] <= _LONGEST_WRITTEN or self._cost_of_the_gap(weights) > _FAR * eps.min()
+        return Dense(self.dense()) if is_worth_it and self.sizes[0] ** 2 <= limits.work_entries else self
+
+    def _cost_of_the_gap(self, weights: Tensor) -> Tensor:
+        """On a line, that between the two sides' occupied stretches."""
+        first, second = (np.flatnonzero(side) for side in to_host(weights.amax(0)))
+        gap = max(first[0] - second[-1], second[0] - first[-1], 0) if len(first) and len(second) else 0
+        return self.tensors[0][0, gap]
 
     def is_mirrored(self) -> bool:
         return True

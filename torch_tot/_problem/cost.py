@@ -159,7 +159,7 @@ class Cost(ABC):
         """Terms that sum to `⟨C, U⟩`, given its gradients in the tensors. Forbidden entries have no mass."""
         return [(s * t.masked_fill(t == math.inf, 0)).flatten(1).sum(1) for t, s in zip(self.tensors, slopes)]
 
-    def movable(self, eps: Tensor) -> "Cost":
+    def movable(self, weights: Tensor, eps: Tensor) -> "Cost":
         """An equal cost whose tensors the survey can move near zero, if this one would lose digits at `eps`."""
         return self
 

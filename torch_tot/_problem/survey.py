@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._base.opaque import is_transformed
-from .._base.tensors import Index, Shape, along, batch_item, per_item, to_host, unpack
+from .._base.tensors import Index, Shape, along, batch_item, per_item, to_device, to_host, unpack
 from .cost import Bounds, Cost
 from .problem import Problem
 
@@ -62,7 +62,7 @@ def prepare(problem: Problem, batch: Shape = (), *, levels_slices: bool = False)
     if (ordinary := _glance(problem)) is not None:
         return problem, ordinary
     if not is_transformed():
-        problem = replace(problem, cost=problem.cost.movable(problem.eps))
+        problem = replace(problem, cost=problem.cost.movable(problem.weights.detach(), problem.eps.detach()))
     count = len(problem.cost.tensors)
     # Only the cost goes in with its graph, so that the moved cost needs a gradient only if the cost does.
     # A constant on one slice does change the plan of a penalised marginal.
@@ -102,7 +102,7 @@ def _glance(problem: Problem) -> Survey | None:
     if (np.maximum(low, -ceiling) > spread).any() or (eps.any() and (spread > _NARROW * eps).any()):
         return None
     ceiling[:] = math.inf
-    measured = torch.from_numpy(fields).to(problem.weights)
+    measured = to_device(fields, problem.weights)
     return Survey._make([*measured.unbind(), measured.new_empty((len(problem), 0, 0))])
 
 

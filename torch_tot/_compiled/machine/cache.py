@@ -1,11 +1,13 @@
 """Compiling an entry point for one kind of arguments, and keeping the result on disk."""
 
+import contextlib
 import functools
+import gc
 import hashlib
 import logging
 import threading
 import types
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -38,7 +40,7 @@ class Entry:
         """The compiled function. Calls with the same `variant` must have arguments of the same types."""
         if variant not in self._variants:
             signature = tuple(map(numba.typeof, arguments))
-            with event.install_listener("numba:compile", _Announcer()):
+            with event.install_listener("numba:compile", _Announcer()), _without_collection():
                 try:
                     self._variants[variant] = self._compile(signature, cache=True)
                 except (OSError, RuntimeError):  # No folder is writable, or the disk is full.
@@ -52,6 +54,18 @@ class Entry:
         function = types.FunctionType(self._function.__code__, self._function.__globals__)
         function.__qualname__ = f"{function.__name__}_{hashlib.sha256(identity.encode()).hexdigest()[:16]}"
         return numba.njit([signature], nogil=True, cache=cache, no_cfunc_wrapper=True, **OPTIONS)(function)
+
+
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """Numba makes so many objects that the collector would spend a tenth of its time walking the whole heap."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 class _Announcer(event.Listener):
