@@ -5,7 +5,7 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 
-from .._base.tensors import batch_item
+from .._base.tensors import batch_item, to_host
 from .._solve.core import Slots, Table
 from .._solve.engine import Found
 from .arguments import Arguments
@@ -79,9 +79,7 @@ def _read_choice(
         else:
             prices.append(np.where(members.rows >= 0, math.inf, 0.0))
         terms.append(
-            np.zeros(len(members))
-            if solved is None
-            else -0.5 * solved.value.detach().nan_to_num(posinf=0).cpu().double().numpy()
+            np.zeros(len(members)) if solved is None else -0.5 * np.nan_to_num(to_host(solved.value), posinf=0)
         )
     extras = None
     needs_masses = ground.has_rho and arguments.definition.debias and len(first) and len(second)
@@ -103,7 +101,7 @@ def _read_choice(
 
 
 def _masses(members: Members) -> np.ndarray:
-    return members.weights.detach().sum(1).cpu().double().numpy()
+    return to_host(members.weights).sum(1)
 
 
 def _match_on_the_core(arguments: Arguments, ground: Ground, choice: Choice) -> Assigned | None:

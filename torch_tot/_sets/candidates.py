@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._base.tensors import to_host
 from .._problem.dead_bins import dead_bins
 from .._problem.masses import split_masses
 from .._problem.problem import Problem
@@ -114,7 +115,7 @@ class Candidates:
         ends = [values, values.addcmul(self._problem.eps, self.errors, value=_ROOM)]
         if self._masses is not None:
             ends = [torch.where(values < math.inf, self._masses.value(end), values) for end in ends]
-        self.bounds, hoped = torch.stack(ends).cpu().double().numpy()
+        self.bounds, hoped = to_host(torch.stack(ends))
         self.is_finished |= self.bounds == math.inf
         self.room = np.subtract(hoped, self.bounds, out=np.zeros_like(hoped), where=~self.is_finished)
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._base.checks import real_number
-from .._base.tensors import Shape, as_tensor, batch_item, common_device, working_dtype
+from .._base.tensors import Shape, as_tensor, batch_item, common_device, to_host, working_dtype
 
 
 def read_mask(mask: Any, name: str, owner: str, shape: Sequence[int], device: torch.device) -> Tensor:
@@ -74,7 +74,7 @@ def read_pair_cost(pair_cost: Any, rows: int, columns: int, device: torch.device
 
 def read_numbers(flat: Tensor, counts: np.ndarray, name: str, batch: Shape, *, elsewhere: float) -> np.ndarray:
     """The prices or pair costs `(items, ...)` where an entry `counts`, in float64. Refuses NaN and `-inf` there."""
-    numbers = np.where(counts, flat.detach().cpu().double().numpy(), elsewhere)
+    numbers = np.where(counts, to_host(flat.detach().to(working_dtype(flat.device))), elsewhere)
     for item, *slots in np.argwhere(~(numbers > -math.inf))[:1].tolist():
         found = "NaN" if np.isnan(numbers[item][tuple(slots)]) else "-inf"
         place = f"member {slots[0]}" if len(slots) == 1 else f"the pair {tuple(slots)}"
