@@ -20,7 +20,7 @@ class Ground:
         memory: About how many numbers `allocate` makes room for.
     """
 
-    structure: type
+    structure: Callable[..., Any]
     numbers: Any
     allocate: Callable[[], tuple]
     precision: type
