@@ -14,6 +14,7 @@ from .._problem.outcome import Outcome
 from .._problem.problem import Problem
 from .._problem.survey import Survey
 from .._solvers.masks import unmasked_spread
+from . import many
 from .compiled import as_array, contiguous, for_each, import_failure, is_available, load, threads
 from .options import Options
 
@@ -34,12 +35,15 @@ def obstacle(problem: Problem, options: Options, *, must_be_faster: bool) -> str
         return "it calls no callback"
     if not problem.weights.is_cpu or problem.weights.dtype != torch.float64:
         return f"it runs on the CPU, but the inputs are on {problem.weights.device}"
-    if (
+    if many.serves(problem.cost):
+        if import_failure() is None and (reason := many.obstacle(problem.cost)):
+            return reason
+    elif (
         not isinstance(problem.cost, Clouds)
         and problem.cost.as_matrices() is None
         and problem.cost.grid_profiles() is None
     ):
-        return f"it takes two marginals on a matrix, a Grid or Points, but this cost joins {len(problem.cost.sizes)}"
+        return "it lacks this kind of cost"
     return None if must_be_faster and is_available() else import_failure()
 
 
@@ -104,11 +108,13 @@ class Core:
     def solve(self, problem: Problem, survey: Survey, start: Tensor | None, completes: bool) -> Outcome:
         """Solve a surveyed batch. Empty bins get their potentials only if it `completes`."""
         count, items = len(problem), items_of(problem, survey, len(problem))
+        given, goal = None if start is None else as_array(start), self.goal(len(problem.cost.sizes))
+        if many.serves(problem.cost):
+            return _outcome(many.solve(problem, items, goal, self.precision(items), given, completes))
         ground, tensors = self._ground(problem, items, may_store=True)
         places = np.stack([np.arange(count) % len(tensors[end]) for end in (0, -1)], 1).ravel()
         histograms = self._histograms(problem, as_array(problem.weights), places, np.full(2 * count, completes))
-        given = None if start is None else as_array(start)
-        return _outcome(load().solve(ground, histograms, items, self.goal(2), threads(), given))
+        return _outcome(load().solve(ground, histograms, items, goal, threads(), given))
 
     def match(self, table: Table) -> Matched | None:
         """The best matchings in one call; `None` if some item has none, or needs more than the core's matcher knows."""
@@ -143,13 +149,15 @@ class Core:
     def gradients(
         self, problem: Problem, potentials: Tensor, upstream: Tensor, needs: Sequence[bool]
     ) -> list[Tensor] | None:
-        """The gradient of `Σ upstream·value` in a matrix or in points; `None` for another cost."""
+        """The gradient of `Σ upstream·value` in the cost's tensors; `None` if the core has no short way to it."""
         cost, matrices = problem.cost, problem.cost.as_matrices()
         has_points = isinstance(cost, Clouds) and cost.tensors[0].shape[2] <= _FEW_DIMENSIONS
-        if (matrices is None and not has_points) or not is_available():
+        if (matrices is None and not has_points and not many.serves(cost)) or not is_available():
             return None
         with np.errstate(divide="ignore"):
             logs = np.log(as_array(problem.weights)) + as_array(potentials)
+        if many.serves(cost):
+            return many.gradients(problem, logs, upstream, self.dtype)
         eps = for_each(problem.eps, len(logs))
         if matrices is not None:
             out = torch.empty(matrices.shape, dtype=self.dtype, device="cpu")
