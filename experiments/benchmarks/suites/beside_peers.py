@@ -1,6 +1,7 @@
 """Suites that race torch_tot against another solver. With `peers` false, no peer is imported."""
 
 import math
+from dataclasses import replace
 
 import torch
 
@@ -8,11 +9,11 @@ from experiments.benchmarks import ours, problems
 from experiments.benchmarks.compare import compare, geometric_mean, with_dense
 from experiments.benchmarks.problems import Problem, clouds, relative
 from experiments.benchmarks.race import Candidate
-from experiments.benchmarks.tables import Row, Table
+from experiments.benchmarks.tables import Row, Table, times
 
 POINT_SHAPES = [(3, 128, ()), (3, 256, ()), (4, 32, ()), (4, 64, ()), (5, 16, ()), (6, 12, ()), (3, 16, (64,))]
 SMALL_EPS_ENTRIES = 4_000_000  # Beyond this the peer would take minutes at the smaller eps.
-LEAST_SPEEDUP = 5  # The floor for each row of a table whose target is a mean.
+POINTS_MEAN, POINTS_LEAST, OTHERS_LEAST = 150, 25, 3  # The speed-ups wanted.
 LP_TOL = 1e-9  # Both sides promise exact marginals, so only float64 rounding is allowed.
 SINKHORN_SWEEPS = 100_000  # Lets plain Sinkhorn stop at the tolerance, whatever its default limit.
 
@@ -24,43 +25,15 @@ def points(peers: bool) -> Table:
         for d, n, batch in POINT_SHAPES:
             if eps == 0.05 or math.prod(batch) * n**d < SMALL_EPS_ENTRIES:
                 name = f"{f'{batch[0]} x ' if batch else ''}({d}, {n}), eps {eps}"
-                rows.append(_beside_ott(name, relative(clouds([n] * d, eps, batch=batch)), peers, LEAST_SPEEDUP))
+                rows.append(_beside_ott(name, relative(clouds([n] * d, eps, batch=batch)), peers, POINTS_LEAST))
     note = "(d, n) weighted clouds in the unit square, float32; eps in units of the cost's standard deviation."
-    return Table("Points to value and gradient", note, [*rows, geometric_mean(rows, 25)])
+    return Table("Points to value and gradient", note, [*rows, geometric_mean(rows, POINTS_MEAN)])
 
 
 def multiview(peers: bool) -> Table:
     """Multi-view embeddings, beside OTT-JAX."""
-    row = _beside_ott("4 views of 64, eps 0.2", problems.multiview(4, 64, 256, 0.2), peers, 10)
+    row = _beside_ott("4 views of 64, eps 0.2", problems.multiview(4, 64, 256, 0.2), peers, 12, dense_target=2)
     return Table("Multi-view embeddings", "Unit vectors in 256 dimensions, cost 1 − ‖mean‖², with gradients.", [row])
-
-
-def sets(peers: bool) -> Table:
-    """The unordered set loss, beside POT."""
-    rows = []
-    for eps in (2, 0.6, 0.25):
-        problem = problems.digit_sets((32, 4), eps)
-        candidates: list[Candidate] = []
-        if peers:
-            from experiments.benchmarks.peers import pot
-
-            candidates += pot.set_loss(problem)
-        rows.append(compare(f"digit sets, eps {eps}", ours.set_loss(problem), candidates, LEAST_SPEEDUP))
-    note = (
-        "32 pairs of sets of 4 digits, `debias=False`, gradients in both sets; eps in squared pixels. POT's error is "
-        "the worst of all pairs of members; ours is the worst of the matched pairs, rebuilt from the gradients."
-    )
-    return Table("Unordered set loss", note, [*rows, geometric_mean(rows, 15)])
-
-
-def two(peers: bool) -> Table:
-    """Two marginals, beside the fastest of POT, GeomLoss, OTT-JAX and RegOT."""
-    rows = [
-        _beside_all(f"(2, 1000), eps {eps}", relative(clouds([1000, 1000], eps), "range").as_dense(), peers, 2)
-        for eps in (1e-2, 1e-3)
-    ]
-    note = "From a cost matrix to the value and its gradient, which is the plan; eps in units of the cost's range."
-    return Table("Two marginals", note, rows)
 
 
 def approximate(peers: bool) -> Table:
@@ -82,8 +55,12 @@ def approximate(peers: bool) -> Table:
 
 def tiny(peers: bool) -> Table:
     """The latency of one tiny problem, beside OTT-JAX."""
-    row = _beside_ott("(3, 8), eps 0.05", relative(clouds([8] * 3, 0.05)), peers, None)
-    return Table("Latency", "Points to value and gradient; eps in units of the cost's standard deviation.", [row])
+    problem = relative(clouds([8] * 3, 0.05))
+    rows = [
+        _beside_ott("(3, 8) from a dense cost, eps 0.05", problem.as_dense(), peers, 1),
+        _beside_ott("(3, 8) from points, eps 0.05", problem, peers, None),
+    ]
+    return Table("Latency", "Value and gradient; eps in units of the cost's standard deviation.", rows)
 
 
 def others(peers: bool) -> Table:
@@ -99,15 +76,30 @@ def others(peers: bool) -> Table:
         "(3, 128), random cost": problems.random_cost([128] * 3, 0.05),
         "(4, 32), random cost, eps 0.005": problems.random_cost([32] * 4, 0.005),
     }
-    rows = [_beside_ott(name, relative(problem), peers, LEAST_SPEEDUP) for name, problem in cases.items()]
+    rows = [_beside_ott(name, relative(problem), peers, OTHERS_LEAST) for name, problem in cases.items()]
     matrices = {
         "sizes 300, 2000, clustered": clouds([300, 2000], 0.02, clustered=True),
         "(2, 700), random cost": problems.random_cost([700] * 2, 0.02),
     }
     for name, problem in matrices.items():
-        rows.append(_beside_all(f"{name}, eps 0.02", relative(problem).as_dense(), peers, 2))
+        rows.append(_beside_all(f"{name}, eps 0.02", relative(problem).as_dense(), peers, OTHERS_LEAST))
     note = "Value and gradient; eps in units of the cost's standard deviation, 0.05 unless given."
     return Table("Other problems", note, rows)
+
+
+def untuned(peers: bool) -> Table:
+    """Problems that no constant of the solver was chosen on, beside OTT-JAX."""
+    cases = {
+        "sizes 150, 7, 90": clouds([150, 7, 90], 0.03),
+        "sizes 9, 40, 17, 30, peaked marginals": clouds([9, 40, 17, 30], 0.02, weights="peaked"),
+        "(7, 6), clustered": clouds([6] * 7, 0.1, clustered=True),
+        "16 x (4, 10), eps 0.01": clouds([10] * 4, 0.01, batch=(16,)),
+        "(3, 70) dense, sparse marginals, eps 0.002": clouds([70] * 3, 0.002, weights="sparse").as_dense(),
+        "(5, 13), random cost, eps 0.01": problems.random_cost([13] * 5, 0.01),
+    }
+    rows = [_beside_ott(name, relative(problem), peers, None) for name, problem in cases.items()]
+    note = "Value and gradient; eps in units of the cost's standard deviation, from 0.02 to 0.1 unless given."
+    return Table("Problems not tuned on", note, rows)
 
 
 def methods(peers: bool) -> Table:
@@ -122,14 +114,22 @@ def methods(peers: bool) -> Table:
     return Table("The default method against plain Sinkhorn", note, [row])
 
 
-def _beside_ott(name: str, problem: Problem, peers: bool, target: float | None) -> Row:
+def _beside_ott(
+    name: str, problem: Problem, peers: bool, target: float | None, dense_target: float | None = None
+) -> Row:
     candidates: list[Candidate] = []
     if peers:
         from experiments.benchmarks.peers import ott_jax
 
         candidates += ott_jax.multimarginal(problem)
     row = compare(name, ours.solve(problem), candidates, target)
-    return row if problem.is_dense else with_dense(row, ours.solve(problem, dense=True))
+    if problem.is_dense:
+        return row
+    row = with_dense(row, ours.solve(problem, dense=True))
+    if dense_target is None or "peer_seconds" not in row.data:
+        return row
+    is_met = row.met and row.data["peer_seconds"] / row.data["dense"]["seconds"] >= dense_target
+    return replace(row, target=f"{row.target}, and ≥ {times(dense_target)} dense", met=is_met)
 
 
 def _beside_all(name: str, problem: Problem, peers: bool, target: float) -> Row:

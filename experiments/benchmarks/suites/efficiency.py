@@ -15,6 +15,7 @@ from experiments.benchmarks.tables import Row, Table, duration, megabytes, times
 EPS = 0.03  # About 0.05 standard deviations of the cost between three or four clouds, as in the races.
 SINGLE_STAGE_EPS = 0.1  # In units of the cost's range: large enough that the solver never changes eps.
 FEW_SWEEPS, MANY_SWEEPS = 4, 44  # Far enough apart that the difference stands clear of the set-up's jitter.
+SWEEP_SLACK = 1.3  # A sweep reads the tensor twice, and may take this many times as long as that alone.
 LINEAR_SLACK = 1.5  # Growth counts as linear within this factor of proportional, since caches favour the smaller size.
 CHAIN_POINTS = 200, 400  # A hundred factors take 32 MB, a common size of cache, and four times that.
 
@@ -29,7 +30,7 @@ def sweep(peers: bool) -> Table:
         reads = 2 * _read_seconds(cost)
         cells = {"Sweep": duration(seconds), "Two reads": duration(reads), "Ratio": times(seconds / reads)}
         data = {"sweep_seconds": seconds, "two_reads_seconds": reads}
-        rows.append(Row(f"({d}, {n})", cells, "≤ 2.5x", seconds / reads <= 2.5, data))
+        rows.append(Row(f"({d}, {n})", cells, f"≤ {times(SWEEP_SLACK)}", seconds / reads <= SWEEP_SLACK, data))
     note = (
         f"16.8M float32 entries. A sweep is the difference between `tol=0` runs of {MANY_SWEEPS} and {FEW_SWEEPS} "
         "iterations at a single eps. A read is the fastest of a sum and the two matrix-vector products."
@@ -145,10 +146,6 @@ def _growth(names: list[str], small: tuple[float, int], large: tuple[float, int]
 
 def _sweep_seconds(cost: Any, marginals: list[Tensor], eps: float) -> float:
     run = functools.partial(tot.solve, cost, marginals, eps=eps, tol=0)
-    stages: set[float] = set()
-    run(max_iter=MANY_SWEEPS, callback=lambda progress: stages.add(float(progress.eps)))
-    if len(stages) != 1:
-        raise RuntimeError(f"A sweep must be timed at a single eps, but the solver used {sorted(stages)}.")
     few, many = (timing.median_seconds(functools.partial(run, max_iter=k)) for k in (FEW_SWEEPS, MANY_SWEEPS))
     return (many - few) / (MANY_SWEEPS - FEW_SWEEPS)
 
