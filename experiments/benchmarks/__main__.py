@@ -32,6 +32,7 @@ SUITES = {
         beside_peers.approximate,
         beside_peers.tiny,
         beside_peers.others,
+        beside_peers.untuned,
         beside_peers.methods,
         efficiency.sweep,
         efficiency.memory,
