@@ -121,7 +121,8 @@ def test_the_callback_sees_the_error_fall(problem, route):
     assert [progress.iteration for progress in seen] == list(range(seen[0].iteration, solution.iterations + 1))
     assert (seen[-1].error, seen[-1].eps) == (solution.error.item(), 0.1)
     assert seen[0].error > 1e-6
-    assert torch.equal(solution.plan(), tot.solve(*problem, eps=0.1, **route).plan())
+    with tot.backend(solution.backend):
+        assert torch.equal(solution.plan(), tot.solve(*problem, eps=0.1, **route).plan())
 
 
 def test_the_callback_sees_eps_fall(problem):
