@@ -1,12 +1,15 @@
 """The wheel: what it holds, and that it works away from the checkout."""
 
 import email
+import inspect
 import os
 import re
 import shutil
 import subprocess
 import sys
+import typing
 import zipfile
+from collections.abc import Sequence
 from pathlib import Path
 
 import pytest
@@ -66,3 +69,16 @@ def test_the_readme_example_runs_from_the_wheel(unpacked, tmp_path):
     origin, *modules = printed.splitlines()[-1].split("|")
     assert Path(origin) == unpacked / "torch_tot" / "__init__.py"
     assert not {"lightning", "pytorch_lightning", "sklearn", "matplotlib", "experiments"} & set(modules)
+
+
+def test_public_signatures_name_their_types():
+    public = [getattr(module, name) for module in (tot, tot.theory) for name in module.__all__]
+    vague = [
+        f"{thing.__name__}({parameter})"
+        for thing in public
+        if inspect.isfunction(thing)
+        or (inspect.isclass(thing) and not issubclass(thing, BaseException) and thing is not tot.Solution)
+        for parameter in inspect.signature(thing).parameters.values()
+        if parameter.annotation in (str, typing.Any, Sequence[typing.Any], Sequence[typing.Any] | None)
+    ]
+    assert vague == []

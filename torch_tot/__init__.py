@@ -14,8 +14,7 @@ from ._sets.distance import Matching, distance, match_sets, set_distance
 from ._solve.backend import backend
 from ._solve.solution import Solution
 from ._solve.solve import solve
-from ._toolbox.approximate import Approximation as Certificate
-from ._toolbox.approximate import approximate
+from ._toolbox.approximate import Certificate, approximate
 from ._toolbox.rounding import round_plan
 from ._toolbox.scalable import is_scalable
 from ._toolbox.scaling import Scaling, scale_tensor

@@ -11,6 +11,7 @@ from ._costs.points import Points
 from ._problem import problem
 from ._problem.outcome import Outcome
 from ._solvers import loop
+from ._toolbox import approximate
 
 # These hold only tensors and plain values, and run no code when they are loaded.
 SAFE_TO_LOAD = [FactoredCost, Grid, Points]
@@ -21,4 +22,5 @@ def keep_released_paths() -> None:
     sys.modules["torch_tot._costs.problem"] = problem
     sys.modules["torch_tot._costs.tree"] = tree
     vars(loop)["Outcome"] = Outcome
+    vars(approximate)["Approximation"] = approximate.Certificate
     torch.serialization.add_safe_globals([*SAFE_TO_LOAD])

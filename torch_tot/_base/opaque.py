@@ -67,10 +67,15 @@ def opaque(function: Function, *tensors: Tensor, shared: int = 0, rule: Rule | N
     if is_transformed():
         return _Transformable.apply(_Call(function, shared, rule), *tensors)
     records = torch.is_grad_enabled()
-    if any((records and t.requires_grad) or forward_ad.unpack_dual(t).tangent is not None for t in tensors):
+    if (records and any(t.requires_grad for t in tensors)) or _have_tangents(tensors):
         return _Opaque.apply(_Call(function, shared, rule), *tensors)
     with torch.no_grad() if records else contextlib.nullcontext():
         return _call_plainly(function, tensors)
+
+
+def _have_tangents(tensors: Sequence[Tensor]) -> bool:
+    may_have = getattr(forward_ad, "_current_level", 0) >= 0
+    return may_have and any(forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors)
 
 
 def opaque_gradients(

@@ -16,6 +16,8 @@ from .side import Side, count_occupied, load_part
 # The value is eps times a sum of logarithms, so a huge eps would magnify their rounding. Past this many times the
 # cost's size, the potentials in the cost's units change by less than that rounding.
 _LARGEST_USEFUL_EPS = 2.0**26
+# A light bin is fitted once more if its own relative error is this many times the whole problem's.
+_UNSEEN = 30.0
 
 
 class Histograms(NamedTuple):
@@ -116,6 +118,12 @@ def solve_problem(
         out = at(potentials, side.sizes.axis * width)
         is_wanted = completes and desk.histograms.completes[problem.second if side.sizes.axis else problem.first] != 0
         _write_side(desk, side, other, side.potentials, unit, is_wanted, out)
+    # The error cannot see whether a light bin fits, but its potential is still the slope in its weight. Fitting some
+    # columns adds no more error to the rows than it takes from them.
+    columns, fitted, unseen = pair.columns, desk.solver.swept, _UNSEEN * result.error
+    for k in range(columns.sizes.occupied if has_potentials else 0):
+        if columns.weights[k] < min(unseen, goal.tol) and abs(fitted[k] - columns.potentials[k]) > unseen:
+            potentials[columns.sizes.axis * width + columns.bins[k]] = unit * fitted[k]
     outcomes.value[place], outcomes.error[place] = result.value if has_potentials else 0.0, result.error
     outcomes.iterations[place], outcomes.infeasible[place] = result.iterations, result.is_infeasible
     return math.inf if result.is_infeasible else result.bound

@@ -158,14 +158,15 @@ class Core:
             logs = np.log(as_array(problem.weights)) + as_array(potentials)
         if many.serves(cost):
             return many.gradients(problem, logs, upstream, self.dtype)
-        eps = for_each(problem.eps, len(logs))
+        eps, precision = for_each(problem.eps, len(logs)), np.float32 if self.dtype == torch.float32 else np.float64
         if matrices is not None:
-            out = torch.empty(matrices.shape, dtype=self.dtype, device="cpu")
-            load().weighted_plans(as_array(matrices), logs, eps, as_array(upstream), out.numpy(), threads())
-            return [out]
+            # NumPy asks for huge pages, whose first use takes a fraction of the time.
+            out: np.ndarray = np.empty(matrices.shape, precision)
+            load().weighted_plans(as_array(matrices), logs, eps, as_array(upstream), out, threads())
+            return [torch.from_numpy(out)]
         assert isinstance(cost, Clouds)
         clouds, own = list(map(as_array, cost.tensors)), [logs[:, axis, :size] for axis, size in enumerate(cost.sizes)]
-        precision, found = np.float32 if self.dtype == torch.float32 else np.float64, list(cost.tensors)
+        found = list(cost.tensors)
         for axis in np.flatnonzero(needs).tolist():
             turn = slice(None, None, -1 if axis else 1)
             pulls = load().pulls(clouds[turn], own[turn], cost.power, eps, precision, threads())

@@ -4,19 +4,21 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
 from torch import Tensor
 
+from .._base.aliases import ArrayLike, Method
 from .._base.checks import positive_number
 from .._base.limits import check_limit
 from .._base.opaque import Gradients, opaque_gradients, refuse, uncompiled
 from .._base.tensors import per_item, unpack
 from .._costs.dense import Dense
+from .._problem.cost import Structured
 from .._problem.problem import Problem
 from .._solve.inputs import as_eps, read_inputs
 from .._solve.options import Options
-from .certificate import Certificate
+from .._solve.weights import Remedies
+from .certificate import Proof
 from .nonnegative import shaped
 from .search import Search
 
@@ -27,7 +29,7 @@ _NO_DERIVATIVE = (
 
 
 @dataclass(frozen=True, eq=False)
-class Approximation:
+class Certificate:
     """The result of `approximate`, with `lower <= optimum <= upper <= lower + delta`.
 
     Attributes:
@@ -47,7 +49,9 @@ class Approximation:
 
 
 @uncompiled
-def approximate(cost: Any, marginals: Sequence[Any], *, delta: float, method: str = "auto") -> Approximation:
+def approximate(
+    cost: ArrayLike | Structured, marginals: Sequence[ArrayLike | None], *, delta: float, method: Method = "auto"
+) -> Certificate:
     """Find a plan that costs at most `delta` more than the least `⟨C,U⟩`, and potentials that prove it.
 
     It solves an entropic problem, rounds its plan for `upper`, and makes its potentials feasible for `lower`. It holds
@@ -73,7 +77,8 @@ def approximate(cost: Any, marginals: Sequence[Any], *, delta: float, method: st
         >>> bool(found.lower <= 0.5 <= found.upper <= found.lower + 1e-3)
         True
     """
-    delta, method = positive_number(delta, "delta"), Options(method).method
+    delta = positive_number(delta, "delta")
+    Options(method)
     inputs = read_inputs(cost, marginals)
     count = math.prod(inputs.batch)
     check_limit(
@@ -82,22 +87,19 @@ def approximate(cost: Any, marginals: Sequence[Any], *, delta: float, method: st
         "The plan of approximate would have {} entries",
         "Use tot.solve with eps > 0, which builds no plan",
     )
-    try:
-        weights = inputs.weights(normalize=False)
-    except ValueError as error:
-        raise ValueError(str(error).replace("Pass normalize=True to accept counts", "Divide it by its sum")) from None
+    weights = inputs.weights(False, Remedies(if_unnormalized="Divide it by its sum."))
     problem = Problem(Dense(inputs.bound_cost().dense()), weights, as_eps(delta, inputs.device))
     if count == 0:
         nothing = weights.sum((1, 2)) + problem.cost.dense().flatten()[:0].sum()
         lower, upper, plan, potentials = nothing, nothing, nothing.reshape(0, *inputs.sizes), weights
     else:
-        found = Certificate(*problem.detach().apply(Search(delta, method, inputs.dtype, inputs.batch)))
+        found = Proof(*problem.detach().apply(Search(delta, method, inputs.dtype, inputs.batch)))
         lower, upper = problem.apply(lambda _, low, high, *rest: [low.clone(), high.clone()], *found, rule=_bounds_rule)
         plan, potentials = problem.apply(
             lambda _, *known: [tensor.detach() for tensor in known], *found[2:], rule=refuse(_NO_DERIVATIVE)
         )
     unpacked = tuple(shaped(potential.clone(), inputs) for potential in unpack(potentials, inputs.sizes))
-    return Approximation(shaped(lower, inputs), shaped(upper, inputs), unpacked, shaped(plan, inputs))
+    return Certificate(shaped(lower, inputs), shaped(upper, inputs), unpacked, shaped(plan, inputs))
 
 
 def _bounds_rule(inputs: Sequence[Tensor], upstream: Sequence[Tensor], needs: Sequence[bool]) -> Gradients:
@@ -110,7 +112,7 @@ def _bounds_rule(inputs: Sequence[Tensor], upstream: Sequence[Tensor], needs: Se
         wanted,
         refuse(_NO_DERIVATIVE),
     )
-    return *[None] * len(Certificate._fields), in_weights, None, in_cost
+    return *[None] * len(Proof._fields), in_weights, None, in_cost
 
 
 def _subgradients(needs: Sequence[bool], *tensors: Tensor) -> list[Tensor]:

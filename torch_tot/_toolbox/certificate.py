@@ -17,7 +17,7 @@ from .rounding import rounded
 _ROUNDINGS = 8
 
 
-class Certificate(NamedTuple):
+class Proof(NamedTuple):
     """Per problem, in working precision. All but the plan are numbers that the result's dtype holds exactly."""
 
     lower: Tensor
@@ -31,7 +31,7 @@ def allowance(magnitude: Tensor, axes: int) -> Tensor:
     return _ROUNDINGS * axes * torch.finfo(magnitude.dtype).eps * magnitude
 
 
-def certify(cost: Tensor, magnitude: Tensor, solved: Problem, potentials: Tensor, dtype: torch.dtype) -> Certificate:
+def certify(cost: Tensor, magnitude: Tensor, solved: Problem, potentials: Tensor, dtype: torch.dtype) -> Proof:
     """Bound the optimum of `cost`, whose entries between bins with mass are at most `magnitude` in absolute value.
 
     `potentials` belong to `solved`, whose cost may differ from `cost` by a constant.
@@ -45,7 +45,7 @@ def certify(cost: Tensor, magnitude: Tensor, solved: Problem, potentials: Tensor
     terms = feasible * weights
     lower = terms.sum((1, 2)) - allowance(terms.abs().sum((1, 2)), len(sizes))
     upper = paid + allowance(magnitude, len(sizes))
-    return Certificate(_round_down(lower, dtype), -_round_down(-upper, dtype), plan, feasible)
+    return Proof(_round_down(lower, dtype), -_round_down(-upper, dtype), plan, feasible)
 
 
 def _feasible(cost: Tensor, weights: Tensor, guess: Tensor, value: Tensor, dtype: torch.dtype) -> Tensor:

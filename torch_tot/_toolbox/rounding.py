@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from functools import reduce
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._base.aliases import ArrayLike
 from .._base.opaque import uncompiled
 from .._base.tensors import along, per_item, sum_except, unpack
 from .nonnegative import read_nonnegative, shaped
@@ -16,7 +16,7 @@ _NOISE = 4
 
 
 @uncompiled
-def round_plan(plan: Any, marginals: Sequence[Any]) -> Tensor:
+def round_plan(plan: ArrayLike, marginals: Sequence[ArrayLike | None]) -> Tensor:
     """Move a nonnegative tensor onto exactly these marginals, changing it by at most `2·Σ_k ‖marginal_k − p_k‖₁` in L1.
 
     Each axis in turn shrinks its overfull slices; one outer product then supplies what is missing, which may put mass

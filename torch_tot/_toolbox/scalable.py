@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._base.aliases import ArrayLike
 from .._base.opaque import opaque, uncompiled
 from .._base.tensors import floating_dtype, unpack
 from .nonnegative import Nonnegative, read_nonnegative
@@ -17,7 +18,7 @@ _ROUNDINGS = 2
 
 
 @uncompiled
-def is_scalable(tensor: Any, marginals: Sequence[Any]) -> Tensor:
+def is_scalable(tensor: ArrayLike, marginals: Sequence[ArrayLike | None]) -> Tensor:
     """Whether finite factors along the axes can give a nonnegative tensor these marginals: a bool tensor, `batch`.
 
     That holds exactly when some plan with these marginals has the tensor's zeros and no others, empty bins left out.

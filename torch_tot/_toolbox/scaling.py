@@ -4,11 +4,11 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._base.aliases import ArrayLike, Grad, Method, OnFailure
 from .._base.errors import report_failure
 from .._base.logspace import safe_log
 from .._base.opaque import opaque, uncompiled
@@ -45,14 +45,14 @@ class Scaling:
 
 @uncompiled
 def scale_tensor(
-    tensor: Any,
-    marginals: Sequence[Any],
+    tensor: ArrayLike,
+    marginals: Sequence[ArrayLike | None],
     *,
-    method: str = "auto",
-    grad: str = "implicit",
+    method: Method = "auto",
+    grad: Grad = "implicit",
     tol: float | None = None,
     max_iter: int | None = None,
-    on_failure: str = "raise",
+    on_failure: OnFailure = "raise",
 ) -> Scaling:
     """Multiply the slices of a nonnegative tensor, along every axis, so that it has these marginals.
 

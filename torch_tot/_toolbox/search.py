@@ -13,7 +13,7 @@ from .._problem.problem import Problem
 from .._problem.survey import Survey, prepare
 from .._solve.engine import Engine, Found
 from .._solve.options import Options
-from .certificate import Certificate, allowance, certify
+from .certificate import Proof, allowance, certify
 
 # The first attempt: eps in units of delta, and tol in units of delta over the cost's range. On point clouds and random
 # costs the gap is then 0.3 to 0.6 of delta, and a looser start saves fewer iterations than a second attempt takes.
@@ -33,7 +33,7 @@ class Search:
     dtype: torch.dtype
     batch: Shape
 
-    def __call__(self, problem: Problem) -> Certificate:
+    def __call__(self, problem: Problem) -> Proof:
         """Certify a flat batch with a dense cost, on plain tensors."""
         cost, index = problem.cost.dense(), torch.arange(len(problem), device=problem.weights.device)
         problem, found = prepare(problem, self.batch)
@@ -48,7 +48,7 @@ class Search:
             options = Options(self.method, tol=float(tol.min()))
             outcome = Engine(options, self.dtype, exact=False).run(problem, found, start)
             now = certify(cost, magnitude, problem, outcome.potentials, self.dtype)
-            result = now if result is None else Certificate(*(a.index_copy_(0, index, b) for a, b in zip(result, now)))
+            result = now if result is None else Proof(*(a.index_copy_(0, index, b) for a, b in zip(result, now)))
             gap = now.upper - now.lower
             wide = ~(gap <= self.delta * (1 - _HEADROOM))
             if not wide.any():

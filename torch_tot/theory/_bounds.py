@@ -9,11 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._base.aliases import ArrayLike, Scalar
 from .._base.checks import positive_number
 from .._base.limits import check_limit
 from .._base.opaque import uncompiled
 from .._base.tensors import along, unpack
 from .._costs.dense import Dense
+from .._problem.cost import Structured
 from .._problem.dead_bins import refuse_dead_bins
 from .._problem.problem import Problem
 from .._problem.survey import prepare
@@ -21,7 +23,9 @@ from .._solve.inputs import Inputs, as_eps, check_eps, read_inputs
 
 
 @uncompiled
-def iteration_bound(cost: Any, marginals: Sequence[Any], *, eps: float | Tensor, tol: float) -> Tensor:
+def iteration_bound(
+    cost: ArrayLike | Structured, marginals: Sequence[ArrayLike | None], *, eps: Scalar, tol: float
+) -> Tensor:
     """The iterations within which ``solve(..., method="greedy")`` meets `tol` (Theorems 3.4 and 3.9), `batch`.
 
     The bound is `2·(√n + 1)²/ε² · log(‖A‖₁/η)`, where `A = exp(−C/eps)` over the bins that have mass, `η` is its least
@@ -52,7 +56,9 @@ def iteration_bound(cost: Any, marginals: Sequence[Any], *, eps: float | Tensor,
 
 
 @uncompiled
-def error_bound(cost: Any, marginals: Sequence[Any], *, eps: float | Tensor, tol: float) -> Tensor:
+def error_bound(
+    cost: ArrayLike | Structured, marginals: Sequence[ArrayLike | None], *, eps: Scalar, tol: float
+) -> Tensor:
     """How much more than the exact optimum `round_plan` of an entropic plan can cost (Theorem 3.7), `batch`.
 
     The bound is `eps·Σ_k log n_k + 4·tol·max|C|`, over the bins that have mass. It holds for the plan of any method

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._base.aliases import ArrayLike
 from .._base.checks import positive_number
 from .._base.opaque import opaque, uncompiled
 from .._base.tensors import Shape, as_tensor, batch_item, flatten_batch, floating_dtype, working_dtype
@@ -19,7 +20,7 @@ _ROUNDINGS = 4
 
 
 @uncompiled
-def is_distance_tensor(cost: Any, *, members: int | None = None, atol: float = 0.0) -> Tensor:
+def is_distance_tensor(cost: ArrayLike | Structured, *, members: int | None = None, atol: float = 0.0) -> Tensor:
     """Whether the tensor is a metric between its first `l` indices and its last `l`: a bool tensor, `batch`.
 
     The triangle inequality takes `N³` steps for `N = n^l` tuples. Passing does not make the set distance a metric.
@@ -38,7 +39,7 @@ def is_distance_tensor(cost: Any, *, members: int | None = None, atol: float = 0
 
 
 @uncompiled
-def is_weakly_bisymmetric(cost: Any, *, members: int | None = None, atol: float = 0.0) -> Tensor:
+def is_weakly_bisymmetric(cost: ArrayLike | Structured, *, members: int | None = None, atol: float = 0.0) -> Tensor:
     """Whether the tensor is unchanged by swapping its halves, and by one permutation of the axes of both halves.
 
     The arguments and the result are those of `is_distance_tensor`.
@@ -53,7 +54,7 @@ def is_weakly_bisymmetric(cost: Any, *, members: int | None = None, atol: float 
 
 
 @uncompiled
-def is_bisymmetric(cost: Any, *, members: int | None = None, atol: float = 0.0) -> Tensor:
+def is_bisymmetric(cost: ArrayLike | Structured, *, members: int | None = None, atol: float = 0.0) -> Tensor:
     """Whether the tensor is unchanged by swapping its halves, and by any permutation of the axes within either half.
 
     The arguments and the result are those of `is_distance_tensor`.
@@ -68,7 +69,7 @@ def is_bisymmetric(cost: Any, *, members: int | None = None, atol: float = 0.0) 
 
 
 @uncompiled
-def is_bisymmetric_distance(cost: Any, *, members: int | None = None, atol: float = 0.0) -> Tensor:
+def is_bisymmetric_distance(cost: ArrayLike | Structured, *, members: int | None = None, atol: float = 0.0) -> Tensor:
     """Whether the tensor is bisymmetric and a metric between multisets of `l` bins.
 
     The arguments and the result are those of `is_distance_tensor`.

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._base.aliases import ArrayLike, OnFailure
 from .._base.errors import report_failure
 from .._base.opaque import opaque, refuse, uncompiled
 from .._base.tensors import as_tensor, batch_item, flatten_batch, floating_dtype, result_dtype
@@ -43,13 +43,13 @@ class Minimization:
 @uncompiled
 def partial_minimization(
     function: Callable[[Tensor], Tensor],
-    start: Any,
-    subspaces: Sequence[Any],
+    start: ArrayLike,
+    subspaces: Sequence[ArrayLike],
     *,
     norm: float = 2,
     tol: float | None = None,
     max_iter: int = 1000,
-    on_failure: str = "warn",
+    on_failure: OnFailure = "warn",
 ) -> Minimization:
     """Minimise a strictly convex function, one subspace at a time: always the one where its gradient is largest.
 

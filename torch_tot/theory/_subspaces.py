@@ -7,13 +7,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._base.aliases import ArrayLike
 from .._base.checks import positive_number, real_number
 from .._base.opaque import uncompiled
 from .._base.tensors import as_tensor, common_device, floating_dtype, pack, working_dtype
 
 
 @uncompiled
-def partial_minimization_bound(subspaces: Sequence[Any], *, condition: float, steps: int, norm: float = 2) -> float:
+def partial_minimization_bound(
+    subspaces: Sequence[ArrayLike], *, condition: float, steps: int, norm: float = 2
+) -> float:
     """The most that can be left of `f(start) − min f`, as a share, after `steps` of `partial_minimization`.
 
     With `d` subspaces it is `(1 − r/d)·(1 − r/(d−1))**(steps−1)`, where `r = c / (condition·ℓ**(2/norm − 1))`. `ℓ` is
