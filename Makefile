@@ -7,7 +7,7 @@ CONDA ?= micromamba
 .PHONY: demo test test-floors bench
 
 demo: $(VENV)/.has-experiments
-	$(BIN)/python -m experiments.unmix fit --config configs/unmix.yaml
+	$(BIN)/python -m experiments.unmix.demo
 
 test: $(VENV)/.has-experiments $(VENV)/.has-test
 	$(BIN)/ruff check .

@@ -6,7 +6,7 @@ model:
   extra_dimensions: 6
   learning_rate: 3e-2
 data:
-  path: null  # a .npz file of histograms and labels; null is scikit-learn's digits
+  path: null  # a .npz file, a table or a folder of images; null is scikit-learn's digits
   set_size: 3
   train_gallery: 6
   batch_size: 2  # galleries

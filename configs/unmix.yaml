@@ -7,7 +7,7 @@ model:
   width: 256
   learning_rate: 3e-3
 data:
-  path: null  # a .npz file of histograms and labels; null is scikit-learn's digits
+  path: null  # a .npz file, a table or a folder of images; null is scikit-learn's digits
   set_size: 2
   batch_size: 64
   steps_per_epoch: 100

@@ -76,7 +76,8 @@ class ExperimentCLI(LightningCLI):
         return {"fit": inherited["fit"], "test": inherited["test"] | {"verbose"}}
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        parser.link_arguments("data.shape", "model.shape", apply_on="instantiate")
+        parser.link_arguments("data.grid", "model.shape", apply_on="instantiate")
+        parser.add_argument("--pictures", type=bool, default=True, help="Whether to draw held-out examples.")
 
     def parse_arguments(self, parser: LightningArgumentParser, args: ArgsType) -> None:
         super().parse_arguments(parser, args)
@@ -93,7 +94,7 @@ class ExperimentCLI(LightningCLI):
         callbacks = _instances(options.callbacks, Callback)
         if options.enable_progress_bar is not False and not _instances(callbacks, ProgressBar):
             callbacks.append(WholeRunBar())
-        callbacks.append(Report(self.run_logger))
+        callbacks.append(Report(self.run_logger, pictures=self._get(self.config, "pictures")))
         if options.enable_checkpointing is not False:
             callbacks.append(LastCheckpoint())
         plugins = _instances(options.plugins, object)

@@ -64,8 +64,9 @@ class WholeRunBar(ProgressBar):
 class Report(Callback):
     """On the first process, prints the held-out results and writes them and the pictures to the run's folder."""
 
-    def __init__(self, logger: RunLogger) -> None:
+    def __init__(self, logger: RunLogger, pictures: bool) -> None:
         self._logger = logger
+        self._pictures = pictures
 
     def on_test_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not trainer.is_global_zero:
@@ -79,7 +80,7 @@ class Report(Callback):
         print("\nHeld-out results")
         for name, value in results.items():
             print(f"  {pl_module.RESULTS[name]:<{width}}  {value:.3f}")
-        for stem, figure in pl_module.pictures().items():
+        for stem, figure in (pl_module.pictures() if self._pictures else {}).items():
             written.append(folder / f"{stem}.png")
             figure.savefig(written[-1])
         print("\nWrote", *written, sep="\n  ")

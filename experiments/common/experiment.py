@@ -43,11 +43,11 @@ class Experiment(LightningModule, ABC):
         )
 
     @abstractmethod
-    def loss(self, weights: Tensor) -> Tensor:
+    def loss(self, batch: Batch) -> Tensor:
         """Returns the mean of a loss that each example has by itself, which is what DDP's averaging assumes."""
 
     @abstractmethod
-    def scores(self, weights: Tensor, labels: Tensor) -> Scores:
+    def scores(self, batch: Batch) -> Scores:
         """Returns how to compute each of ``RESULTS`` on a batch."""
 
     @abstractmethod
@@ -61,13 +61,13 @@ class Experiment(LightningModule, ABC):
 
     def receive(self, batch: Batch) -> Batch:
         """Gives a batch the model's device and dtype, as the trainer does for those of its loops."""
-        weights, labels = batch
-        return weights.to(next(self.parameters())), labels.to(self.device)
+        like = next(self.parameters())
+        return Batch(batch.weights.to(like), batch.labels.to(self.device), batch.targets.to(like))
 
     def on_fit_start(self) -> None:
         # A score that is past a size limit should be refused before the training, not after it.
         with torch.no_grad():
-            self._evaluate(*self.receive(self.data.smallest_batch()))
+            self._evaluate(self.receive(self.data.smallest_batch()))
 
     def on_train_start(self) -> None:
         # A checkpoint restores the rate of the old horizon, which is 0 at the end of a finished run.
@@ -78,19 +78,19 @@ class Experiment(LightningModule, ABC):
                 group["lr"] = rate * share(decay.last_epoch)
 
     def training_step(self, batch: Batch) -> Tensor:
-        loss = self.loss(batch[0])
+        loss = self.loss(batch)
         self.log("loss", loss, prog_bar=True)
         return loss
 
     def test_step(self, batch: Batch) -> None:
-        for name, values in self._evaluate(*batch).items():
+        for name, values in self._evaluate(batch).items():
             mean = self.means[name]
             assert isinstance(mean, MeanMetric)
             mean.update(values.float())
             self.log(name, mean)
 
-    def _evaluate(self, weights: Tensor, labels: Tensor) -> dict[str, Tensor]:
-        scores, values = self.scores(weights, labels), {}
+    def _evaluate(self, batch: Batch) -> dict[str, Tensor]:
+        scores, values = self.scores(batch), {}
         for name in self.means:
             try:
                 values[name] = scores[name]()
@@ -110,7 +110,9 @@ class Experiment(LightningModule, ABC):
                 raise InputError(f"the checkpoint was trained with {name} {saved}, but this run's data has {current}.")
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
-        optimizer = torch.optim.Adam(self.parameters(), lr=self.learning_rate)
+        # Unfused, Adam takes as long as these small networks do. Lightning cannot always clip for a fused optimiser.
+        fused = not self.trainer.gradient_clip_val
+        optimizer = torch.optim.Adam(self.parameters(), lr=self.learning_rate, fused=fused)
         steps = max(self.trainer.estimated_stepping_batches, 1)
         # CosineAnnealingLR would restore its horizon from a checkpoint, and so ignore a raised max_epochs.
         decay = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: (1 + math.cos(math.pi * step / steps)) / 2)

@@ -1,7 +1,5 @@
-"""Labelled histograms on a regular grid: the bundled digits, or a user's ``.npz`` file."""
+"""Labelled histograms on a regular grid: the bundled digits, or a user's own."""
 
-import zipfile
-import zlib
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -11,13 +9,11 @@ from sklearn.datasets import load_digits
 from torch import Tensor
 
 from experiments.common.errors import InputError
+from experiments.common.formats.contents import Contents
+from experiments.common.formats.reading import Reading
 
-KEYS = ("histograms", "labels")
 # On each side of the split, two alike bags must be able to show a class by different histograms.
 MIN_PER_SIDE = 2
-
-_UNREADABLE = (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error)
-_HOW_TO_SAVE = "Write it with numpy.savez(path, histograms=..., labels=...)."
 
 
 @dataclass(frozen=True)
@@ -29,12 +25,14 @@ class Histograms:
         labels: ``(count,)`` indices into ``classes``.
         classes: The name of each class.
         shape: The grid's shape.
+        left_out: Describes what the reader of the file passed over, if anything.
     """
 
     weights: Tensor
     labels: Tensor
     classes: tuple[str, ...]
     shape: tuple[int, ...]
+    left_out: str = ""
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -47,17 +45,24 @@ class Histograms:
         """Returns disjoint training and held-out collections, with every class in both."""
         rng = np.random.default_rng(seed)
         held_out = torch.zeros(len(self), dtype=torch.bool)
-        for rows in self.rows_by_class():
+        for name, rows in zip(self.classes, self.rows_by_class()):
+            if len(rows) < 2 * MIN_PER_SIDE:
+                raise InputError(f"the class '{name}' has {len(rows)} histograms left, too few to split again.")
             count = np.clip(round(held_out_fraction * len(rows)), MIN_PER_SIDE, len(rows) - MIN_PER_SIDE)
             held_out[rng.permutation(rows)[:count]] = True
         return self._select(~held_out), self._select(held_out)
+
+    def padded(self, margin: int) -> "Histograms":
+        """Returns the collection with ``margin`` empty bins at both ends of every axis."""
+        grids = torch.nn.functional.pad(self.weights.unflatten(-1, self.shape), [margin] * 2 * len(self.shape))
+        return replace(self, weights=grids.flatten(1), shape=tuple(grids.shape[1:]))
 
     def _select(self, mask: Tensor) -> "Histograms":
         return replace(self, weights=self.weights[mask], labels=self.labels[mask])
 
 
-def load_histograms(path: str | None) -> Histograms:
-    """Reads a ``.npz`` file with the arrays ``histograms`` and ``labels``, or for ``None`` the bundled digits.
+def load_histograms(path: str | None, reading: Reading | None = None) -> Histograms:
+    """Reads a ``.npz`` file, a table or a folder of images, or for ``None`` the bundled digits.
 
     The digits are scikit-learn's copy of the test set of E. Alpaydin's "Optical Recognition of Handwritten
     Digits" (1998), from the UCI Machine Learning Repository.
@@ -65,44 +70,26 @@ def load_histograms(path: str | None) -> Histograms:
     Raises:
         InputError: The file cannot be read, or a key, shape or value is wrong.
     """
+    reading = reading or Reading()
     if path is None:
+        reading.refuse_options_beyond("the digits")
         digits = load_digits()
-        return _from_arrays(digits.images, digits.target)
+        return _checked(Contents(digits.images, digits.target), reading)
     try:
-        return _from_arrays(*_read_npz(Path(path).expanduser()))
+        return _checked(reading.read(Path(path).expanduser()), reading)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def _read_npz(path: Path) -> list[np.ndarray]:
-    if not path.is_file():
-        raise InputError(f"data.path names no file (looked for {path.resolve()}).")
-    if not zipfile.is_zipfile(path):
-        raise InputError(f"this is not a .npz archive, or it is cut short. {_HOW_TO_SAVE}")
-    arrays = []
-    with np.load(path) as archive:
-        for key in KEYS:
-            if key not in archive:
-                raise InputError(f"the key '{key}' is missing; the file has {archive.files}. {_HOW_TO_SAVE}")
-            try:
-                arrays.append(archive[key])
-            except _UNREADABLE as error:
-                raise InputError(
-                    f"'{key}' cannot be read ({error}). It must be a rectangular array of numbers or strings, "
-                    "not of Python objects: convert it with .astype(float) or .astype(str)."
-                ) from None
-    return arrays
+def _checked(contents: Contents, reading: Reading) -> Histograms:
+    weights = _normalized(contents)
+    classes, indices = _classes(contents.labels, len(weights))
+    shape = reading.grid_of(contents.histograms)
+    return Histograms(torch.from_numpy(weights).float(), torch.from_numpy(indices), classes, shape, contents.left_out)
 
 
-def _from_arrays(histograms: np.ndarray, labels: np.ndarray) -> Histograms:
-    weights = _normalized(histograms)
-    classes, indices = _classes(labels, len(weights))
-    # An image's channel axis of length 1 is no direction in which mass can move.
-    shape = tuple(size for size in histograms.shape[1:] if size > 1)
-    return Histograms(torch.from_numpy(weights).float(), torch.from_numpy(indices), classes, shape)
-
-
-def _normalized(histograms: np.ndarray) -> np.ndarray:
+def _normalized(contents: Contents) -> np.ndarray:
+    histograms = contents.histograms
     if histograms.dtype.kind not in "biuf":
         raise InputError(f"'histograms' must hold real numbers, but its dtype is {histograms.dtype}.")
     if histograms.ndim < 2 or histograms.size == 0 or histograms[0].size < 2:
@@ -113,12 +100,15 @@ def _normalized(histograms: np.ndarray) -> np.ndarray:
     for wrong in (~np.isfinite(histograms), histograms < 0):
         if wrong.any():
             index = np.argwhere(wrong)[0].tolist()
-            raise InputError(f"histograms{index} is {histograms[tuple(index)]}; weights must be finite and at least 0.")
+            raise InputError(
+                f"{contents.place(index)} is {histograms[tuple(index)]}; weights must be finite and at least 0."
+            )
     weights = histograms.reshape(len(histograms), -1).astype(np.float64)
     totals = weights.sum(axis=1, keepdims=True)
     if not totals.all():
-        raise InputError(f"histograms[{totals.argmin()}] is all zeros; every histogram needs some mass.")
-    return weights / totals
+        raise InputError(f"{contents.place([int(totals.argmin())])} is all zeros; every histogram needs some mass.")
+    weights /= totals
+    return weights
 
 
 def _classes(labels: np.ndarray, count: int) -> tuple[tuple[str, ...], np.ndarray]:

@@ -40,8 +40,7 @@ class Searches(BagData):
         return np.stack([self._draw_search(rows_by_class, bags, rng) for _ in range(count)])
 
     def smallest_batch(self) -> Batch:
-        weights, labels = super().smallest_batch()
-        return weights[:, :, :1], labels[:, :, :1]
+        return super().smallest_batch().select(slice(None), slice(None), slice(1))
 
     def _draw_search(self, rows_by_class: list[np.ndarray], bags: int, rng: np.random.Generator) -> np.ndarray:
         contents = self._draw_contents(len(rows_by_class), bags, rng)

@@ -61,6 +61,11 @@ class Retriever(Experiment):
         require_positive("model", eps=eps, tol=tol, sharpness=sharpness)
         if extra_dimensions < 0:
             raise InputError(f"model.extra_dimensions must be at least 0, but is {extra_dimensions}.")
+        if (offsets := math.prod(shape) ** 2 * (len(shape) + extra_dimensions)) > tot.limits.dense_entries:
+            raise InputError(
+                f"a learned cost between {math.prod(shape):,} bins takes {offsets:,} numbers, past "
+                f"tot.limits.dense_entries = {tot.limits.dense_entries:,}. Use fewer bins or model.extra_dimensions."
+            )
         self.save_hyperparameters(ignore="skip")
         self.baselines = baselines(tot.Grid(tuple(shape)), eps, tol)
         self.tol = tol
@@ -78,24 +83,25 @@ class Retriever(Experiment):
         """Returns the learned distance between bags ``(*batch, set_size, bins)``, whose batch axes broadcast."""
         return tot.set_distance(first, second, self.ground_cost(), eps=self.log_eps.exp(), tol=self.tol)
 
-    def loss(self, weights: Tensor) -> Tensor:
+    def loss(self, batch: Batch) -> Tensor:
         # Only ratios of distances count, so the loss cannot be lowered by inflating the cost.
-        logits = -self.sharpness * self(*_all_pairs(weights)).clamp_min(LEAST_DISTANCE).log()
+        logits = -self.sharpness * self(*_all_pairs(batch.weights)).clamp_min(LEAST_DISTANCE).log()
         return -logits.log_softmax(dim=-1).diagonal(dim1=-2, dim2=-1).mean()
 
     def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
         self.log("eps", self.log_eps.exp(), prog_bar=True)
 
-    def scores(self, weights: Tensor, labels: Tensor) -> Scores:
+    def scores(self, batch: Batch) -> Scores:
         def search(distance: Distance) -> Tensor:
-            return nearest_is_right(distance(*_all_pairs(weights)))
+            return nearest_is_right(distance(*_all_pairs(batch.weights)))
 
         distances: dict[str, Distance] = {"learned": self, **self.baselines}
         return {name: partial(search, distance) for name, distance in distances.items()}
 
     def pictures(self) -> dict[str, Figure]:
         data = self.data
-        weights, labels = (tensor[0] for tensor in self.receive(data.held_out_batch(slice(1))))
+        batch = self.receive(data.held_out_batch(slice(1)))
+        weights, labels = batch.weights[0], batch.labels[0]
         pairs = _all_pairs(weights)
         learned = tot.match_sets(*pairs, self.ground_cost(), eps=self.log_eps.exp(), tol=self.tol)
         tables = {"Pixel cost": self.baselines["pixel"](*pairs), "Learned cost": learned.distance}

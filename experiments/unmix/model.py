@@ -7,12 +7,14 @@ from typing import ClassVar, Literal
 
 import torch
 from matplotlib.figure import Figure
-from torch import Tensor, nn
+from torch import Tensor
 
 import torch_tot as tot
 from experiments.common.assignment import least_assignment
+from experiments.common.data import Batch
 from experiments.common.errors import require_positive
 from experiments.common.experiment import Experiment, Scores
+from experiments.unmix.network import Perceptron
 from experiments.unmix.picture import EXAMPLES_SHOWN, draw_unmixing
 from experiments.unmix.reader import Reader
 
@@ -24,12 +26,14 @@ class Unmixer(Experiment):
         shape: The grid's shape.
         set_size: Histograms in an overlay.
         objective: 'set' is the set Wasserstein loss. The baselines are 'ordered', the same loss without the search
-            for a matching, and 'kl', an assignment on KL(target || prediction).
-        eps: The entropic regularisation of 'set' and 'ordered', in squared pixels.
+            for a matching, 'kl', an assignment on KL(target || prediction), and 'l2', one on the squared difference.
+        eps: The entropic regularisation of 'set' and 'ordered', in pixels to the given power.
         tol: Their solver's tolerance on the marginals.
         width: Units in each of the two hidden layers.
         learning_rate: Adam's first learning rate, which decays to 0.
         skip: Held-out results to leave out. On a large grid, exact_distance and overlay_distance are slow.
+        power: Their ground cost is the sum over the axes of the offset to this power. The results always use 2.
+        final_eps: If given, eps moves to it geometrically over the training.
     """
 
     RESULTS: ClassVar[dict[str, str]] = {
@@ -43,47 +47,53 @@ class Unmixer(Experiment):
         self,
         shape: list[int],
         set_size: int,
-        objective: Literal["set", "ordered", "kl"] = "set",
+        objective: Literal["set", "ordered", "kl", "l2"] = "set",
         eps: float = 1.0,
         tol: float = 1e-3,
         width: int = 256,
         learning_rate: float = 3e-3,
         skip: Sequence[str] = (),
+        power: float = 2.0,
+        final_eps: float | None = None,
     ) -> None:
         super().__init__(learning_rate, skip)
-        require_positive("model", eps=eps, tol=tol, width=width)
+        require_positive("model", eps=eps, tol=tol, width=width, power=power)
+        self.first_eps, self.final_eps = eps, eps if final_eps is None else final_eps
+        require_positive("model", final_eps=self.final_eps)
         self.save_hyperparameters(ignore="skip")
         self.objective = objective
         self.grid = tot.Grid(tuple(shape))
-        self.set_loss = tot.SetWassersteinLoss(self.grid, eps=eps, tol=tol, ordered=objective == "ordered")
-        bins = math.prod(shape)
-        self.network = nn.Sequential(
-            nn.Linear(bins, width),
-            nn.ReLU(),
-            nn.Linear(width, width),
-            nn.ReLU(),
-            nn.Linear(width, set_size * bins),
-            nn.Unflatten(-1, (set_size, bins)),
+        self.set_loss = tot.SetWassersteinLoss(
+            tot.Grid(tuple(shape), power), eps=eps, tol=tol, ordered=objective == "ordered"
         )
+        bins = math.prod(shape)
+        self.network = Perceptron(bins, width, set_size, bins)
 
     def forward(self, overlay: Tensor) -> Tensor:
         """Maps overlays ``(batch, bins)`` to the log-weights ``(batch, set_size, bins)`` of their members."""
-        # The layers' initialisation expects inputs of order 1, and a weight is of order 1/bins.
-        return self.network(overlay * overlay.shape[-1] - 1).log_softmax(dim=-1, dtype=overlay.dtype)
+        return self.network(overlay).log_softmax(dim=-1, dtype=overlay.dtype)
 
-    def loss(self, weights: Tensor) -> Tensor:
-        log_predicted = self(weights.mean(dim=-2))
+    def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
+        done = self.global_step / max(self.trainer.estimated_stepping_batches - 1, 1)
+        self.set_loss.eps = self.first_eps * (self.final_eps / self.first_eps) ** done
+
+    def loss(self, batch: Batch) -> Tensor:
+        log_predicted = self(batch.overlay)
+        if self.objective in ("set", "ordered"):
+            return self.set_loss(log_predicted.exp(), batch.targets)
+        log_predicted, targets = log_predicted[:, :, None], batch.targets[:, None]
         if self.objective == "kl":
-            targets = weights[:, None]
-            table = (torch.xlogy(targets, targets) - targets * log_predicted[:, :, None]).sum(dim=-1)
-            return least_assignment(table).mean()
-        return self.set_loss(log_predicted.exp(), weights)
+            by_bin = torch.xlogy(targets, targets) - targets * log_predicted
+        else:
+            # Weights are of order 1/bins. Unscaled, the gradients would sink towards Adam's own epsilon.
+            by_bin = targets.shape[-1] * (log_predicted.exp() - targets).square()
+        return least_assignment(by_bin.sum(dim=-1)).mean()
 
     def setup(self, stage: str) -> None:
         self.reader = Reader(self.data.train)
 
-    def scores(self, weights: Tensor, labels: Tensor) -> Scores:
-        overlay = weights.mean(dim=-2)
+    def scores(self, batch: Batch) -> Scores:
+        weights, labels, overlay = batch.weights, batch.labels, batch.overlay
         predicted = self(overlay).exp()
         exact = partial(tot.set_distance, cost=self.grid, eps=0, debias=False)
         return {
@@ -95,9 +105,9 @@ class Unmixer(Experiment):
         }
 
     def pictures(self) -> dict[str, Figure]:
-        weights, labels = self.receive(self.data.held_out_batch(slice(EXAMPLES_SHOWN)))
-        predicted = self(weights.mean(dim=-2)).exp()
-        order = tot.match_sets(predicted, weights, self.grid, eps=self.set_loss.eps).order
-        targets = weights.take_along_dim(order[..., None], dim=-2)
-        read = self.reader.read(predicted)
-        return {"unmixing": draw_unmixing(predicted, read, targets, labels.gather(-1, order), self.data.held_out)}
+        batch = self.receive(self.data.held_out_batch(slice(EXAMPLES_SHOWN)))
+        predicted = self(batch.overlay).exp()
+        order = tot.match_sets(predicted, batch.weights, self.grid, eps=self.first_eps).order
+        targets = batch.weights.take_along_dim(order[..., None], dim=-2)
+        read, labels = self.reader.read(predicted), batch.labels.gather(-1, order)
+        return {"unmixing": draw_unmixing(predicted, read, targets, labels, self.data.held_out)}

@@ -24,8 +24,13 @@ class Reader:
         return torch.as_tensor(labels, device=weights.device).reshape(weights.shape[:-1])
 
     def reads_all(self, bags: Tensor, labels: Tensor) -> Tensor:
-        """Returns whether each bag is read as its ``labels``, in any order and counting repeats."""
-        return (self.read(bags).sort().values == labels.sort().values).all(dim=-1)
+        """Returns whether each bag is read as its ``labels``."""
+        return same_classes(self.read(bags), labels)
+
+
+def same_classes(first: Tensor, second: Tensor) -> Tensor:
+    """Returns whether two bags of labels are equal, in any order and counting repeats."""
+    return (first.sort().values == second.sort().values).all(dim=-1)
 
 
 def _features(weights: Tensor) -> np.ndarray:

@@ -23,7 +23,7 @@ def main(args: Sequence[str] | None = None) -> None:
     )
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2], help="default: 0 1 2")
     options, overrides = parser.parse_known_args(args)
-    rows = [["Trained with", *COLUMNS.values()], ["---"] * (1 + len(COLUMNS))]
+    rows = []
     for title, config in CONFIGS.items():
         runs = []
         for seed in options.seeds:
@@ -32,8 +32,12 @@ def main(args: Sequence[str] | None = None) -> None:
             runs.append(UnmixCLI(arguments).results)
         rows.append([title, *(summarize([run[name] for run in runs if name in run]) for name in COLUMNS)])
     print(f"\nMean ± standard deviation over seeds {', '.join(map(str, options.seeds))}\n")
-    for row in rows:
-        print("|", " | ".join(row), "|")
+    print(markdown(["Trained with", *COLUMNS.values()], rows))
+
+
+def markdown(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    """Formats a table."""
+    return "\n".join(f"| {' | '.join(row)} |" for row in [header, ["---"] * len(header), *rows])
 
 
 def summarize(values: Sequence[float]) -> str:

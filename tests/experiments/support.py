@@ -9,10 +9,13 @@ from pathlib import Path
 import torch
 from lightning.pytorch import Callback
 
+from experiments.common.data import Batch
+
 ROOT = Path(__file__).parents[2]
 TINY = {
     "unmix": ["--model.width=16", "--data.batch_size=8", "--data.held_out_examples=2"],
     "retrieve": ["--data.set_size=2", "--data.train_gallery=3", "--data.held_out_gallery=3"],
+    "detect": ["--model.width=16", "--data.batch_size=8", "--data.set_size=2", "--model.slots=3"],
 }
 
 
@@ -20,6 +23,7 @@ def tiny_options(experiment, npz, runs):
     return [
         f"--data.path={npz}",
         f"--trainer.default_root_dir={runs}",
+        "--pictures=false",
         "--trainer.max_epochs=1",
         "--trainer.log_every_n_steps=1",
         "--data.steps_per_epoch=2",
@@ -30,6 +34,10 @@ def tiny_options(experiment, npz, runs):
 
 def tiny_fit(experiment, npz, runs, *more):
     return ["fit", f"--config={ROOT / 'configs' / experiment}.yaml", *tiny_options(experiment, npz, runs), *more]
+
+
+def batch_of(weights, labels=None):
+    return Batch(weights, torch.zeros(weights.shape[:-1], dtype=torch.long) if labels is None else labels, weights)
 
 
 def run_program(experiment, args):

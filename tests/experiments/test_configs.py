@@ -3,6 +3,7 @@ import pytest
 from experiments.common.cli import brief_errors
 from experiments.common.config_files import ConfigParser
 from experiments.common.errors import InputError
+from experiments.detect.cli import DetectCLI
 from experiments.retrieve.cli import RetrieveCLI
 from experiments.unmix.cli import UnmixCLI
 
@@ -56,6 +57,8 @@ def test_a_malformed_config_is_refused(tmp_path, text, message):
         (UnmixCLI, "model:\n  objective:\n", ["model.objective has no value", "default, set"]),
         (UnmixCLI, "trainer:\n  max_epochs: -3\n", ["`max_epochs` must be"]),
         (UnmixCLI, "data:\n  path: absent.npz\n", ["absent.npz: data.path names no file"]),
+        (UnmixCLI, "data:\n  shift: -1\n", ["data.shift must be from 0 to 8"]),
+        (DetectCLI, "model:\n  slots: 3\n", ["model.slots is 3, but an overlay has up to 4 members"]),
         (RetrieveCLI, "data:\n  set_size: 1\n", ["data.held_out_gallery is 20, but must be from 2 to 10"]),
     ],
 )

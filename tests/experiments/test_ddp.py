@@ -27,7 +27,7 @@ def test_two_processes_act_as_one_on_the_joined_batch(small_npz, tmp_path):
             torch.testing.assert_close(found, expected, rtol=1e-6, atol=1e-7)
 
     # The first process's examples alone would score differently, so equal results show that they were reduced.
-    first_share = one.model.scores(*one.model.receive(one.datamodule.held_out_batch(slice(0, 3, 2))))
+    first_share = one.model.scores(one.model.receive(one.datamodule.held_out_batch(slice(0, 3, 2))))
     assert {name: score().double().mean().item() for name, score in first_share.items()} != pytest.approx(one.results)
     assert json.loads((tmp_path / "two/version_0/results.json").read_text()) == pytest.approx(one.results)
     assert [path.name for path in (tmp_path / "two").iterdir()] == ["version_0"]

@@ -1,4 +1,5 @@
 import re
+import zipfile
 
 import numpy as np
 import pytest
@@ -6,6 +7,7 @@ import torch
 
 from experiments.common.errors import InputError
 from experiments.common.histograms import load_histograms
+from experiments.unmix.data import Mixtures
 
 COUNTS = np.arange(1, 49).reshape(8, 2, 3)
 LABELS = np.array([7, 3] * 4)
@@ -72,6 +74,20 @@ def test_a_missing_or_foreign_file_is_named(tmp_path):
     np.save(path, COUNTS)
     with pytest.raises(InputError, match=r"not a \.npz archive"):
         load_histograms(str(path))
+
+
+def test_an_array_past_the_limit_is_refused_by_its_header(tmp_path):
+    with zipfile.ZipFile(tmp_path / "mine.npz", "w") as archive, archive.open("histograms.npy", "w") as file:
+        np.lib.format.write_array_header_1_0(file, {"descr": "<f8", "fortran_order": False, "shape": (10**6, 28, 28)})
+    with pytest.raises(InputError, match="1,000,000 histograms of 784 bins are past the limit"):
+        load_histograms(str(tmp_path / "mine.npz"))
+
+
+def test_validation_takes_its_histograms_from_the_training_share():
+    plain, tuning = Mixtures(), Mixtures(validate=True)
+    assert len(tuning.train) + len(tuning.held_out) == len(plain.train)
+    for other in (plain.held_out, tuning.train):
+        assert torch.cdist(tuning.held_out.weights, other.weights, p=1).min() > 0
 
 
 def test_no_digit_image_is_on_both_sides_of_the_split():

@@ -3,6 +3,8 @@ import pytest
 import torch
 
 import torch_tot as tot
+from experiments.common.data import Batch
+from experiments.common.errors import InputError
 from experiments.retrieve.baselines import baselines
 from experiments.retrieve.cli import RetrieveCLI
 from experiments.retrieve.data import Searches
@@ -37,8 +39,13 @@ def test_the_learned_cost_starts_as_the_pixel_cost():
     assert model.ground_cost()[0].tolist() == [0, 1, 4, 1, 2, 5]
 
 
+def test_a_grid_too_large_for_a_learned_cost_is_refused():
+    with pytest.raises(InputError, match="between 65,536 bins"):
+        Retriever([256, 256])
+
+
 def test_a_run_lowers_the_loss_and_writes_its_pictures(small_npz, tmp_path):
-    options = ["--data.steps_per_epoch=30", "--model.learning_rate=0.1"]
+    options = ["--data.steps_per_epoch=30", "--model.learning_rate=0.1", "--pictures=true"]
     run = RetrieveCLI(tiny_fit("retrieve", small_npz, tmp_path, *options))
     folder = tmp_path / "version_0"
     assert run.results.keys() == {"learned", "pixel", "max", "ordered", "pooled", "l2"}
@@ -47,6 +54,6 @@ def test_a_run_lowers_the_loss_and_writes_its_pictures(small_npz, tmp_path):
 
     trained = Retriever.load_from_checkpoint(folder / "checkpoints/last.ckpt", weights_only=True)
     data = run.datamodule
-    searches = data.train.weights[data.draw(data.train, 50, np.random.default_rng(1))]
+    searches = Batch.of(data.train, data.draw(data.train, 50, np.random.default_rng(1)))
     assert trained.loss(searches) < 0.9 * Retriever([2, 3]).loss(searches)
     assert trained.log_eps != 0

@@ -11,11 +11,12 @@ from experiments.unmix import table
 from experiments.unmix.cli import UnmixCLI
 from experiments.unmix.model import Unmixer
 from experiments.unmix.reader import Reader
-from tests.experiments.support import tiny_fit, tiny_options
+from tests.experiments.support import batch_of, tiny_fit, tiny_options
 
 
 def test_a_run_learns_reports_and_leaves_a_plain_checkpoint(small_npz, tmp_path, capsys):
     options = ["--data.steps_per_epoch=80", "--model.learning_rate=2e-2", "--data.held_out_examples=12"]
+    options.append("--pictures=true")
     run = UnmixCLI(tiny_fit("unmix", small_npz, tmp_path, *options))
     folder = tmp_path / "version_0"
     results = json.loads((folder / "results.json").read_text())
@@ -32,12 +33,14 @@ def test_a_run_learns_reports_and_leaves_a_plain_checkpoint(small_npz, tmp_path,
     torch.testing.assert_close(Unmixer.load_from_checkpoint(checkpoint)(overlay), run.model(overlay))
 
 
-@pytest.mark.parametrize(("objective", "order_matters"), [("set", False), ("kl", False), ("ordered", True)])
+@pytest.mark.parametrize(
+    ("objective", "order_matters"), [("set", False), ("kl", False), ("l2", False), ("ordered", True)]
+)
 def test_only_the_ordered_loss_depends_on_the_order_of_the_targets(objective, order_matters):
     torch.manual_seed(0)
     model = Unmixer([4], set_size=2, objective=objective, width=8)
     targets = torch.tensor([[[0.9, 0.1, 0, 0], [0, 0, 0.2, 0.8]]])
-    assert (abs(model.loss(targets) - model.loss(targets.flip(1))) > 1e-3) == order_matters
+    assert (abs(model.loss(batch_of(targets)) - model.loss(batch_of(targets.flip(1)))) > 1e-3) == order_matters
 
 
 def test_scores_of_a_known_prediction(small_npz, monkeypatch):
@@ -48,7 +51,7 @@ def test_scores_of_a_known_prediction(small_npz, monkeypatch):
     predicted = torch.stack([se, nw, nw, nw, sw, ne]).reshape(3, 2, 6)
     monkeypatch.setattr(model, "forward", lambda overlay: predicted.log())
     labels = torch.tensor([data.classes.index("nw"), data.classes.index("se")])
-    scores = model.scores(torch.stack([nw, se]).expand(3, 2, 6), labels.expand(3, 2))
+    scores = model.scores(batch_of(torch.stack([nw, se]).expand(3, 2, 6), labels.expand(3, 2)))
     assert scores["exact_distance"]().tolist() == pytest.approx([0, 5, 2])
     assert scores["overlay_distance"]().tolist() == pytest.approx([5, 5, 5])
     assert scores["reading_accuracy"]().tolist() == [True, False, False]
