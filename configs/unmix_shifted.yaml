@@ -15,5 +15,5 @@ data:
   steps_per_epoch: 500
   held_out_examples: 1000
 trainer:
-  max_epochs: 3
+  max_epochs: 2
   default_root_dir: runs/unmix_shifted

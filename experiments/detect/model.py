@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import ClassVar, NamedTuple
 
 import torch
@@ -97,11 +98,8 @@ class Detector(Experiment):
 
     def gospa(self, predicted: Tensor, present: Tensor | None, batch: Batch) -> Tensor:
         """Returns the GOSPA metric of order 2, over the exact Wasserstein distance."""
-        masks = {"p_mask": present, "q_mask": batch.present}
-        price = self.cutoff**2 / 2
-        return tot.set_distance(
-            predicted, batch.weights, self.grid, eps=0, debias=False, root=2, unmatched=price, **masks
-        )
+        exact = partial(tot.set_distance, cost=self.grid, eps=0, debias=False, root=2, unmatched=self.cutoff**2 / 2)
+        return exact(predicted, batch.weights, p_mask=present, q_mask=batch.present)
 
     def scores(self, batch: Batch) -> Scores:
         slots = self(batch.overlay)

@@ -17,7 +17,7 @@ def draw_detection(batch: Batch, predicted: Tensor, existence: Tensor, source: H
     """Draws an example in each row: its overlay, the slots with their probabilities, and its true members."""
     examples, widths = len(predicted), [1, predicted.shape[1], batch.weights.shape[1]]
     figure = Figure(figsize=(0.95 * sum(widths), 0.4 + examples), layout="constrained")
-    parts = figure.subfigures(1, len(widths), width_ratios=widths, wspace=0.06)
+    parts = figure.subfigures(1, len(widths), width_ratios=widths, wspace=0.06, squeeze=False)[0]
     for part, title in zip(parts, ["Overlay", "Slots, with the probability that each exists", "True members"]):
         part.suptitle(title, fontsize=10)
     overlays, slots, members = (part.subplots(examples, width, squeeze=False) for part, width in zip(parts, widths))

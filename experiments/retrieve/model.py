@@ -89,7 +89,7 @@ class Retriever(Experiment):
         return -logits.log_softmax(dim=-1).diagonal(dim1=-2, dim2=-1).mean()
 
     def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
-        self.log("eps", self.log_eps.exp(), prog_bar=True)
+        self.log_step("eps", self.log_eps.exp())
 
     def scores(self, batch: Batch) -> Scores:
         def search(distance: Distance) -> Tensor:

@@ -68,7 +68,7 @@ def draw_comparison(models: Mapping[str, Trained]) -> Figure:
     }
     examples, widths = len(batch.weights), [group.shape[1] for group in groups.values()]
     figure = Figure(figsize=(1.05 * sum(widths), 0.5 + 0.95 * examples), layout="constrained")
-    parts = figure.subfigures(1, len(groups), width_ratios=widths, wspace=0.06)
+    parts = figure.subfigures(1, len(groups), width_ratios=widths, wspace=0.06, squeeze=False)[0]
     for part, (title, group) in zip(parts, groups.items()):
         part.suptitle(title, fontsize=10)
         for row, bag in zip(part.subplots(examples, group.shape[1], squeeze=False), group):

@@ -99,7 +99,7 @@ def _parse(args: Sequence[str] | None) -> tuple[argparse.Namespace, list[str]]:
     parser.add_argument(
         "--long_shifts", type=int, nargs="*", default=[1], help="where the first seed also trains longer (default: 1)"
     )
-    parser.add_argument("--long_epochs", type=int, default=12, help="of that longer training (default: 12)")
+    parser.add_argument("--long_epochs", type=int, default=8, help="of that longer training (default: 8)")
     parser.add_argument("--runs", type=Path, default=Path("runs/study"), help="where to write (default: runs/study)")
     return parser.parse_known_args(args)
 

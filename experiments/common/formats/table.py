@@ -99,7 +99,7 @@ def _key(name: str) -> str:
 
 def _find_header(text: str, label_column: str) -> Header:
     """Returns the widest of the first lines that has the label's column, since a title may have that word too."""
-    found = []
+    found: list[Header] = []
     first_lines = list(itertools.islice(_lines(text), HEADER_LINES))
     for separator in SEPARATORS:
         if found and separator == " ":
