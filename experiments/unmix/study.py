@@ -16,11 +16,11 @@ from experiments.unmix.table import markdown, summarize
 Trial = dict[str, float]
 
 # A loss that compares bin with bin has no option but this, so its whole budget goes there.
-RATES: list[Trial] = [{"learning_rate": rate} for rate in (1e-3, 2e-3, 3e-3, 6e-3, 1e-2)]
+RATES: list[Trial] = [{"learning_rate": rate} for rate in (1e-3, 3e-3, 6e-3, 1e-2)]
 TRIALS: dict[str, list[Trial]] = {
     "kl": RATES,
     "l2": RATES,
-    "set": [{"eps": 1}, {"eps": 0.5}, {"eps": 2, "final_eps": 0.25}, {"power": 1, "eps": 0.5}, {"eps": 2}],
+    "set": [{"eps": 1}, {"eps": 0.4}, {"eps": 2, "final_eps": 0.25}, {"power": 1, "eps": 0.5}],
 }
 TITLES = {"kl": "Assignment on KL", "l2": "Assignment on L2", "set": "Set Wasserstein loss"}
 MEASURES = ["Reading accuracy", "L1 distance"]
