@@ -9,7 +9,7 @@ from pathlib import Path
 
 from experiments.common.cli import brief_errors
 from experiments.common.runs import claim_folder
-from experiments.unmix.comparison import Trained, draw_comparison, train
+from experiments.unmix.comparison import Outcome, copy_the_overlay, draw_comparison, train
 from experiments.unmix.table import markdown, summarize
 
 # The options of the model that one run tries.
@@ -24,6 +24,8 @@ TRIALS: dict[str, list[Trial]] = {
 }
 TITLES = {"kl": "Assignment on KL", "l2": "Assignment on L2", "set": "Set Wasserstein loss"}
 MEASURES = ["Reading accuracy", "L1 distance"]
+# The first trials of each loss, which are all that a shift gets unless it has a closer look.
+BRIEF_BUDGET = 2
 # None of the seeds that are reported, so that a lucky start is not chosen and then counted.
 TUNING_SEED = 100
 
@@ -35,14 +37,16 @@ class Study:
     Attributes:
         folder: Takes a folder for each run, the tables and the pictures.
         overrides: Command-line options for every run.
+        seeds: Those of the held-out results.
     """
 
     folder: Path
     overrides: Sequence[str]
+    seeds: Sequence[int]
     tuning: list[list[str]] = field(default_factory=list)
     results: list[list[str]] = field(default_factory=list)
 
-    def tune(self, shift: int, objective: str, budget: int) -> Trial:
+    def tune(self, shift: int, objective: str, budget: int | None) -> Trial:
         """Returns the trial that reads best on the validation split, and among equals the nearest in L1."""
         merits = []
         for trial in TRIALS[objective][:budget]:
@@ -51,23 +55,41 @@ class Study:
             merits.append((run.reading_accuracy, -run.l1_distance))
         return TRIALS[objective][merits.index(max(merits))]
 
-    def score(self, shift: int, objective: str, trial: Trial, seeds: Sequence[int], *more: str) -> Trained:
-        """Adds a row of held-out results over ``seeds``, and returns the first seed's run."""
-        runs = [self._train(shift, objective, trial, seed, *more) for seed in seeds]
-        self.results.append([str(shift), TITLES[objective], _describe(trial), f"{runs[0].steps:,}", *_measures(runs)])
+    def compare(self, shift: int, chosen: dict[str, Trial], together: bool = False) -> Outcome:
+        """Scores each loss with every seed, draws the first seed's predictions, and returns one of those runs."""
+        shown = {}
+        for objective, trial in chosen.items():
+            runs = [self._train(shift, objective, trial, seed, together=together) for seed in self.seeds]
+            self.report(f"{shift}, together" if together else str(shift), TITLES[objective], trial, runs)
+            shown[TITLES[objective]] = runs[0]
+        draw_comparison(shown).savefig(self.folder / f"shift_{shift}{'_together' if together else ''}.png")
         return runs[0]
+
+    def train_longer(self, shift: int, chosen: dict[str, Trial], epochs: int) -> None:
+        """Scores each loss after ``epochs``, with the first seed alone."""
+        for objective, trial in chosen.items():
+            run = self._train(shift, objective, trial, self.seeds[0], f"--trainer.max_epochs={epochs}")
+            self.report(str(shift), TITLES[objective], trial, [run])
+
+    def report(self, case: str, title: str, trial: Trial, runs: Sequence[Outcome]) -> None:
+        """Adds a row of held-out results, and saves the tables so that a study that is stopped leaves them."""
+        self.results.append([case, title, _describe(trial), f"{runs[0].steps:,}", *_measures(runs)])
+        (self.folder / "tables.md").write_text(self.tables(), encoding="utf-8")
 
     def tables(self) -> str:
         """Returns what has been found so far, in Markdown."""
-        names = ["Shift", "Trained with", "Options"]
+        names = ["Trained with", "Options"]
         return (
-            f"Validation split, seed {TUNING_SEED}\n\n{markdown([*names, *MEASURES], self.tuning)}\n\n"
+            f"Validation split, seed {TUNING_SEED}\n\n{markdown(['Shift', *names, *MEASURES], self.tuning)}\n\n"
             "Held-out split, mean ± standard deviation over the seeds\n\n"
-            f"{markdown([*names, 'Steps', *MEASURES], self.results)}\n"
+            f"{markdown(['Shift', *names, 'Steps', *MEASURES], self.results)}\n"
         )
 
-    def _train(self, shift: int, objective: str, trial: Trial, seed: int, *more: str) -> Trained:
-        options = [f"--data.shift={shift}", f"--model.objective={objective}", f"--seed_everything={seed}", *more]
+    def _train(
+        self, shift: int, objective: str, trial: Trial, seed: int, *more: str, together: bool = False
+    ) -> Outcome:
+        options = [f"--data.shift={shift}", f"--model.objective={objective}", f"--seed_everything={seed}"]
+        options += [f"--data.shift_together={together}", *more]
         options += [f"--model.{name}={value}" for name, value in trial.items()]
         with contextlib.redirect_stdout(io.StringIO()):
             run = train([*self.overrides, *options, "--trainer.enable_progress_bar=false"], self.folder / "runs")
@@ -79,7 +101,7 @@ def _describe(trial: Trial) -> str:
     return ", ".join(f"`{name}={value:g}`" for name, value in trial.items())
 
 
-def _measures(runs: Sequence[Trained]) -> list[str]:
+def _measures(runs: Sequence[Outcome]) -> list[str]:
     return [summarize([run.reading_accuracy for run in runs]), summarize([run.l1_distance for run in runs])]
 
 
@@ -90,16 +112,16 @@ def _parse(args: Sequence[str] | None) -> tuple[argparse.Namespace, list[str]]:
         epilog="Any other option is passed to every run, for example --data.path mine.csv.",
         allow_abbrev=False,
     )
-    most = min(map(len, TRIALS.values()))
     parser.add_argument("--shifts", type=int, nargs="+", default=[0, 1, 2], help="default: 0 1 2")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2], help="default: 0 1 2")
     parser.add_argument(
-        "--trials", type=int, choices=range(1, most + 1), default=most, help="for each loss and shift (default: all)"
+        "--closer_look",
+        type=int,
+        nargs="*",
+        default=[1],
+        help="the shifts that also get every trial, a longer training and targets that move together (default: 1)",
     )
-    parser.add_argument(
-        "--long_shifts", type=int, nargs="*", default=[1], help="where the first seed also trains longer (default: 1)"
-    )
-    parser.add_argument("--long_epochs", type=int, default=8, help="of that longer training (default: 8)")
+    parser.add_argument("--long_epochs", type=int, default=6, help="of that longer training (default: 6)")
     parser.add_argument("--runs", type=Path, default=Path("runs/study"), help="where to write (default: runs/study)")
     return parser.parse_known_args(args)
 
@@ -107,15 +129,15 @@ def _parse(args: Sequence[str] | None) -> tuple[argparse.Namespace, list[str]]:
 def main(args: Sequence[str] | None = None) -> None:
     """Runs the study, and writes ``tables.md`` and a picture for each shift."""
     options, overrides = _parse(args)
-    study = Study(claim_folder(options.runs), overrides)
+    study = Study(claim_folder(options.runs), overrides, options.seeds)
     for shift in options.shifts:
-        chosen = {objective: study.tune(shift, objective, options.trials) for objective in TRIALS}
-        shown = {TITLES[name]: study.score(shift, name, trial, options.seeds) for name, trial in chosen.items()}
-        draw_comparison(shown).savefig(study.folder / f"shift_{shift}.png")
-        if shift in options.long_shifts:
-            for name, trial in chosen.items():
-                study.score(shift, name, trial, options.seeds[:1], f"--trainer.max_epochs={options.long_epochs}")
-        (study.folder / "tables.md").write_text(study.tables(), encoding="utf-8")
+        closer_look = shift in options.closer_look
+        chosen = {name: study.tune(shift, name, None if closer_look else BRIEF_BUDGET) for name in TRIALS}
+        data = study.compare(shift, chosen).data
+        study.report(str(shift), "Nothing: the overlay itself", {}, [copy_the_overlay(data)])
+        if closer_look:
+            study.train_longer(shift, chosen, options.long_epochs)
+            study.compare(shift, chosen, together=True)
     print(f"\n{study.tables()}\nTables and pictures: {study.folder}")
 
 

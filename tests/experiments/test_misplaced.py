@@ -8,7 +8,7 @@ import yaml
 
 from experiments.common.data import Batch
 from experiments.unmix import demo, study
-from experiments.unmix.comparison import Trained, train
+from experiments.unmix.comparison import Outcome, train
 from experiments.unmix.data import Mixtures
 from experiments.unmix.model import Unmixer
 from tests.experiments.support import batch_of, tiny_options
@@ -38,6 +38,13 @@ def test_losses_between_point_masses(options, expected, monkeypatch):
     model, points = Unmixer([4], set_size=1, **options), torch.eye(4)[:, None, None]
     monkeypatch.setattr(model, "forward", lambda overlay: points[0].log())
     assert model.loss(batch_of(points[3])).item() == pytest.approx(expected, abs=1e-3)
+
+
+def test_targets_that_move_together_overlay_as_the_moved_input(small_npz):
+    data = Mixtures(path=str(small_npz), shift=2, shift_together=True)
+    batch = data.for_training(data.held_out_batch(slice(20)), np.random.default_rng(0))
+    assert not torch.equal(batch.targets, batch.weights)
+    torch.testing.assert_close(batch.targets.mean(dim=1).sort().values, batch.overlay.sort().values)
 
 
 def test_the_demo_ends_by_naming_its_picture(small_npz, tmp_path, capsys):
@@ -72,7 +79,7 @@ def test_the_study_chooses_on_the_validation_split_and_reports_the_other(small_n
         slow = options.get("model.learning_rate") == str(study.RATES[0]["learning_rate"])
         # The first rate is the worst on the validation split and the best on the other.
         accuracy = 1 - slow if "data.validate" in options else slow + int(options["seed_everything"]) / 10
-        return Trained(accuracy, 0.5, data.held_out_batch(slice(1)).weights, 7, data)
+        return Outcome(accuracy, 0.5, data.held_out_batch(slice(1)).weights, 7, data)
 
     monkeypatch.setattr(study, "train", pretend)
     study.main([f"--runs={tmp_path}", "--shifts=1"])
