@@ -16,5 +16,5 @@ data:
   steps_per_epoch: 500
   held_out_examples: 500
 trainer:
-  max_epochs: 6
+  max_epochs: 4
   default_root_dir: runs/detect
