@@ -24,8 +24,9 @@ TRIALS: dict[str, list[Trial]] = {
 }
 TITLES = {"kl": "Assignment on KL", "l2": "Assignment on L2", "set": "Set Wasserstein loss"}
 MEASURES = ["Reading accuracy", "L1 distance"]
-# The first trials of each loss, which are all that a shift gets unless it has a closer look.
-BRIEF_BUDGET = 2
+# What a shift gets without a closer look, to keep the study short: each loss's first trials, and half the steps.
+BRIEF_TRIALS = 2
+BRIEF_EPOCHS = 1
 # None of the seeds that are reported, so that a lucky start is not chosen and then counted.
 TUNING_SEED = 100
 
@@ -119,7 +120,7 @@ def _parse(args: Sequence[str] | None) -> tuple[argparse.Namespace, list[str]]:
         type=int,
         nargs="*",
         default=[1],
-        help="the shifts that also get every trial, a longer training and targets that move together (default: 1)",
+        help="the shifts that get every trial, the full steps, a longer run and targets moved together (default: 1)",
     )
     parser.add_argument("--long_epochs", type=int, default=6, help="of that longer training (default: 6)")
     parser.add_argument("--runs", type=Path, default=Path("runs/study"), help="where to write (default: runs/study)")
@@ -132,7 +133,8 @@ def main(args: Sequence[str] | None = None) -> None:
     study = Study(claim_folder(options.runs), overrides, options.seeds)
     for shift in options.shifts:
         closer_look = shift in options.closer_look
-        chosen = {name: study.tune(shift, name, None if closer_look else BRIEF_BUDGET) for name in TRIALS}
+        study.overrides = overrides if closer_look else [f"--trainer.max_epochs={BRIEF_EPOCHS}", *overrides]
+        chosen = {name: study.tune(shift, name, None if closer_look else BRIEF_TRIALS) for name in TRIALS}
         data = study.compare(shift, chosen).data
         study.report(str(shift), "Nothing: the overlay itself", {}, [copy_the_overlay(data)])
         if closer_look:
