@@ -58,8 +58,7 @@ def test_scores_of_a_known_prediction(small_npz, monkeypatch):
 
 
 def test_a_score_past_a_limit_is_refused_before_training_and_can_be_skipped(small_npz, tmp_path, monkeypatch):
-    for limit in ("lp_entries", "work_entries"):
-        monkeypatch.setattr(tot.limits, limit, 35)
+    monkeypatch.setattr(tot.limits, "work_entries", 35)
     args = tiny_fit("unmix", small_npz, tmp_path, "--model.objective=kl")
     with pytest.raises(InputError, match=r"--model\.skip\+=exact_distance"):
         UnmixCLI(args)
