@@ -44,15 +44,17 @@ class Survey(NamedTuple):
 
     def removed(self, weights: Tensor) -> Tensor:
         """What any plan with these marginals would have paid for all that was taken out."""
-        if not self.shifts.numel():
-            return self.offset
-        # Around their means, so that the slope in the weights does not overflow.
-        means = (self.shifts * weights.detach()).sum(-1, keepdim=True)
-        return self.offset + means.sum((1, 2)) + ((self.shifts - means) * (weights - weights.detach())).sum((1, 2))
+        return self.offset + paid_for(self.shifts, weights) if self.shifts.numel() else self.offset
 
     def may_forbid(self) -> bool:
         """False if no tuple is forbidden."""
         return is_transformed() or bool(to_host(self.ceiling).min() < math.inf)
+
+
+def paid_for(shifts: Tensor, weights: Tensor) -> Tensor:
+    """`⟨shifts, weights⟩`, taken around the means so that its slope in the weights does not overflow."""
+    means = (shifts * weights.detach()).sum(-1, keepdim=True)
+    return means.sum((1, 2)) + ((shifts - means) * (weights - weights.detach())).sum((1, 2))
 
 
 def prepare(problem: Problem, batch: Shape = (), *, levels_slices: bool = False) -> tuple[Problem, Survey]:

@@ -12,6 +12,7 @@ from .._base.limits import check_limit
 from .._base.opaque import uncompiled
 from .._base.tensors import Shape, unpack
 from .._gradients.outputs import Outputs
+from .._problem.survey import paid_for
 from .fingerprint import Fingerprint
 
 
@@ -83,7 +84,7 @@ class Solution:
         source = self._source
         paid = source.current().transport_cost() + source.offset
         if source.shifts is not None:
-            paid = paid + (source.shifts * source.outputs.problem.weights).sum((1, 2))
+            paid = paid + paid_for(source.shifts, source.outputs.problem.weights)
         return source.shaped(paid)
 
     @property
