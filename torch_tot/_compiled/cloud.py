@@ -51,15 +51,21 @@ class Distances(NamedTuple):
     def exponents(self, side: Side, own: int, other: Side, scale: float, shifts: Pointer, out: Pointer) -> float:
         """As in `Table`."""
         here, there, peaks = self.of_side(side), self.of_side(other), doubles(LOG_ZERO)
-        has_gaps = other.sizes.occupied < other.sizes.bins
-        for k in range(0, other.sizes.occupied, LANES):
-            squares = doubles(0.0)
-            for axis in range(self.dim):
-                line = at(there.coordinates, axis * there.length)
-                others = gather(line, other.bins, k, 1) if has_gaps else load(line, k)
-                offsets = others - here.coordinates[axis * here.length + own]
-                squares += offsets * offsets
-            found = load(shifts, k) + scale * (squares if self.power == 2 else raised(squares, self.power / 2))
+        count, point = other.sizes.occupied, Cloud(at(here.coordinates, own), here.length)
+        if count == other.sizes.bins:
+            write_squares(point, there, self.dim, count, out)
+        else:
+            for k in range(0, count, LANES):
+                squares = doubles(0.0)
+                for axis in range(self.dim):
+                    others = gather(at(there.coordinates, axis * there.length), other.bins, k, 1)
+                    offsets = others - point.coordinates[axis * point.length]
+                    squares += offsets * offsets
+                store(out, k, squares)
+        for k in range(0, count if self.power != 2 else 0, LANES):
+            store(out, k, raised(load(out, k), self.power / 2))
+        for k in range(0, count, LANES):
+            found = load(shifts, k) + scale * load(out, k)
             store(out, k, found)
             peaks = maximum(found, peaks)
         return largest(peaks)
@@ -70,6 +76,23 @@ class Distances(NamedTuple):
         while k < self.dim * rows.length and rows.coordinates[k] == columns.coordinates[k]:
             k += 1
         return k == self.dim * rows.length
+
+
+@compiled
+def write_squares(point: Cloud, others: Cloud, dim: int, count: int, out: Pointer) -> None:
+    """The squared distances from the first point of one cloud to `count` of another.
+
+    An axis at a time, since the processor overlaps the rounds of a short loop, but not those of a nested one.
+    """
+    coordinate = point.coordinates[0]
+    for k in range(0, count, LANES):
+        offsets = load(others.coordinates, k) - coordinate
+        store(out, k, offsets * offsets)
+    for axis in range(1, dim):
+        line, coordinate = at(others.coordinates, axis * others.length), point.coordinates[axis * point.length]
+        for k in range(0, count, LANES):
+            offsets = load(line, k) - coordinate
+            store(out, k, load(out, k) + offsets * offsets)
 
 
 @compiled

@@ -19,6 +19,8 @@ from .distances import distances
 
 # Up to this many distances in all, they are stored for the length of an operation.
 STORED_ENTRIES = 2**24
+# Between points of more dimensions, a matrix product finds the distances faster than the compiled core does.
+FEW_DIMENSIONS = 16
 # How many times longer a sweep takes when it computes the distances again.
 _TILED_SLOWDOWN = 30
 
@@ -72,6 +74,10 @@ class Clouds(Cost):
     def is_storable(self, batch: int = 1) -> bool:
         """Whether the distances are few enough to be written out for each of `batch` problems."""
         return max(batch, *map(len, self.tensors)) * math.prod(self.sizes) <= STORED_ENTRIES
+
+    def has_storable_kernel(self) -> bool:
+        """Whether those of a single problem are."""
+        return math.prod(self.sizes) <= STORED_ENTRIES
 
     def bounds(self, weights: Tensor, place: Callable[[int], str]) -> Bounds:
         for name, points in zip("xy", self.tensors):
