@@ -2,6 +2,7 @@
 
 from .board import Sets
 from .cloud import clouds
+from .descent import Descent, Edges
 from .grids.structure import grid
 from .loop import Goal
 from .machine.team import Threads
@@ -10,8 +11,11 @@ from .problems import Histograms, Items
 from .pulls import pulls
 from .solve import match_sets, new_tables, solve
 from .table import matrices
+from .tiles import tiled_clouds
 
 __all__ = [
+    "Descent",
+    "Edges",
     "Goal",
     "Histograms",
     "Items",
@@ -24,5 +28,6 @@ __all__ = [
     "new_tables",
     "pulls",
     "solve",
+    "tiled_clouds",
     "weighted_plans",
 ]

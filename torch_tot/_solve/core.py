@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._costs.clouds import Clouds
+from .._costs.clouds import FEW_DIMENSIONS, Clouds
 from .._problem.outcome import Outcome
 from .._problem.problem import Problem
 from .._problem.survey import Survey
@@ -21,8 +21,6 @@ from .options import Options
 # Float32 sweeps serve float32 results from this tolerance, while eps is at most this many times the cost's range.
 # Beyond that their rounding would show in the value.
 _SINGLE_TOL, _FLAT = 4e-5, 4.0
-# Between points of more dimensions, a matrix product finds the distances faster than the core does.
-_FEW_DIMENSIONS = 16
 
 
 def obstacle(problem: Problem, options: Options, *, must_be_faster: bool) -> str | None:
@@ -151,7 +149,7 @@ class Core:
     ) -> list[Tensor] | None:
         """The gradient of `Σ upstream·value` in the cost's tensors; `None` if the core has no short way to it."""
         cost, matrices = problem.cost, problem.cost.as_matrices()
-        has_points = isinstance(cost, Clouds) and cost.tensors[0].shape[2] <= _FEW_DIMENSIONS
+        has_points = isinstance(cost, Clouds) and cost.tensors[0].shape[2] <= FEW_DIMENSIONS
         if (matrices is None and not has_points and not many.serves(cost)) or not is_available():
             return None
         with np.errstate(divide="ignore"):
@@ -166,12 +164,8 @@ class Core:
             return [torch.from_numpy(out)]
         assert isinstance(cost, Clouds)
         clouds, own = list(map(as_array, cost.tensors)), [logs[:, axis, :size] for axis, size in enumerate(cost.sizes)]
-        found = list(cost.tensors)
-        for axis in np.flatnonzero(needs).tolist():
-            turn = slice(None, None, -1 if axis else 1)
-            pulls = load().pulls(clouds[turn], own[turn], cost.power, eps, precision, threads())
-            found[axis] = torch.from_numpy(pulls).mul_(upstream[:, None, None])
-        return found
+        pulls = load().pulls(clouds, own, cost.power, eps, precision, threads())
+        return [torch.from_numpy(pull).mul_(upstream[:, None, None]) for pull in pulls]
 
     def goal(self, axes: int) -> Any:
         """When to stop a problem of so many marginals."""
@@ -187,8 +181,9 @@ class Core:
         """The core's ground, and the tensors that its places index."""
         cost, matrices = problem.cost, problem.cost.as_matrices()
         if isinstance(cost, Clouds):
-            if not (may_store and cost.is_storable() and cost.tensors[0].shape[2] > _FEW_DIMENSIONS):
-                return load().clouds(*map(as_array, cost.tensors), cost.power, self.precision(items)), cost.tensors
+            if not (may_store and cost.is_storable() and cost.tensors[0].shape[2] > FEW_DIMENSIONS):
+                ground = load().clouds if cost.has_storable_kernel() else load().tiled_clouds
+                return ground(*map(as_array, cost.tensors), cost.power, self.precision(items)), cost.tensors
             matrices = cost.dense()
         if matrices is not None:
             return load().matrices(as_array(matrices), self.precision(items)), [matrices]
