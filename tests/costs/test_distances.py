@@ -11,9 +11,10 @@ from torch_tot._costs import distances as module
 from torch_tot._costs.distances import distances
 
 
-@pytest.fixture(params=["differences", "product"], autouse=True)
+@pytest.fixture(params=["differences", "recomputed differences", "product"], autouse=True)
 def route(request, monkeypatch):
-    monkeypatch.setattr(module, "_FEW_DIFFERENCES", 0 if request.param == "product" else 2**40)
+    monkeypatch.setattr(module, "_FEW_DIFFERENCES", 2**40 if request.param == "differences" else 0)
+    monkeypatch.setattr(module, "_MORE_DIFFERENCES", 0 if request.param == "product" else 2**40)
     monkeypatch.setattr(module, "CHUNK", 200)
 
 

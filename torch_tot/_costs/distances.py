@@ -1,16 +1,19 @@
 """Powers of the distances between two clouds, each accurate whatever the other points are."""
 
 import math
+from collections.abc import Sequence
 from functools import partial
 
 import torch
 from torch import Tensor
 
-from .._base.opaque import opaque
+from .._base.opaque import Gradients, opaque
 from .._base.tensors import CHUNK, broadcast_batch, flatten_batch, slices
 
 # Up to this many differences of coordinates, forming them all is faster than a checked matrix product.
 _FEW_DIFFERENCES = 2**14
+# Up to this many, in at most so many dimensions, it still is if they are not kept for the backward pass.
+_MORE_DIFFERENCES, _LOW_DIMENSION = 2**19, 4
 # A matrix product may lose this share of a squared distance's digits. Pairs that would lose more take differences.
 _LOST_DIGITS = 0.3
 # The origin is the median of about this many points, so that a few far ones do not move it.
@@ -27,7 +30,11 @@ def distances(x: Tensor, y: Tensor, power: float) -> Tensor:
     if math.prod(shape) * x.shape[-1] <= _FEW_DIFFERENCES:
         squares = _squared_lengths(x.unsqueeze(-2) - y.unsqueeze(-3))
     else:
-        squares = opaque(_checked_product, flatten_batch(x, batch, 2), flatten_batch(y, batch, 2))[0].reshape(shape)
+        ends = flatten_batch(x, batch, 2), flatten_batch(y, batch, 2)
+        if math.prod(shape) * x.shape[-1] <= _MORE_DIFFERENCES and x.shape[-1] <= _LOW_DIMENSION:
+            squares = opaque(_by_differences, *ends, rule=_pull_differences)[0].reshape(shape)
+        else:
+            squares = opaque(_checked_product, *ends)[0].reshape(shape)
     if power == 2:
         return squares
     zero, overflows = squares == 0, squares > (torch.finfo(x.dtype).max / max(power, 1)) ** min(2 / power, 1)
@@ -39,6 +46,21 @@ def _squared_lengths(differences: Tensor) -> Tensor:
     largest = torch.finfo(differences.dtype).max
     finite = differences.clamp(-largest, largest)
     return (finite * finite).sum(-1)
+
+
+def _differences(x: Tensor, y: Tensor) -> Tensor:
+    """`(batch, dim, n, m)`, since operations run fastest along a long last axis."""
+    return x.mT.contiguous()[..., None] - y.mT.contiguous()[..., None, :]
+
+
+def _by_differences(x: Tensor, y: Tensor) -> list[Tensor]:
+    return [_differences(x, y).square_().sum(1)]
+
+
+def _pull_differences(inputs: Sequence[Tensor], upstream: Sequence[Tensor], needs: Sequence[bool]) -> Gradients:
+    largest = torch.finfo(inputs[0].dtype).max
+    pulls = _differences(*inputs).clamp(-largest, largest) * upstream[0][:, None]
+    return 2 * pulls.sum(3).mT if needs[0] else None, -2 * pulls.sum(2).mT if needs[1] else None
 
 
 def _checked_product(x: Tensor, y: Tensor) -> list[Tensor]:

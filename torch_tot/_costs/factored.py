@@ -2,7 +2,8 @@
 
 import math
 import operator
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import reduce
 from typing import Any
 
@@ -17,19 +18,29 @@ from .._base.tensors import (
     common_device,
     flatten_batch,
     floating_dtype,
+    pack,
     result_dtype,
+    slices,
     working_dtype,
 )
+from .._contraction.forest import Forest, find_blocks
 from .._contraction.messages import spread_over
 from .._contraction.tree import Scope, plan_blocks
 from .._problem.cost import Cost, Structured
+from .clouds import STORED_ENTRIES
+from .dense import Dense
+from .glued import Glued, Stack
 from .network import Network
+
+# A factor of at most this many entries, over the whole batch, is copied for each item that shares it, to be stacked.
+_SMALL_COPY = 2**14
 
 
 class FactoredCost(Structured):
     """The cost `C(i_0, ..., i_{d-1}) = Σ factors`, solved exactly without building it.
 
     A sweep takes `O(d·n²)` on a tree of two-way factors, `O(d·n³)` on a cycle and `O(n^d)` on a complete graph.
+    Without `rho`, the problem splits at every axis that disconnects the factors, so a tree is a batch of its edges.
 
     Args:
         factors: Maps a tuple of distinct axes to a tensor `(*batch, n_a, n_b, ...)` whose last axes are those, in that
@@ -65,7 +76,7 @@ class FactoredCost(Structured):
         self._batch = broadcast_batch({f"factors[{k}]": f.shape[: -len(k)] for k, f in self._factors.items()})
 
     def __repr__(self) -> str:
-        return f"FactoredCost({len(self._factors)} factors over {max(self._sizes) + 1} axes, batch={self._batch})"
+        return f"FactoredCost({len(self._keys())} factors over {max(self._sizes) + 1} axes, batch={self._batch})"
 
     def dense(self) -> Tensor:
         """The whole tensor, `(*batch, n_0, ..., n_{d-1})`. An axis that no factor names has size 1."""
@@ -77,13 +88,17 @@ class FactoredCost(Structured):
             "Pass the FactoredCost itself to solve",
         )
         dtype = result_dtype([self._dtype])
-        terms = [spread_over(factor.to(dtype), scope, range(len(sizes))) for scope, factor in self._sorted(self._batch)]
+        factors = self._sorted(self._batch, self._keys())
+        terms = [spread_over(factor.to(dtype), scope, range(len(sizes))) for scope, factor in factors]
         return reduce(torch.add, terms).reshape(*self._batch, *sizes)
 
-    def _sorted(self, batch: Shape) -> list[tuple[Scope, Tensor]]:
-        """The factors on a flat batch, with their axes in increasing order."""
+    def _keys(self) -> list[Scope]:
+        return list(self._factors)
+
+    def _sorted(self, batch: Shape, keys: Sequence[Scope]) -> list[tuple[Scope, Tensor]]:
+        """Some factors on a flat batch, with their axes in increasing order."""
         found = []
-        for key, factor in self._factors.items():
+        for key, factor in ((key, self._factors[key]) for key in keys):
             scope, flat = tuple(sorted(key)), flatten_batch(factor, batch, len(key), share=True)
             found.append((scope, flat if scope == key else flat.permute(0, *(1 + key.index(axis) for axis in scope))))
         return found
@@ -97,19 +112,76 @@ class FactoredCost(Structured):
         return self._batch, [self._sizes.get(axis) for axis in range(axes)]
 
     def _bind(self, batch: Shape, sizes: Shape, device: torch.device) -> Cost:
-        dtype = working_dtype(device)
-        factors = [(scope, factor.to(device, dtype)) for scope, factor in self._sorted(batch)]
-        free = [axis for axis in range(len(sizes)) if axis not in self._sizes]
-        factors += [((axis,), torch.zeros(1, sizes[axis], dtype=dtype, device=device)) for axis in free]
-        homes, tree = plan_blocks(sizes, tuple(scope for scope, _ in factors))
+        return self._network(self._keys(), range(len(sizes)), batch, sizes, device)
+
+    def _network(
+        self, keys: Sequence[Scope], axes: Sequence[int], batch: Shape, sizes: Shape, device: torch.device
+    ) -> Network:
+        """The sum of some factors, over these of the problem's axes."""
+        dtype, rank = working_dtype(device), {axis: position for position, axis in enumerate(axes)}
+        free = [axis for axis in axes if axis not in self._sizes]
+        scopes = tuple(tuple(sorted(rank[axis] for axis in key)) for key in (*keys, *zip(free)))
+        homes, tree = plan_blocks(tuple(sizes[axis] for axis in axes), scopes)
         Network.check_size(tree, math.prod(batch))
+        factors = [factor.to(device, dtype) for _, factor in self._sorted(batch, keys)]
+        factors += [torch.zeros(1, sizes[axis], dtype=dtype, device=device) for axis in free]
         blocks: dict[Scope, Tensor] = {}
-        keys: dict[Scope, list[str]] = {}
-        for (scope, factor), home, key in zip(factors, homes, [*self._factors, *free]):
+        names: dict[Scope, list[str]] = {}
+        for scope, factor, home, key in zip(scopes, factors, homes, [*keys, *free]):
             term = factor if scope == home else spread_over(factor, scope, home)
             blocks[home] = blocks[home] + term if home in blocks else term
-            keys.setdefault(home, []).append(str(key))
-        return Network(tree, list(blocks.values()), [f"cost's factor {' or '.join(named)}" for named in keys.values()])
+            names.setdefault(home, []).append(str(key))
+        return Network(tree, list(blocks.values()), [f"cost's factor {' or '.join(named)}" for named in names.values()])
+
+    def _forest(self, axes: int) -> Forest | None:
+        """The blocks that the factors split into; `None` if there is nothing to split."""
+        forest = find_blocks(axes, tuple(self._keys()))
+        return forest if forest.blocks and len(forest.blocks[0].axes) < axes else None
+
+    def _glued(self, forest: Forest, batch: Shape, sizes: Shape, device: torch.device, narrow: float) -> Glued:
+        """The factors over several axes. Distances up to `narrow` need not be written out."""
+        keys, alone, stacks = self._keys(), {}, []
+        for index, block in enumerate(forest.blocks):
+            if len(block.factors) == 1:
+                alone[index] = keys[block.factors[0]]
+            else:
+                network = self._network([keys[factor] for factor in block.factors], block.axes, batch, sizes, device)
+                stacks.append(Stack(network, [index], [tensor[:, None] for tensor in network.tensors]))
+        return Glued(sizes, forest, [*self._stacks(alone, batch, device, narrow), *stacks])
+
+    def _stacks(self, keys: Mapping[int, Scope], batch: Shape, device: torch.device, narrow: float) -> Iterable[Stack]:
+        """The blocks that are one factor each, which has the key given for it."""
+        # The same tensor on several edges, in the same order, is one source.
+        sources = {block: (id(self._factors[key]), *map(sorted(key).index, key)) for block, key in keys.items()}
+        count, uses = math.prod(batch), Counter(sources.values())
+        factors = {block: factor for block, (_, factor) in zip(keys, self._sorted(batch, list(keys.values())))}
+        kinds: dict[Hashable, list[int]] = {}
+        for block, factor in factors.items():
+            is_large = count * math.prod(factor.shape[1:]) > _SMALL_COPY
+            stays_shared = is_large and len(factor) == 1 and (count > 1 or uses[sources[block]] > 1)
+            kinds.setdefault(sources[block] if stays_shared else (factor.shape, factor.dtype), []).append(block)
+        for blocks in kinds.values():
+            first = factors[blocks[0]]
+            dtype = first.dtype if first.dtype in (torch.float32, working_dtype(device)) else working_dtype(device)
+            is_shared = len(first) == 1 and len({sources[block] for block in blocks}) == 1
+            for some in in_batches(blocks, count * math.prod(first.shape[1:])):
+                own = [factors[block].to(device, dtype) for block in (some[:1] if is_shared else some)]
+                yield Stack(Dense(own[0]), some, [own[0][:, None] if len(own) == 1 else torch.stack(own, 1)])
+
+    def _on_single_axes(self, batch: Shape, like: Tensor) -> Tensor | None:
+        """The factors over one axis, packed `like` the weights; `None` if there are none."""
+        found = {scope[0]: factor for scope, factor in self._sorted(batch, [k for k in self._keys() if len(k) == 1])}
+        if not found:
+            return None
+        nothing = torch.zeros(like.shape[-1], dtype=like.dtype, device=like.device)
+        vectors = [found.get(axis, nothing).to(like.device, like.dtype) for axis in range(like.shape[1])]
+        packed = pack([vector.expand(len(like), -1) for vector in vectors])
+        return torch.nn.functional.pad(packed, (0, like.shape[-1] - packed.shape[-1]))
+
+
+def in_batches(blocks: Sequence[int], entries: int) -> list[Sequence[int]]:
+    """Runs of blocks of so many entries each, few enough to be written out together."""
+    return [blocks[part] for part in slices(len(blocks), STORED_ENTRIES // entries)]
 
 
 def _axes(key: Any) -> tuple[int, ...]:

@@ -60,7 +60,7 @@ class Network(Cost):
         return total.reshape(len(total), *self.sizes)
 
     def field(self, logs: Sequence[Tensor], eps: Tensor) -> Field:
-        return _NetworkField(self.tree, [exponents(tensor, eps) for tensor in self.tensors], logs)
+        return NetworkField(self.tree, [exponents(tensor, eps) for tensor in self.tensors], logs)
 
     def effort(self, batch: int) -> Effort:
         fixed, each = self.tree.sweep_time
@@ -90,7 +90,9 @@ class Network(Cost):
         return mirrored and tree.axes == 2 and all(torch.equal(tensor, tensor.mT) for tensor in self.tensors)
 
 
-class _NetworkField(Field):
+class NetworkField(Field):
+    """The reductions of a network whose factors are given as their logarithms."""
+
     def __init__(self, tree: Tree, logits: Sequence[Tensor], logs: Sequence[Tensor]) -> None:
         super().__init__(logs)
         self._tree, self._logits = tree, logits

@@ -3,18 +3,35 @@
 import itertools
 import math
 import operator
-from collections.abc import Iterable, Sequence
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._base.checks import positive_number
-from .._base.limits import check_limit
+from .._base.limits import check_limit, limits
 from .._base.opaque import uncompiled
-from .._base.tensors import as_tensor, broadcast_batch, common_device, floating_dtype, result_dtype, working_dtype
+from .._base.tensors import (
+    Shape,
+    as_tensor,
+    broadcast_batch,
+    common_device,
+    flatten_batch,
+    floating_dtype,
+    result_dtype,
+    working_dtype,
+)
+from .._contraction.forest import Forest, find_blocks
+from .._contraction.tree import Scope
+from .._problem.cost import Cost
+from .clouds import FEW_DIMENSIONS, Clouds
+from .dense import Dense
 from .distances import distances
-from .factored import FactoredCost
+from .factored import FactoredCost, in_batches
+from .glued import Stack
 
 _GRAPHS = ("complete", "chain", "cycle", "star")
 
@@ -24,6 +41,8 @@ def pairwise_cost(
     points: Sequence[Any], graph: str | Iterable[tuple[int, int]] = "complete", power: float = 2
 ) -> FactoredCost:
     """The cost `Σ_{(a, b) in graph} ‖x_a − x_b‖₂**power` over one point from each cloud.
+
+    The points are copied. On a graph without cycles, memory is linear in them wherever their distances would not fit.
 
     Args:
         points: `d >= 2` clouds `(*batch, n_k, dim)`. Gradients reach them, and are 0 where two points coincide.
@@ -41,34 +60,117 @@ def pairwise_cost(
     clouds, batch = _clouds(points)
     edges = _edges(graph, len(clouds))
     power = positive_number(power, "power")
-    entries = math.prod(batch) * sum(clouds[a].shape[-2] * clouds[b].shape[-2] for a, b in edges)
-    check_limit("work_entries", entries, "The distances would have {} entries", "Use fewer points or edges")
-    factors: dict[tuple[int, ...], Tensor] = {}
-    terms = _edge_distances(clouds, edges, power)
-    for edge in edges:
-        factors[edge] = factors[edge] + terms[edge] if edge in factors else terms[edge]
-    for axis in set(range(len(clouds))).difference(*edges):
-        factors[axis,] = clouds[axis][..., :0].sum(-1)
-    cost = FactoredCost(factors)
     # The distances are in working precision, but results take the dtype of the points.
     dtypes = [dtype for cloud in points if (dtype := floating_dtype(cloud)) is not None]
-    cost._dtype = result_dtype(dtypes) if dtypes else None
+    cost = Pairwise(clouds, edges, power, batch, result_dtype(dtypes) if dtypes else None)
+    if cost._entries(batch) > limits.work_entries and not cost._is_forest():
+        remedy = "Use fewer points or edges, or a graph without cycles"
+        check_limit("work_entries", cost._entries(batch), "The distances would have {} entries", remedy)
     return cost
 
 
-def _edge_distances(
-    clouds: Sequence[Tensor], edges: Sequence[tuple[int, int]], power: float
-) -> dict[tuple[int, int], Tensor]:
-    """Edges between clouds of the same shapes are computed together, since small ones spend their time on dispatch."""
-    groups: dict[tuple[torch.Size, torch.Size], list[tuple[int, int]]] = {}
-    for a, b in dict.fromkeys(edges):
-        groups.setdefault((clouds[a].shape, clouds[b].shape), []).append((a, b))
-    found: dict[tuple[int, int], Tensor] = {}
-    for group in groups.values():
-        x, y = (torch.stack([clouds[end] for end in ends], -3) for ends in zip(*group))
-        together = distances(x, y, power)
-        found.update(zip(group, together.unbind(-3) if len(group) > 1 else [together.squeeze(-3)]))
-    return found
+class Pairwise(FactoredCost):
+    """Its factors are computed when they are needed. A cloud on no edge has a factor of zeros.
+
+    Clouds of one shape are kept as one tensor `(*batch, clouds, n, dim)`, since small ones cost mostly dispatch.
+    """
+
+    def __init__(
+        self, clouds: Sequence[Tensor], edges: Sequence[Scope], power: float, batch: Shape, dtype: torch.dtype | None
+    ) -> None:
+        kinds: dict[tuple[torch.Size, torch.dtype], list[int]] = {}
+        for axis, cloud in enumerate(clouds):
+            kinds.setdefault((cloud.shape, cloud.dtype), []).append(axis)
+        precise = working_dtype(clouds[0].device)
+        self._piles = [torch.stack([clouds[axis] for axis in axes], -3).to(precise) for axes in kinds.values()]
+        self._pile_of = {axis: pile for pile, axes in enumerate(kinds.values()) for axis in axes}
+        self._row_of = {axis: row for axes in kinds.values() for row, axis in enumerate(axes)}
+        self._repeats = dict(Counter(tuple(sorted(edge)) for edge in edges))
+        self._sizes = {axis: cloud.shape[-2] for axis, cloud in enumerate(clouds)}
+        self._power, self._batch, self._dtype = power, batch, dtype
+
+    def _source(self) -> tuple[torch.dtype | None, Tensor | None]:
+        return self._dtype, self._piles[0]
+
+    def _keys(self) -> list[Scope]:
+        return [*self._repeats, *zip(sorted(set(self._sizes).difference(*self._repeats)))]
+
+    def _entries(self, batch: Shape) -> int:
+        """How many distances there are on this batch."""
+        copies = 1 if math.prod(self._batch) == 1 else math.prod(batch)
+        return copies * sum(self._sizes[a] * self._sizes[b] for a, b in self._repeats)
+
+    def _is_forest(self) -> bool:
+        edges = tuple(self._repeats)
+        return len(edges) < len(self._sizes) and len(find_blocks(len(self._sizes), edges).blocks) == len(edges)
+
+    def _alike(self, keys: Sequence[Scope]) -> list[list[int]]:
+        """The positions of the keys whose factors can be computed together."""
+        kinds: dict[tuple[int, ...], list[int]] = {}
+        for position, key in enumerate(keys):
+            kinds.setdefault((self._repeats.get(key, 0), *map(self._pile_of.__getitem__, key)), []).append(position)
+        return list(kinds.values())
+
+    def _ends(self, keys: Sequence[Scope], batch: Shape) -> list[Tensor]:
+        """For keys that are alike, the clouds at each end, `(batch or 1, keys, n, dim)`."""
+        found = []
+        for axes in zip(*keys):
+            pile, rows = self._piles[self._pile_of[axes[0]]], [self._row_of[axis] for axis in axes]
+            chosen = pile if pile.shape[-3] == len(rows) == 1 else pile.index_select(-3, _index(rows, pile))
+            found.append(flatten_batch(chosen, batch, 3, share=True))
+        return found
+
+    def _written_out(self, keys: Sequence[Scope], batch: Shape) -> Tensor:
+        """The factors of keys that are alike, `(batch or 1, keys, ...)`."""
+        x, *others = self._ends(keys, batch)
+        if not others:
+            return x[..., :0].sum(-1)
+        found, repeats = distances(x, others[0], self._power), self._repeats[keys[0]]
+        return found if repeats == 1 else repeats * found
+
+    def _sorted(self, batch: Shape, keys: Sequence[Scope]) -> list[tuple[Scope, Tensor]]:
+        found: dict[int, Tensor] = {}
+        for positions in self._alike(keys):
+            together = self._written_out([keys[position] for position in positions], batch)
+            found.update(zip(positions, together.unbind(1) if len(positions) > 1 else [together.squeeze(1)]))
+        return [(key, found[position]) for position, key in enumerate(keys)]
+
+    def _bind(self, batch: Shape, sizes: Shape, device: torch.device) -> Cost:
+        if self._entries(batch) <= limits.work_entries or not self._is_forest():
+            return super()._bind(batch, sizes, device)
+        glued = self._glued(find_blocks(len(sizes), tuple(self._keys())), batch, sizes, device, narrow=0)
+        return glued.block_costs()[0] if len(sizes) == 2 else glued
+
+    def _forest(self, axes: int) -> Forest | None:
+        # Two clouds are a block of their own, which needs no matrix.
+        return find_blocks(axes, tuple(self._keys())) if axes == 2 else super()._forest(axes)
+
+    def _stacks(self, keys: Mapping[int, Scope], batch: Shape, device: torch.device, narrow: float) -> Iterable[Stack]:
+        keeps_points = self._entries(batch) > limits.work_entries or (narrow > 0 and self._is_within(narrow))
+        blocks, edges = list(keys), list(keys.values())
+        for positions in self._alike(edges):
+            first = edges[positions[0]]
+            for some in in_batches(positions, math.prod(batch) * self._sizes[first[0]] * self._sizes[first[1]]):
+                own, members = [edges[position] for position in some], [blocks[position] for position in some]
+                if keeps_points:
+                    stretch = self._repeats[first] ** (1 / self._power)
+                    x, y = (end if stretch == 1 else stretch * end for end in self._ends(own, batch))
+                    yield Stack(Clouds(x.detach()[:, 0], y.detach()[:, 0], self._power), members, [x, y])
+                else:
+                    matrices = self._written_out(own, batch)
+                    yield Stack(Dense(matrices.detach()[:, 0]), members, [matrices])
+
+    def _is_within(self, ceiling: float) -> bool:
+        """Whether the points have few dimensions and are finite, and no edge costs more than `ceiling`."""
+        dim = self._piles[0].shape[-1]
+        if dim > FEW_DIMENSIONS:
+            return False
+        low, high = torch.cat([pile.detach().flatten() for pile in self._piles]).aminmax()
+        return bool(max(self._repeats.values()) * ((high - low).square() * dim) ** (self._power / 2) <= ceiling)
+
+
+def _index(rows: list[int], like: Tensor) -> Tensor:
+    return torch.from_numpy(np.array(rows, np.int64)).to(like.device)
 
 
 def _clouds(points: Sequence[Any]) -> tuple[list[Tensor], tuple[int, ...]]:
@@ -80,7 +182,8 @@ def _clouds(points: Sequence[Any]) -> tuple[list[Tensor], tuple[int, ...]]:
         raise ValueError(f"points has {len(points)} clouds; expected at least 2.")
     named = {f"points[{k}]": cloud for k, cloud in enumerate(points)}
     device = common_device(named)
-    clouds = [as_tensor(cloud, name, device).to(working_dtype(device)) for name, cloud in named.items()]
+    clouds = [as_tensor(cloud, name, device) for name, cloud in named.items()]
+    clouds = [cloud if cloud.dtype == torch.float32 else cloud.to(working_dtype(device)) for cloud in clouds]
     for name, cloud in zip(named, clouds):
         if cloud.ndim < 2 or cloud.shape[-2] == 0:
             raise ValueError(
