@@ -20,7 +20,7 @@ OVERSIZED = {
     "tot.Grid((512, 512)).dense()": "dense_entries",
     "tot.solve(torch.zeros(1000, 1000), [uniform(10**5, 1000), None], eps=0)": "work_entries",
     "tot.solve(tot.pairwise_cost([torch.zeros(100, 2)] * 12), [None] * 12, eps=1)": "work_entries",
-    "tot.pairwise_cost([torch.zeros(10**5, 2)] * 2)": "work_entries",
+    "tot.pairwise_cost([torch.zeros(10**5, 2)] * 3)": "work_entries",
     "tot.pairwise_cost([torch.zeros(2000, 2)] * 300)": "work_entries",
     "tot.solve(tot.Grid((10**9,)), [None, None], eps=1)": "work_entries",
     "tot.solve(tot.Grid((128, 128)), [uniform(10**6, 128**2), None], eps=1)": "work_entries",
@@ -31,7 +31,7 @@ OVERSIZED = {
     "tot.set_distance(*uniform(2, 10**4, 64), tot.Grid((8, 8)), eps=1)": "work_entries",
     "tot.set_distance(*uniform(2, 2, 128**2), tot.Grid((128, 128)), eps=1, combine='max')": "work_entries",
     "tot.set_distance(*uniform(2, 10**4, 2, 400), tot.Grid(400), eps=1, combine='max', ordered=True)": "work_entries",
-    "tot.solve(chain(30, 30), [None] * 30, eps=0)": "lp_entries",
+    "tot.solve(tot.pairwise_cost([torch.zeros(30, 2)] * 30, 'cycle'), [None] * 30, eps=0)": "lp_entries",
     "tot.solve(tot.Grid((512, 512)), [None, None], eps=0)": "work_entries",
     "tot.set_distance(*uniform(2, 4, 64), tot.Grid((8, 8)), eps=0, combine='max')": "lp_entries",
     "tot.set_distance(*uniform(2, 20, 4), tot.Grid((4,)), eps=1, combine='max')": "permuted_members",
@@ -46,7 +46,7 @@ report = {"modules": sorted(sys.modules)}
 torch.set_num_threads(1)
 chain = lambda axes, bins: tot.FactoredCost({(k, k + 1): torch.zeros(bins, bins) for k in range(axes - 1)})
 uniform = lambda *shape: torch.full((1,), 1 / shape[-1]).expand(shape)
-tot.solve(chain(3, 100), [None] * 3, eps=1)
+tot.solve(chain(9, 100), [None] * 9, eps=1)
 tot.solve(tot.Grid((20, 20)), [None, None], eps=1)  # Compiling takes memory of its own.
 if sys.platform == "linux":
     with open("/proc/self/statm") as usage:
@@ -93,7 +93,7 @@ SETS = torch.eye(3)
     [
         ("dense_entries", 48, lambda: tot.solve(torch.zeros(2, 2, 3, 4), [None] * 3, eps=1).plan(), "marginal"),
         ("dense_entries", 36, lambda: tot.Grid((2, 3)).dense(), "Grid itself"),
-        ("work_entries", 90, lambda: tot.pairwise_cost([torch.zeros(9, 1), torch.zeros(10, 1)]), "fewer points"),
+        ("work_entries", 75, lambda: tot.pairwise_cost([torch.zeros(5, 1)] * 3), "fewer points"),
         ("lp_entries", 24, lambda: tot.solve(torch.zeros(2, 3, 4), [None] * 3, eps=0), "approximate"),
         ("permuted_members", 3, lambda: tot.set_distance(SETS, SETS, SETS, eps=1, combine="max"), "ordered=True"),
     ],

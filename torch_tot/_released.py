@@ -7,6 +7,7 @@ import torch
 from ._contraction import tree
 from ._costs.factored import FactoredCost
 from ._costs.grid import Grid
+from ._costs.pairwise import Pairwise
 from ._costs.points import Points
 from ._problem import problem
 from ._problem.outcome import Outcome
@@ -23,4 +24,4 @@ def keep_released_paths() -> None:
     sys.modules["torch_tot._costs.tree"] = tree
     vars(loop)["Outcome"] = Outcome
     vars(approximate)["Approximation"] = approximate.Certificate
-    torch.serialization.add_safe_globals([*SAFE_TO_LOAD])
+    torch.serialization.add_safe_globals([*SAFE_TO_LOAD, Pairwise])

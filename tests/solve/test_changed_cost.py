@@ -22,8 +22,8 @@ def test_a_fused_optimiser_step_is_noticed(dtype, size):
 
 
 def test_a_factor_changed_through_numpy_is_noticed():
-    factor = torch.rand(3, 3, dtype=torch.float64)
-    solution = tot.solve(tot.FactoredCost({(0, 1): factor.clone(), (2, 1): factor}), [None] * 3, eps=0.1)
+    factor = torch.rand(4, 3, dtype=torch.float64)  # Factors of one shape would be stacked, which copies them.
+    solution = tot.solve(tot.FactoredCost({(0, 1): factor[:3].clone(), (2, 1): factor}), [None] * 3, eps=0.1)
     factor.numpy()[0, 1] += 1
     with pytest.raises(RuntimeError, match="modified in place"):
         solution.log_marginal(0, 2)

@@ -13,12 +13,13 @@ from .._problem.problem import Problem
 from .._problem.survey import prepare
 from .._solvers.loop import Progress
 from .engine import Engine
-from .evaluate import evaluate, evaluate_nothing
+from .evaluate import Evaluated, evaluate, evaluate_nothing
 from .exact import check_exact_size
-from .inputs import as_eps, check_eps, read_init, read_inputs
+from .inputs import Inputs, as_eps, check_eps, read_init, read_inputs
 from .options import Options
 from .rho import read_rho
 from .solution import Solution, Source
+from .split import evaluate_split, forest_of
 
 
 @uncompiled
@@ -71,28 +72,36 @@ def solve(
     options = Options(method, grad, tol, max_iter, normalize, on_failure, callback)
     exact = check_eps(eps)
     inputs = read_inputs(cost, marginals)
-    if exact:
-        check_exact_size(inputs.cost, inputs.sizes, math.prod(inputs.batch))
     engine = Engine(options, inputs.dtype, exact, coarsest_dtype(marginals) if exact else None)
     prices = read_rho(rho, len(inputs.sizes), options, exact, inputs.device)
+    forest = forest_of(engine, inputs) if prices is None else None
+    if exact and forest is None:
+        check_exact_size(inputs.cost, inputs.sizes, math.prod(inputs.batch))
     weights = inputs.weights(normalize) if prices is None or normalize else inputs.masses()
-    problem = _owned(Problem(inputs.bound_cost(), weights, as_eps(eps, inputs.device), prices))
-    if math.prod(inputs.batch) == 0:
-        outputs, value, status, offset, shifts = evaluate_nothing(problem)
+    if forest is None:
+        problem = _owned(Problem(inputs.bound_cost(), weights, as_eps(eps, inputs.device), prices))
+        evaluated, backend = _evaluate_whole(engine, inputs, problem, init), engine.backend(problem)
     else:
-        problem, survey = prepare(problem, inputs.batch, levels_slices=True)
-        start = None if init is None else partial(read_init, init, inputs, survey)
-        outputs, value, status, offset, shifts = evaluate(engine, problem, survey, inputs.namer(), start=start)
+        evaluated, backend = evaluate_split(engine, inputs, forest, weights, as_eps(eps, inputs.device), init)
+    outputs, value, status, offset, shifts = evaluated
     source = Source(outputs, offset, inputs.batch, inputs.dtype, shifts)
     return Solution(
         value=source.shaped(value),
         converged=engine.report(status, partial(batch_item, batch=inputs.batch)).reshape(inputs.batch),
         error=source.shaped(status.error),
         iterations=status.iterations.reshape(inputs.batch),
-        backend=engine.backend(problem),
+        backend=backend,
         _source=source,
         _flat_value=value.clone(),
     )
+
+
+def _evaluate_whole(engine: Engine, inputs: Inputs, problem: Problem, init: Sequence[ArrayLike] | None) -> Evaluated:
+    if math.prod(inputs.batch) == 0:
+        return evaluate_nothing(problem)
+    problem, survey = prepare(problem, inputs.batch, levels_slices=True)
+    start = None if init is None else partial(read_init, init, inputs, survey)
+    return evaluate(engine, problem, survey, inputs.namer(), start=start)
 
 
 def _owned(problem: Problem) -> Problem:
