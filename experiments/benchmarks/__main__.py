@@ -8,6 +8,8 @@ from experiments.benchmarks import plot, record, timing
 from experiments.benchmarks.suites import (
     barycentres,
     beside_peers,
+    chains,
+    clouds,
     efficiency,
     exact,
     grids,
@@ -44,6 +46,8 @@ SUITES = {
         grids.growth,
         grids.lines,
         exact.exact,
+        chains.chains,
+        clouds.clouds,
         barycentres.barycentres,
         operations.operations,
     )
