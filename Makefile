@@ -13,7 +13,7 @@ test: $(VENV)/.has-experiments $(VENV)/.has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/python -m pytest
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
 
 # The library's tests on the oldest releases that pyproject.toml allows. The others need packages beyond the library's.
 test-floors: $(FLOORS)/.has-floors

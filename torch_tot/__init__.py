@@ -21,7 +21,7 @@ from ._toolbox.scaling import Scaling, scale_tensor
 
 _keep_released_paths()
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Certificate",

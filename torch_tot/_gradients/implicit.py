@@ -31,10 +31,8 @@ _TOO_HIGH = (
 class Reader(Protocol):
     """A solver that gives empty bins their potentials itself, and may have a quicker way to the plans."""
 
-    def gradients(
-        self, problem: Problem, potentials: Tensor, upstream: Tensor, needs: Sequence[bool]
-    ) -> list[Tensor] | None:
-        """As `Evaluator.gradients`, or `None`. Only the tensors that it `needs` must have theirs."""
+    def gradients(self, problem: Problem, potentials: Tensor, upstream: Tensor) -> list[Tensor] | None:
+        """As `Evaluator.gradients`, or `None`."""
 
 
 @dataclass(frozen=True)
@@ -129,22 +127,22 @@ def _value_gradients(rules: _Rules, needs: Sequence[bool], *tensors: Tensor) -> 
         found[0] = in_weights * per_item(upstream * eps, potentials)
     of_the_plan = slice(1, 2 + len(problem.cost.tensors))
     if any(needs[of_the_plan]):
-        found[of_the_plan] = _plan_gradients(rules, problem.constrained(), potentials, upstream, needs[of_the_plan])
+        found[of_the_plan] = _plan_gradients(rules, problem.constrained(), potentials, upstream, needs[1])
     return [gradient for gradient, need in zip(found, needs) if need]
 
 
 def _plan_gradients(
-    rules: _Rules, given: Problem, potentials: Tensor, upstream: Tensor, needs: Sequence[bool]
+    rules: _Rules, given: Problem, potentials: Tensor, upstream: Tensor, needs_eps: bool
 ) -> list[Tensor]:
     """The gradients in eps and in each of the cost's tensors."""
-    eps, costs, needs_eps = given.eps, given.cost.tensors, needs[0]
+    eps, costs = given.eps, given.cost.tensors
     spread_out = [t.expand(len(eps), *t.shape[1:]) if len(t) < len(eps) else t for t in costs]
     problem, differentiable = Problem(given.cost.with_tensors(spread_out), given.weights, eps), torch.is_grad_enabled()
     slopes = None
     if differentiable:
         slopes = exact_gradients(problem, potentials, upstream)
     elif rules.reader is not None and not needs_eps:
-        slopes = rules.reader.gradients(problem, potentials, upstream, needs[1:])
+        slopes = rules.reader.gradients(problem, potentials, upstream)
     if slopes is None:
         # The KL term is a difference of two terms that grow as 1/eps, so it needs all the digits.
         evaluator = Evaluator(problem, 0.0 if needs_eps else rules.accuracy)

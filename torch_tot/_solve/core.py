@@ -144,9 +144,7 @@ class Core:
         found = api.match_sets(ground, histograms, items, self.goal(2), threads(), tables)
         return Matched(tables.partners, _outcome(found)) if tables.is_possible.all() else None
 
-    def gradients(
-        self, problem: Problem, potentials: Tensor, upstream: Tensor, needs: Sequence[bool]
-    ) -> list[Tensor] | None:
+    def gradients(self, problem: Problem, potentials: Tensor, upstream: Tensor) -> list[Tensor] | None:
         """The gradient of `Σ upstream·value` in the cost's tensors; `None` if the core has no short way to it."""
         cost, matrices = problem.cost, problem.cost.as_matrices()
         has_points = isinstance(cost, Clouds) and cost.tensors[0].shape[2] <= FEW_DIMENSIONS
