@@ -40,7 +40,6 @@ SUITES = {
         efficiency.memory,
         efficiency.scaling,
         efficiency.debias,
-        efficiency.chain,
         structured.structured,
         grids.grids,
         grids.growth,

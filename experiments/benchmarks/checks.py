@@ -56,12 +56,10 @@ def unbalanced_error(problem: Problem, plan: Tensor) -> float:
     return plan_error(plan, [first * balance, second / balance]) / float(max(plan.sum(), a.sum(), b.sum()))
 
 
-def ring_error(problem: Problem, scalings: Sequence[Tensor], *, closed: bool) -> float:
-    """Multiplies transfer matrices along a chain of clouds, or round a cycle if `closed`."""
+def ring_error(problem: Problem, scalings: Sequence[Tensor]) -> float:
+    """Multiplies transfer matrices round a cycle of clouds."""
     points = [x.double() for x in problem.inputs]
     kernels = [torch.exp(-squared_distances(x, y) / problem.eps) for x, y in zip(points, points[1:] + points[:1])]
-    if not closed:
-        kernels[-1] = torch.ones_like(kernels[-1])
     steps = [g.exp()[:, None] * kernel for g, kernel in zip(scalings, kernels)]
     before = [torch.eye(len(points[0]), dtype=torch.float64)]
     for step in steps[:-1]:

@@ -19,7 +19,7 @@ def solve(
 
     Args:
         problem: Its clouds go through `tot.pairwise_cost`.
-        graph: Which clouds the cost joins.
+        graph: Which clouds the cost joins: "complete" or "cycle".
         dense: Whether to build the clouds' cost tensor, on the clock, and hand that over instead.
         library: This release or an earlier one.
         **options: Passed on, for the rows that compare options.
@@ -40,21 +40,21 @@ def solve(
         if graph == "complete":
             error = checks.dense_error(problem, scalings)
         else:
-            error = checks.ring_error(problem, scalings, closed=graph == "cycle")
+            error = checks.ring_error(problem, scalings)
         return Answer(solution.value.detach(), list(gradients), error)
 
     return Entry(call, inspect)
 
 
 def set_call(
-    first: Tensor, second: Tensor, ground: Any, *, library: Any = tot, **options: Any
+    first: Tensor, second: Tensor, ground: Any, *, library: Any = tot, in_both: bool = True, **options: Any
 ) -> Callable[[], tuple[Tensor, list[Tensor]]]:
-    """Returns a call of `tot.set_distance` that gives the distances and their gradients in both sets."""
-    sets = [first.detach().requires_grad_(), second.detach().requires_grad_()]
+    """Returns a call of `tot.set_distance` that gives the distances and their gradients, by default `in_both` sets."""
+    sets = [first.detach().requires_grad_(), second.detach().requires_grad_(in_both)]
 
     def call() -> tuple[Tensor, list[Tensor]]:
         distance = library.set_distance(sets[0], sets[1], ground, tol=TOL, **options)
-        return distance.detach(), list(torch.autograd.grad(distance.sum(), sets))
+        return distance.detach(), list(torch.autograd.grad(distance.sum(), sets[: 1 + in_both]))
 
     return call
 

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._base.aliases import ArrayLike
 from .._base.limits import check_limit
 from .._base.tensors import (
     Shape,
@@ -54,7 +55,7 @@ class FactoredCost(Structured):
         tensor(13.1781)
     """
 
-    def __init__(self, factors: Mapping[tuple[int, ...], Any]) -> None:
+    def __init__(self, factors: Mapping[tuple[int, ...], ArrayLike]) -> None:
         if not isinstance(factors, Mapping):
             raise TypeError(f"factors must be a dict such as {{(0, 1): matrix}}, not {type(factors).__name__}.")
         if not factors:

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._base.aliases import ArrayLike, Graph
 from .._base.checks import positive_number
 from .._base.limits import check_limit, limits
 from .._base.opaque import uncompiled
@@ -38,7 +39,7 @@ _GRAPHS = ("complete", "chain", "cycle", "star")
 
 @uncompiled
 def pairwise_cost(
-    points: Sequence[Any], graph: str | Iterable[tuple[int, int]] = "complete", power: float = 2
+    points: Sequence[ArrayLike], graph: Graph | Iterable[tuple[int, int]] = "complete", power: float = 2
 ) -> FactoredCost:
     """The cost `Σ_{(a, b) in graph} ‖x_a − x_b‖₂**power` over one point from each cloud.
 

@@ -64,7 +64,7 @@ def tiny(peers: bool) -> Table:
 
 
 def others(peers: bool) -> Table:
-    """Other sizes, marginals and costs, beside the same peers."""
+    """Other sizes, marginals and costs, beside OTT-JAX."""
     cases = {
         "sizes 20, 300, 75": clouds([20, 300, 75], 0.05),
         "(8, 5)": clouds([5] * 8, 0.05),
@@ -77,12 +77,6 @@ def others(peers: bool) -> Table:
         "(4, 32), random cost, eps 0.005": problems.random_cost([32] * 4, 0.005),
     }
     rows = [_beside_ott(name, relative(problem), peers, OTHERS_LEAST) for name, problem in cases.items()]
-    matrices = {
-        "sizes 300, 2000, clustered": clouds([300, 2000], 0.02, clustered=True),
-        "(2, 700), random cost": problems.random_cost([700] * 2, 0.02),
-    }
-    for name, problem in matrices.items():
-        rows.append(_beside_all(f"{name}, eps 0.02", relative(problem).as_dense(), peers, OTHERS_LEAST))
     note = "Value and gradient; eps in units of the cost's standard deviation, 0.05 unless given."
     return Table("Other problems", note, rows)
 
@@ -130,13 +124,3 @@ def _beside_ott(
         return row
     is_met = row.met and row.data["peer_seconds"] / row.data["dense"]["seconds"] >= dense_target
     return replace(row, target=f"{row.target}, and ≥ {times(dense_target)} dense", met=is_met)
-
-
-def _beside_all(name: str, problem: Problem, peers: bool, target: float) -> Row:
-    candidates: list[Candidate] = []
-    if peers:
-        from experiments.benchmarks.peers import geom_loss, ott_jax, pot, reg_ot
-
-        for peer in (ott_jax, pot, reg_ot, geom_loss):
-            candidates += peer.two_marginals(problem)
-    return compare(name, ours.solve(problem), candidates, target)

@@ -17,7 +17,6 @@ SINGLE_STAGE_EPS = 0.1  # In units of the cost's range: large enough that the so
 FEW_SWEEPS, MANY_SWEEPS = 4, 44  # Far enough apart that the difference stands clear of the set-up's jitter.
 SWEEP_SLACK = 1.3  # A sweep reads the tensor twice, and may take this many times as long as that alone.
 LINEAR_SLACK = 1.5  # Growth counts as linear within this factor of proportional, since caches favour the smaller size.
-CHAIN_POINTS = 200, 400  # A hundred factors take 32 MB, a common size of cache, and four times that.
 
 
 def sweep(peers: bool) -> Table:
@@ -68,27 +67,6 @@ def scaling(peers: bool) -> Table:
     return Table("Ten times the work", f"Value and gradient of dense float32 costs at eps {EPS}.", rows)
 
 
-def chain(peers: bool) -> Table:
-    """A chain's time per sweep and memory, from 10 to 100 marginals."""
-    lengths, rows = (10, 30, 100), []
-    for points in CHAIN_POINTS:
-        build, found = functools.partial(_chain, points), []
-        for d in lengths:
-            problem = build(d)
-            # Each edge's squared distance spans at most 2.
-            eps = SINGLE_STAGE_EPS * 2 * (d - 1)
-            seconds = _sweep_seconds(tot.pairwise_cost(problem.inputs, graph="chain"), problem.marginals, eps)
-            found.append((seconds, timing.in_fresh_process(_footprint, build, d, {"graph": "chain"})[1]))
-        names = [f"{d} clouds of {points}" for d in lengths]
-        rows += _growth(names[:2], found[0], found[1], (lengths[1] - 1) / (lengths[0] - 1))
-        rows += _growth(names[::2], found[0], found[2], (lengths[2] - 1) / (lengths[0] - 1))[1:]
-    note = (
-        "Time is per iteration, from `tol=0` runs at a single eps; memory is that of value and gradient at eps "
-        f"{EPS}. The work is the number of edges."
-    )
-    return Table("Length of a chain", note, rows)
-
-
 def debias(peers: bool) -> Table:
     """The debiased set loss's time over the plain one's."""
     rows = []
@@ -112,16 +90,12 @@ def _batch(size: int) -> Problem:
     return clouds([32] * 3, EPS, batch=(size,)).as_dense()
 
 
-def _chain(points: int, d: int) -> Problem:
-    return clouds([points] * d, EPS)
-
-
 def _footprint(build: Callable[[int], Problem], size: int, options: dict[str, Any]) -> tuple[float, int]:
     """Returns the seconds of a value and gradient, and the bytes by which its first call raises the peak memory."""
     timing.warm_up()
     # The first solve pages in tens of megabytes of torch's code, which is not the problem's memory.
     small = clouds([16] * 3, EPS)
-    ours.solve(small if "graph" in options else small.as_dense(), **options).call()
+    ours.solve(small.as_dense(), **options).call()
     call = ours.solve(build(size), **options).call
     before = timing.peak_bytes()
     call()

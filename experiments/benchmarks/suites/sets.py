@@ -59,8 +59,9 @@ def training(peers: bool) -> Table:
         rival = Candidate(f"torch_tot {released.VERSION}", functools.partial(_of_the_release, entry))
         rows.append(compare(name, entry(tot), [rival] if peers else [], target))
     note = (
-        "Value and gradient; the sets are digits on a `Grid`, debiased, at eps 1. Their error is that of the pairs "
-        "with equal indices under `debias=False`, whose gradients are the potentials. The last row is the median of "
+        "Value and gradient, which targets do not get; the sets are digits on a `Grid`, debiased, at eps 1. Their "
+        "error is that of the pairs with equal indices under `debias=False`, whose gradients are the potentials. The "
+        "last row is the median of "
         f"{TRAINING_STEPS} steps of the demo's network, timed between its own operations."
     )
     return Table("In training", note, [*rows, _inside_a_loop(pairs, peers)])
@@ -96,7 +97,9 @@ def _blurred(digits: Tensor) -> Tensor:
 
 def _debiased(problem: SetProblem, as_table: bool, library: Any) -> Entry:
     first = problem.first[:, None] if as_table else problem.first
-    call = ours.set_call(first, problem.second, library.Grid(DIGITS), library=library, eps=problem.eps)
+    call = ours.set_call(
+        first, problem.second, library.Grid(DIGITS), library=library, in_both=as_table, eps=problem.eps
+    )
 
     def inspect(result: tuple[Tensor, list[Tensor]]) -> Answer:
         plain = ours.set_loss(problem, library)

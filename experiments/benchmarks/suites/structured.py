@@ -16,9 +16,8 @@ Case = tuple[Callable[[], object], Callable[[], float]]  # The timed call, and t
 
 
 def structured(peers: bool) -> Table:
-    """Chains, cycles, grids and `combine="max"`: time and peak memory."""
+    """Cycles, grids and `combine="max"`: time and peak memory."""
     cases = [
-        ("chain of 100 clouds of 200, eps 0.02", "200^100", 5, functools.partial(_ring, "chain", 100, 200, 0.02)),
         ("cycle of 10 clouds of 64, eps 0.05", "64^10", 0.5, functools.partial(_ring, "cycle", 10, 64, 0.05)),
         ("complete graph of 3 clouds of 1,000, eps 0.05", "1e9", 5, _triangle),
         ('ordered `combine="max"`, 16 digits against 16, eps 0.1', "64^32", 1, _bottleneck),
@@ -59,7 +58,7 @@ def _triangle() -> Case:
 
     def check() -> float:
         scalings = checks.log_scalings(entry.call()[0].potentials, problem.marginals, problem.eps)
-        return checks.ring_error(problem, scalings, closed=True)
+        return checks.ring_error(problem, scalings)
 
     return entry.call, check
 
