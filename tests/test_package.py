@@ -51,7 +51,9 @@ def files(root, pattern):
 
 def test_the_wheel_holds_the_library_and_nothing_else(unpacked):
     assert {path.name for path in unpacked.iterdir()} == {"torch_tot", METADATA}
-    assert files(unpacked, "*") == files(ROOT, "*.py") | {"torch_tot/py.typed"}
+    assert {name for name in files(unpacked, "*") if "__pycache__" not in name} == files(ROOT, "*.py") | {
+        "torch_tot/py.typed"
+    }
 
 
 def test_the_wheel_states_its_version_and_needs_no_extra(unpacked):
@@ -65,7 +67,9 @@ def test_the_readme_example_runs_from_the_wheel(unpacked, tmp_path):
     report = "import sys, torch_tot\nprint(torch_tot.__file__, *sys.modules, sep='|')\n"
     script = tmp_path / "example.py"
     script.write_text(examples(ROOT / "README.md")[0] + report, encoding="utf-8")
-    printed = run("-B", script, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(unpacked)})
+    printed = run(
+        "-B", script, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(unpacked), "TORCH_TOT_BACKEND": "compiled"}
+    )
     origin, *modules = printed.splitlines()[-1].split("|")
     assert Path(origin) == unpacked / "torch_tot" / "__init__.py"
     assert not {"lightning", "pytorch_lightning", "sklearn", "matplotlib", "experiments"} & set(modules)

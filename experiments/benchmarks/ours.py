@@ -37,10 +37,7 @@ def solve(
         if problem.rho is not None:
             return Answer(solution.value.detach(), list(gradients), checks.unbalanced_error(problem, gradients[0]))
         scalings = checks.log_scalings(solution.potentials, problem.marginals, problem.eps)
-        if graph == "complete":
-            error = checks.dense_error(problem, scalings)
-        else:
-            error = checks.ring_error(problem, scalings)
+        error = (checks.dense_error if graph == "complete" else checks.ring_error)(problem, scalings)
         return Answer(solution.value.detach(), list(gradients), error)
 
     return Entry(call, inspect)

@@ -84,6 +84,7 @@ def rank(number, store):
 def interrupted():
     """Solves that would take days, each of which gets a Ctrl-C. They end at all only if it is seen."""
     torch.set_num_threads(2)
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A job in the background starts with it ignored.
     before, ended = loss(), []
     endless = {"eps": 1e-3, "tol": 0, "max_iter": 10**12}
     for shape in [(20, 20), (6, 30, 30), (600, 600)]:
