@@ -55,6 +55,16 @@ def check_optimal(case, tensor, marginals, potentials, value, paid):
     assert case.kind != "blocks" or value <= 1
 
 
+def charge_for_missed_mass(tensor, plan, marginals):
+    """A huge slice is paid by its weight, which the plan meets only within `tol`."""
+    charge = 0
+    for axis, weights in enumerate(marginals):
+        slices = tensor.movedim(axis, 0).flatten(1)
+        constants = torch.where(slices.abs().amin(1) > 1e5, slices[:, 0], 0)
+        charge += constants @ (weights.double() / weights.double().sum() - oracle.marginal(plan, axis))
+    return charge
+
+
 def check_solution(case, eps, tol):
     """Solve, and return the results and whether they converged. The converged plans must meet `tol`."""
     solution = tot.solve(case.cost, case.marginals, eps=eps)
@@ -69,6 +79,8 @@ def check_solution(case, eps, tol):
         objective = (plan * tensor.masked_fill(plan == 0, 0)).sum() + case.eps * (
             entropies - torch.special.entr(plan).sum()
         )
+        if case.kind == "huge slice":
+            objective = objective + charge_for_missed_mass(tensor, plan, marginals)
         value, paid = solution.value.flatten()[item], float((plan * tensor.abs().masked_fill(plan == 0, 0)).sum())
         assert abs(value - objective) <= 30 * tol * (max(case.size, paid) + case.eps)
         if case.eps == 0:
