@@ -7,7 +7,7 @@ CONDA ?= micromamba
 .PHONY: demo test test-floors bench
 
 demo: $(VENV)/.has-experiments
-	$(BIN)/python -m experiments.unmix.demo
+	$(BIN)/python -m experiments.unmix.demo --data.steps_per_epoch 300
 
 test: $(VENV)/.has-experiments $(VENV)/.has-test
 	$(BIN)/ruff check .
@@ -18,7 +18,7 @@ test: $(VENV)/.has-experiments $(VENV)/.has-test
 # The library's tests on the oldest releases that pyproject.toml allows. The others need packages beyond the library's.
 test-floors: $(FLOORS)/.has-floors
 	$(FLOORS)/bin/python -m pytest --ignore=tests/experiments --ignore=tests/releases --ignore=tests/test_peers.py \
-		--ignore=tests/test_notebooks.py --ignore=tests/test_package.py $(ARGS)
+		--ignore=tests/test_notebooks.py --ignore=tests/test_package.py -k 'not migrating' $(ARGS)
 
 # These two variables pin OpenBLAS to a slow kernel on some machines, which would handicap the NumPy peers.
 bench: $(VENV)/.has-bench

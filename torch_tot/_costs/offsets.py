@@ -79,7 +79,9 @@ class Offsets(Cost):
         if gradients or max(self.shape) > _LONGEST_MATRIX or max(self.shape) ** 2 > limits.work_entries:
             return iter(())
         if self._is_one_matrix():
-            return Dense(self.dense()).kernels(support, eps, accuracy, gradients)
+            return Dense(self.dense() if self._matrix is None else self._matrix).kernels(
+                support, eps, accuracy, gradients
+            )
         factors = [_axis_matrix(profile)[None] for profile in self.grid_profiles()]
         return self._network(factors).kernels(support, eps, accuracy, gradients)
 

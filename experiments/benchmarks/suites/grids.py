@@ -63,7 +63,9 @@ def growth(peers: bool) -> Table:
     rows: list[Row] = []
     for shape, smaller in (MAP, None), ((128, 128), 0), ((256, 256), 1), ((32, 32, 32), 0):
         maps = _far_blobs(shape)
-        maps = replace(maps, first=maps.first.double(), second=maps.second.double())
+        # A gradient is the potential over the weights' sum, and these potentials would magnify its rounding.
+        first, second = (torch.nn.functional.normalize(side.double(), 1, -1) for side in (maps.first, maps.second))
+        maps = replace(maps, first=first, second=second)
         row, _ = measure(" x ".join(map(str, shape)), _solve(maps))
         row = replace(row, data=row.data | {"cells": math.prod(shape)})
         if smaller is not None:
