@@ -4,16 +4,17 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from experiments.benchmarks.tables import Table, times
+from experiments.benchmarks import released
+from experiments.benchmarks.tables import Row, Table, times
 
-OURS_COLOUR, PEER_COLOUR, MISSED_COLOUR = "#0072b2", "#e69f00", "#c1272d"  # Distinct under colour blindness.
+OURS_COLOUR, PEER_COLOUR = "#0072b2", "#e69f00"  # Distinct under colour blindness.
 WIDTH, ROW_HEIGHT, MARGIN = 9, 0.24, 1.2  # Inches, at which the labels do not touch.
 
 
 def draw(tables: list[Table], path: Path) -> None:
     """Plots times on a log axis: the rows that have a peer, or else every row that has a time."""
-    key = "speedup" if any("speedup" in row.data for table in tables for row in table.rows) else "seconds"
-    groups = [(table.title, rows) for table in tables if (rows := [row for row in table.rows if key in row.data])]
+    is_shown = _has_a_peer if any(_has_a_peer(row) for table in tables for row in table.rows) else _has_a_time
+    groups = [(table.title, rows) for table in tables if (rows := list(filter(is_shown, table.rows)))]
     if not groups:
         return
     count = sum(len(rows) + 1 for _, rows in groups)
@@ -26,16 +27,12 @@ def draw(tables: list[Table], path: Path) -> None:
             y, seconds = len(labels), row.data["seconds"]
             labels.append(row.name.replace("`", ""))
             axes.plot(seconds, y, "o", color=OURS_COLOUR, label="torch_tot", zorder=3)
-            if "speedup" in row.data:
+            if _has_a_peer(row):
                 peer = row.data["peer_seconds"]
                 axes.plot([seconds, peer], [y, y], color="lightgrey")
                 axes.plot(peer, y, "s", color=PEER_COLOUR, label="fastest accurate peer")
-                text, colour = times(row.data["speedup"]), "black"
-                if row.met is False:
-                    text, colour = f"{text} (missed)", MISSED_COLOUR
-                axes.annotate(
-                    text, (max(seconds, peer), y), (7, 0), textcoords="offset points", va="center", color=colour
-                )
+                text = times(row.data["speedup"])
+                axes.annotate(text, (max(seconds, peer), y), (7, 0), textcoords="offset points", va="center")
     axes.set_yticks(range(count), labels)
     for tick in axes.get_yticklabels():
         tick.set_fontweight("bold" if tick.get_text() in dict(groups) else "normal")
@@ -45,3 +42,12 @@ def draw(tables: list[Table], path: Path) -> None:
     legend = {label: handle for handle, label in zip(*axes.get_legend_handles_labels())}
     figure.legend(legend.values(), legend.keys(), loc="outside upper right", ncols=2, frameon=False)
     figure.savefig(path, dpi=130)
+
+
+def _has_a_time(row: Row) -> bool:
+    return "seconds" in row.data
+
+
+def _has_a_peer(row: Row) -> bool:
+    """An earlier release is none."""
+    return "speedup" in row.data and released.VERSION not in row.cells.get("Peer's setting", released.VERSION)
