@@ -146,6 +146,7 @@ def test_a_plan_that_overflows_is_reported():
     with pytest.warns(tot.ConvergenceWarning, match="mass overflows"):
         solution = tot.solve(SWAP - 1e4, [A, HEAVY], eps=0.5, rho=1)
     assert not solution.converged and not solution.value.isnan()
+    assert not tot.distance(A, HEAVY, SWAP - 1e4, eps=0.5, rho=1, on_failure="ignore").isnan()
 
 
 @pytest.mark.parametrize(

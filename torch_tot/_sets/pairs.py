@@ -111,7 +111,7 @@ def total_of(engine: Engine, distances: Tensor, partners: np.ndarray, behind: li
             worst = Status(
                 *map(torch.maximum, worst, (field[index].masked_fill(is_fine, 0).amax(1) for field in status))
             )
-            # The infinite values of problems without a plan may have cancelled.
-            if worst.infeasible.any():
-                distances = distances.masked_fill(worst.infeasible, math.inf)
+            # The infinite values of problems without a plan, or with one that overflows, may have cancelled.
+            if (is_lost := worst.infeasible | (worst.error.isinf() & distances.isnan())).any():
+                distances = distances.masked_fill(is_lost, math.inf)
     return Total(distances, torch.from_numpy(partners).to(zeros.device), *worst)

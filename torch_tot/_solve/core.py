@@ -132,8 +132,8 @@ class Core:
         )
         later_rows = np.where(table.second.rows < 0, -1, table.second.rows + split)
         tables = api.new_tables(
-            first=api.Sets(contiguous(table.first.rows), table.first.prices, table.first.rows.shape[1]),
-            second=api.Sets(later_rows, table.second.prices, later_rows.shape[1]),
+            first=api.Sets(contiguous(table.first.rows), contiguous(table.first.prices), table.first.rows.shape[1]),
+            second=api.Sets(contiguous(later_rows), contiguous(table.second.prices), later_rows.shape[1]),
             terms=np.concatenate([side.terms for side in sides]),
             offsets=for_each(survey.offset, count),
             masses=masses,
