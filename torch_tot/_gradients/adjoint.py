@@ -32,7 +32,9 @@ _DIRECT_SWEEPS = 5000
 
 def solve_adjoint(problem: Problem, potentials: Tensor, upstream: Tensor) -> tuple[Tensor, float | None]:
     """The multipliers, and the worst relative residual if it is too large to accept."""
-    weights, firmness = problem.weights, None
+    # The system is linear, and at this scale none of its intermediate numbers overflows.
+    scale = upstream.abs().amax((1, 2), keepdim=True).clamp_(min=torch.finfo(upstream.dtype).tiny)
+    weights, firmness, upstream = problem.weights, None, upstream / scale
     if problem.rho is not None:
         through_means = upstream.sum(2, keepdim=True).mean(1, keepdim=True) * (1 / weights.shape[1] - 1)
         upstream = upstream + problem.softness() * problem.targets(potentials) * through_means
@@ -78,7 +80,7 @@ def solve_adjoint(problem: Problem, potentials: Tensor, upstream: Tensor) -> tup
         )
     # An upstream gradient that is not finite, such as a gradient scaler's overflow, is the caller's to notice.
     worst = float((residual(solution).abs().sum((1, 2)) / size).nan_to_num_(0, 0, 0).max())
-    return upstream + marginals * solution, worst if worst > max(_ACCEPTED, 100 * ridge) else None
+    return scale * (upstream + marginals * solution), worst if worst > max(_ACCEPTED, 100 * ridge) else None
 
 
 def _transposed_jacobian(problem: Problem, potentials: Tensor) -> Callable[[Tensor], Tensor]:
