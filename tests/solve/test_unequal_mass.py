@@ -168,3 +168,10 @@ def test_a_plan_that_overflows_is_reported():
 def test_bad_input_is_explained(change, words):
     with pytest.raises(ValueError, match=words):
         tot.solve(**{"cost": SWAP, "marginals": [A, HEAVY], "eps": 0.5, "rho": 1, **change})
+
+
+@pytest.mark.parametrize("axes", [2, 3])
+def test_an_empty_histogram_gives_a_zero_plan_whatever_the_cost(axes):
+    cost = leaf(1e3 * torch.randn([4] * axes, dtype=torch.float64))
+    solution = tot.solve(cost, [torch.zeros(4), *[None] * (axes - 1)], eps=0.01, rho=0.1)
+    assert solution.converged and not solution.plan().any() and not gradients(solution.value, cost)[0].any()

@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,6 +15,7 @@ from torch import Tensor
 from .._base.tensors import pack, per_item
 from .dead_bins import dead_bins
 from .problem import Problem
+from .survey import Survey, prepare
 
 # Constrained marginals may differ in mass by this share, like histograms from 1. They are scaled to a common mass.
 _SLACK = 1e-3
@@ -78,14 +80,28 @@ class Masses:
         return errors.nan_to_num(math.inf, math.inf).masked_fill(mass > largest, math.inf).masked_fill(self.is_void, 0)
 
 
-def split_masses(problem: Problem, may_forbid: bool, name: Callable[[int, int], str]) -> tuple[Problem, Masses]:
-    """From a problem whose weights have any mass, that of mass 1 and the masses. `name(item, axis)` is for messages."""
+class Split(NamedTuple):
+    """The problem of mass 1, its survey, and the masses."""
+
+    problem: Problem
+    survey: Survey
+    masses: Masses
+
+
+def split_masses(problem: Problem, survey: Survey, name: Callable[[int, int], str]) -> Split:
+    """Of a surveyed problem whose weights have any mass. `name(item, axis)` is for messages."""
     assert problem.rho is not None
-    kept, stand_in, is_void = problem.detach().apply(partial(_usable_bins, may_forbid, name))
+    kept, stand_in, is_void = problem.detach().apply(partial(_usable_bins, survey.may_forbid(), name))
     weights = problem.weights * kept + stand_in
     usable = weights.sum(-1)
     unit = replace(problem, weights=weights / usable[..., None], rho=torch.where(is_void[:, None], 0, problem.rho))
-    return unit, Masses(problem.weights.sum(-1), usable, is_void, problem.eps, problem.rho)
+    if stand_in.shape[1] > 1:
+        # A stand-in occupies bins that the survey left out. The cost stays where that survey moved it.
+        _, again = prepare(unit.detach())
+        survey = survey._replace(
+            low=again.low + again.offset, spread=again.spread, ceiling=again.ceiling + again.offset
+        )
+    return Split(unit, survey, Masses(problem.weights.sum(-1), usable, is_void, problem.eps, problem.rho))
 
 
 def _usable_bins(may_forbid: bool, name: Callable[[int, int], str], problem: Problem) -> list[Tensor]:

@@ -44,7 +44,7 @@ class Candidates:
     def __init__(self, engine: Engine, problem: Problem, survey: Survey, name: Namer) -> None:
         problem, self._masses, may_forbid = problem.detach(), None, survey.may_forbid()
         if problem.rho is not None:
-            problem, self._masses = split_masses(problem, may_forbid, name)
+            problem, survey, self._masses = split_masses(problem, survey, name)
         self._engine, self._problem, self._survey = engine, problem, survey
         self._removed = survey.removed(problem.weights)
         self._found: Found | None = None

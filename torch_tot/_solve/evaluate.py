@@ -39,7 +39,7 @@ def evaluate(
     """Solve from the `start` that suits a problem of mass 1, or take what was `found` for it."""
     masses, may_forbid = None, survey.may_forbid()
     if problem.rho is not None:
-        problem, masses = split_masses(problem, may_forbid, name)
+        problem, survey, masses = split_masses(problem, survey, name)
     if may_forbid:
         refuse_dead_bins(problem, name)
     if found is None:
