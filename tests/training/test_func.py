@@ -42,7 +42,10 @@ def test_grad_ignores_the_outer_grad_mode(context, mode):
     cost, weights = TENSOR.draw()
     with context():
         found = grad(lambda c: TENSOR.solve(c, weights, eps=2.0, grad=mode).transport_cost)(cost)
-    close(found, autograd_of(lambda c: TENSOR.reference(c, weights, 2.0)["transport_cost"], cost)[0])
+        # 1, but older releases of PyTorch give 0 for every function in inference mode.
+        slope_of_sine = grad(torch.sin)(torch.zeros(())).item()
+    assert slope_of_sine == 1 or (context is torch.inference_mode and torch.__version__ < "2.13")
+    close(found, slope_of_sine * autograd_of(lambda c: TENSOR.reference(c, weights, 2.0)["transport_cost"], cost)[0])
 
 
 @each_kind(["tensor", "points", "grid"])

@@ -85,7 +85,10 @@ def test_a_compiled_backward_pass_does_not_enter_the_solver():
 
 def test_a_single_compiled_graph_is_refused_with_the_reason():
     function = torch.compile(lambda c: tot.solve(c, [None, None], eps=1).value, backend="eager", fullgraph=True)
-    with pytest.raises(RuntimeError, match="torch_tot iterates until it converges"):
+    # Before 2.8, PyTorch takes no reason and gives its own words.
+    with pytest.raises(
+        RuntimeError, match="torch_tot iterates until it converges" if torch.__version__ >= "2.8" else None
+    ):
         function(torch.rand(2, 2))
 
 

@@ -60,7 +60,8 @@ class Layer(Holder):
     def _values(self, names: Sequence[str]) -> dict[str, Any]:
         held = {name: getattr(self, name) for name in names}
         return {
-            name: value.unpacked() if isinstance(value, Entries | HeldPoints) else value for name, value in held.items()
+            name: value.unpacked() if isinstance(value, (Entries, HeldPoints)) else value
+            for name, value in held.items()
         }
 
     def _describe(self, names: Sequence[str]) -> str:

@@ -40,7 +40,8 @@ class Maps:
 
 def grids(peers: bool) -> Table:
     """Heat maps and spectra, beside an earlier release and OTT-JAX."""
-    far, mixtures = _far_blobs(MAP), Maps(*_mixtures(MAP, (2, BATCH), 4, BLOB), MAP)
+    sources, targets = _mixtures(MAP, (2, BATCH), 4, BLOB)
+    far, mixtures = _far_blobs(MAP), Maps(sources, targets, MAP)
     heat = Maps(_noise(MAP, (BATCH, 4)), _mixtures(MAP, (BATCH, 4), 1, BLOB), MAP)
     spectra = Maps(_noise(SPECTRUM, (BATCH, 2)), _mixtures(SPECTRUM, (BATCH, 2), 4, PEAK), SPECTRUM, power=1)
     rows = [
@@ -146,7 +147,9 @@ def _solve(maps: Maps, library: Any = tot) -> Entry:
         value = library.solve(library.Grid(maps.shape, maps.power), leaves, eps=maps.eps, tol=AIM).value
         return value.detach(), list(torch.autograd.grad(value.sum(), leaves))
 
-    return Entry(call, lambda result: _answer(maps, *result, checks.log_scalings(result[1], weights, maps.eps)))
+    return Entry(
+        call, lambda result: _answer(maps, result[0], result[1], checks.log_scalings(result[1], weights, maps.eps))
+    )
 
 
 def _set_loss(maps: Maps, library: Any = tot) -> Entry:
