@@ -1,6 +1,7 @@
 """The loss inside a model: compiled, checkpointed, in mixed precision, and over many steps."""
 
 import gc
+from functools import partial
 
 import pytest
 import torch
@@ -93,7 +94,9 @@ def test_a_single_compiled_graph_is_refused_with_the_reason():
 
 
 @pytest.mark.filterwarnings("ignore:`torch.jit.trace.*is deprecated")
-@pytest.mark.parametrize("capture", [torch.export.export, torch.jit.trace])
+@pytest.mark.parametrize(
+    "capture", [partial(torch.export.export, strict=False), torch.jit.trace], ids=["export", "trace"]
+)
 def test_exporting_and_tracing_are_refused_with_the_reason(data, capture):
     with pytest.raises(RuntimeError, match="cannot be exported or traced"):
         capture(tot.SetWassersteinLoss(tot.Grid((4,)), eps=1), (data[1], data[1].flip(0)))
