@@ -60,7 +60,7 @@ def new_passes(axes: Axes, precision: type) -> Passes:
     """Room for problems on these axes."""
     cells, lengths = int(axes.cells[0]), axes.lengths[: axes.rank]
     spans = lengths * (1 + axes.wraps[: axes.rank]) + 2 * _PADDING
-    radii = padded(spans)
+    radii = np.array([padded(span) for span in spans], np.int64)
     grid_length, window_length = padded(cells) + LANES, padded(int(lengths.max()) // BLOCK + 4)
     strip_length = padded(int(((np.minimum(cells // lengths, LANES) + 2) * spans).max()))
     strips = min(max(cells // _STRIP_CELLS, 1), MOST_STRIPS)
