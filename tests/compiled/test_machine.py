@@ -1,25 +1,46 @@
 """The vector arithmetic under the core."""
 
+import functools
+from typing import NamedTuple
+
 import numba
 import numpy as np
 import pytest
 
 from torch_tot._compiled.machine.elementary import exp, log
+from torch_tot._compiled.machine.functions import OPTIONS
 from torch_tot._compiled.machine.lanes import LANES, load, store
-from torch_tot._compiled.machine.memory import bare
+from torch_tot._compiled.machine.references import type_of
 
 
-@numba.njit
-def exponentials_and_logarithms(arguments, exponentials, logarithms):
-    for k in range(0, len(arguments), LANES):
-        found = exp(load(bare(arguments), k))
-        store(bare(exponentials), k, found)
-        store(bare(logarithms), k, log(found))
+class Arrays(NamedTuple):
+    arguments: np.ndarray
+    exponentials: np.ndarray
+    logarithms: np.ndarray
+    length: int
+
+
+def exponentials_and_logarithms(arrays):
+    for k in range(0, arrays.length, LANES):
+        found = exp(load(arrays.arguments, k))
+        store(arrays.exponentials, k, found)
+        store(arrays.logarithms, k, log(found))
+
+
+@functools.cache
+def compiled_for(dtype):
+    kind = type_of(Arrays(np.empty(0, dtype), np.empty(0, dtype), np.empty(0), 0))
+    return numba.njit([(kind,)], **OPTIONS)(exponentials_and_logarithms)
+
+
+def call(arrays, dtype):
+    dispatcher = compiled_for(np.dtype(dtype))
+    dispatcher.get_overload(dispatcher.signatures[0])(arrays)
 
 
 def evaluate(arguments):
     exponentials, logarithms = np.empty_like(arguments), np.empty(len(arguments))
-    exponentials_and_logarithms(arguments, exponentials, logarithms)
+    call(Arrays(arguments, exponentials, logarithms, len(arguments)), arguments.dtype)
     return exponentials, logarithms
 
 
@@ -40,7 +61,11 @@ def test_exp_gives_no_subnormal_number_and_no_infinity(dtype):
 
 
 def test_lanes_become_vector_instructions():
-    evaluate(np.zeros(LANES, np.float32))
-    assert any(
-        f"fmul contract <{LANES} x float>" in code for code in exponentials_and_logarithms.inspect_llvm().values()
-    )
+    (code,) = compiled_for(np.dtype(np.float32)).inspect_llvm().values()
+    assert f"fmul contract <{LANES} x float>" in code
+
+
+@pytest.mark.parametrize("unfit", [np.zeros(2 * LANES)[::2], np.zeros(LANES, np.float32)])
+def test_an_array_with_gaps_or_of_another_width_is_refused(unfit):
+    with pytest.raises(TypeError, match="contiguous arrays of the compiled types"):
+        call(Arrays(unfit, np.empty(LANES), np.empty(LANES), LANES), np.float64)

@@ -91,6 +91,19 @@ def opaque_gradients(
     return [next(found).sum_to_size(tensor.shape) if need else None for tensor, need in zip(inputs, needs)]
 
 
+def recomputed_gradients(
+    function: Function, inputs: Sequence[Tensor], upstream: Sequence[Tensor], needs: Sequence[bool]
+) -> Gradients:
+    """For use in a rule: the gradients of `function(*inputs)`, by running it under autograd."""
+    keeps_graph = torch.is_grad_enabled()
+    with recording():
+        # Views, so that an input is not also credited with what flows through another that was made from it.
+        own = [tensor.view_as(tensor) if need else tensor for tensor, need in zip(inputs, needs)]
+        wanted = [tensor for tensor, need in zip(own, needs) if need]
+        found = iter(pull_back(function(*own), upstream, wanted, create_graph=keeps_graph))
+    return [next(found) if need else None for need in needs]
+
+
 def refuse(message: str) -> Rule:
     """The rule of a derivative that is not offered."""
 

@@ -53,6 +53,7 @@ class Tables(NamedTuple):
     starts: Pointer
     partners: Pointer
     is_possible: Pointer
+    total: int
 
 
 class Board(NamedTuple):

@@ -10,7 +10,7 @@ from .machine.cache import Entry
 from .machine.elementary import exp
 from .machine.functions import FIRST, compiled
 from .machine.lanes import LANES, doubles, load, store, total
-from .machine.memory import Pointer, at, bare, padded, scratch
+from .machine.memory import Pointer, at, padded, scratch
 from .machine.team import ANY_CREW, Crew, Threads, next_task, run_crew, spend
 from .machine.vectors import add_multiple, fill
 from .pair import Pair, new_pair
@@ -94,9 +94,7 @@ class Descent:
 
 
 @Entry
-def _descend(team: Crew, own: _Lines, costs: Any, problems: Edges, steps: _Route, found: _Marginals) -> None:
-    crew, lines, numbers = bare(team), bare(own), bare(costs)
-    edges, route, marginals = bare(problems), bare(steps), bare(found)
+def _descend(crew: Crew, lines: _Lines, numbers: Any, edges: Edges, route: _Route, marginals: _Marginals) -> None:
     item = next_task(crew)
     while item < marginals.items:
         for step in range(route.steps):

@@ -7,7 +7,7 @@ coarser problems, and only the last one on level 0, the problem itself.
 import math
 from typing import Any, NamedTuple
 
-from .machine.functions import replaceable, with_methods
+from .machine.functions import compiled, replaceable, with_methods
 from .machine.lanes import LANES, load, store
 from .machine.memory import Pointer, Record, new_record, padded, record, scratch
 from .pair import Pair
@@ -25,6 +25,13 @@ _STAGE_ERROR, _LOOSEST = 6.0, 0.15
 _COARSE_SHARE = 0.3
 
 _STATE = record(target=float, spread=float, ratio=float, left=int, earlier_eps=float)
+
+
+@compiled
+def first_eps(target: float, spread: float) -> float:
+    """Where a cold start begins, for a cost of this range. A stage under half a step above the target is left out."""
+    top = min(spread / _EASY, target * _TALLEST)
+    return top if top >= target * math.sqrt(_RATIO) else target
 
 
 @replaceable
@@ -49,12 +56,12 @@ class Ladder(NamedTuple):
     def climb(self, structure: Any, target: float, spread: float, is_cold: bool) -> None:
         """Go to the first stage, which is the last unless the start `is_cold`."""
         state, pair = self.state, structure.pair
-        top = max(min(spread / _EASY, target * _TALLEST), target) if is_cold else target
-        height = math.log(top / target)
-        state.target, state.spread, state.earlier_eps = target, spread, 0.0
-        state.left = int(height / math.log(_RATIO) + 0.5)
-        state.ratio = math.exp(height / max(state.left, 1))
-        pair.state.eps = top if state.left else target
+        pair.state.eps = first_eps(target, spread) if is_cold else target
+        state.target, state.spread, state.earlier_eps, state.left, state.ratio = target, spread, 0.0, 0, 1.0
+        if pair.state.eps > target:
+            height = math.log(pair.state.eps / target)
+            state.left = max(int(height / math.log(_RATIO) + 0.5), 1)
+            state.ratio = math.exp(height / state.left)
         if is_cold and level_for(structure, target):
             state.left += 1
         pair.state.is_last_stage = state.left == 0

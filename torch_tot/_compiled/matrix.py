@@ -1,12 +1,15 @@
 """Sweeps on a stored kernel: the cost between the occupied bins, exponentiated around recent potentials.
 
 The kernel is the plan of those potentials over the product of the weights, so all its sums are near 1 whatever the
-weights and eps are. It is built again when the potentials have drifted from it.
+weights and eps are. It is built again when the potentials have drifted from it. While they are near 0, the
+`Exponentials` that a batch shares serve as well.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
+from .exponentials import NO_EXPONENTIALS, NO_STAGE, Exponentials
 from .ground import Ground
 from .machine.elementary import exp, log
 from .machine.functions import FIRST, compiled, with_methods
@@ -40,13 +43,23 @@ _TINY = 1e-36
 STRIP_ENTRIES = 2**15
 _BUILD, _FIT = 0, 1
 
-_STATE = record(built_eps=float, strips=int, strip_rows=int, has_dead_bin=int, row_softness=float, row_level=float)
+_STATE = record(
+    built_eps=float,
+    stage=int,
+    may_pick=int,
+    strips=int,
+    strip_rows=int,
+    has_dead_bin=int,
+    row_softness=float,
+    row_level=float,
+)
 
 
 class Kernel(NamedTuple):
     """What a sweep works on. The scalings and sums are in the precision of `entries`.
 
     Attributes:
+        state: The `stage` of the shared exponentials that it was picked from, if any, and whether it still `may_pick`.
         entries: `exp(row_origins ⊕ column_origins − cost/eps)`, padded with zeros to whole lanes both ways.
         ratios: `exp(potentials − column_origins)`, and `scalings` those times the weights.
         column_sums: The share of each strip, `length` apart. The first then becomes the total.
@@ -68,10 +81,12 @@ class Kernel(NamedTuple):
     length: int
 
 
-def stored(numbers: Any, variant: Any, height: int, width: int, precision: type) -> Ground:
+def stored(
+    numbers: Any, variant: Any, height: int, width: int, precision: type, shared: Exponentials | None = None
+) -> Ground:
     """The ground of `numbers` that have the methods of `Table`, whose types depend on `variant` alone."""
     return Ground(
-        structure=Matrix,
+        structure=functools.partial(Matrix, shared or NO_EXPONENTIALS[precision]),
         numbers=numbers,
         allocate=lambda: _new_kernel(height, width, precision),
         precision=precision,
@@ -107,6 +122,7 @@ def _new_kernel(height: int, width: int, precision: type) -> tuple[Pair, Kernel]
 class Matrix(NamedTuple):
     """The structure (see `pair.py`) of any `ground` that has the methods of `Table`."""
 
+    shared: Exponentials
     ground: Any
     pair: Pair
     kernel: Kernel
@@ -116,7 +132,7 @@ class Matrix(NamedTuple):
         wanted = min(max(rows * self.pair.columns.sizes.occupied // STRIP_ENTRIES, 1), MOST_STRIPS)
         state.strip_rows = whole_lanes((rows + wanted - 1) // wanted)
         state.strips = (rows + state.strip_rows - 1) // state.strip_rows
-        state.built_eps, state.has_dead_bin = 0.0, 0
+        state.built_eps, state.has_dead_bin, state.may_pick = 0.0, 0, 1
 
     def sweep_work(self) -> float:
         return 2.0 * whole_lanes(self.pair.rows.sizes.occupied) * whole_lanes(self.pair.columns.sizes.occupied)
@@ -132,29 +148,8 @@ class Matrix(NamedTuple):
         pair, kernel = self.pair, self.kernel
         rows, columns, count, eps = pair.rows, pair.columns, pair.columns.sizes.occupied, pair.state.eps
         tilt(columns, trial, eps)
-        add_multiple(trial, -1.0, kernel.column_origins, swept, count)
-        if kernel.state.built_eps != pair.state.eps or largest_size(swept, count) > _DRIFT:
-            copy(trial, kernel.column_origins, count)
-            add_multiple(trial, 1.0, columns.logs, kernel.shifts, count)
-            share(self, pair.strips, _BUILD, kernel.state.strips)
-            kernel.state.built_eps = pair.state.eps
-            fill(swept, 0.0, count)
-            if rows.sizes.is_soft:
-                kernel.state.row_level = tilt_part(rows, FIRST, kernel.row_origins, eps)
-        kernel.state.row_softness = softness(rows, FIRST, eps)
-        for repeat in range(1 if columns.sizes.is_soft else repeats):
-            for k in range(0, count, LANES):
-                if repeat:
-                    ratios = maximum(minimum(1.0 / load(kernel.column_sums, k), _LARGEST_RATIO), _LEAST_RATIO)
-                else:
-                    ratios = exp(like(kernel.ratios, load(swept, k)))
-                store(kernel.ratios, k, ratios)
-                store(kernel.scalings, k, ratios * like(kernel.ratios, load(columns.weights, k)))
-            share(self, pair.strips, _FIT, kernel.state.strips)
-            for strip in range(1, kernel.state.strips):
-                for k in range(0, count, LANES):
-                    part = load(kernel.column_sums, strip * kernel.length + k)
-                    store(kernel.column_sums, k, load(kernel.column_sums, k) + part)
+        while not _fit(self, trial, swept, repeats):
+            kernel.state.may_pick, kernel.state.built_eps = 0, 0.0
         _read_rows(rows, kernel, count, eps)
         error, least_sum = _read_columns(columns, kernel, swept)
         if least_sum < _STARVED:
@@ -172,6 +167,10 @@ class Matrix(NamedTuple):
         if step == _FIT:
             _fit_rows(kernel, pair.rows, start, stop, width, at(kernel.column_sums, strip * kernel.length))
             return
+        if kernel.state.stage != NO_STAGE:
+            for row in range(start, stop):
+                self.shared.pick(kernel.state.stage, pair.rows, row, pair.columns, at(kernel.entries, row * width))
+            return
         exponents = at(kernel.exponents, strip * kernel.length)
         for row in range(start, stop):
             peak = math.inf
@@ -185,14 +184,66 @@ class Matrix(NamedTuple):
                 store(kernel.entries, row * width + k, exp(like(kernel.entries, load(exponents, k) - peak - logs)))
 
     def complete(self, side: Side, other: Side, unit: float, out: Pointer) -> None:
-        add_multiple(other.potentials, 1.0, other.logs, self.kernel.shifts, other.sizes.occupied)
-        passed = 0
+        kernel, stage, passed = self.kernel, self.shared.stage_of(self.pair.state.eps), 0
+        add_multiple(other.potentials, 1.0, other.logs, kernel.shifts, other.sizes.occupied)
+        fitted = at(kernel.exponents, kernel.length)
+        if stage != NO_STAGE:
+            self.shared.fit(stage, side, other, kernel.shifts, kernel.scalings, fitted)
         for own in range(side.sizes.bins):
             if passed < side.sizes.occupied and side.bins[passed] == own:
                 passed += 1
+            elif stage != NO_STAGE and fitted[own] < math.inf:
+                out[own] = unit * fitted[own]
             else:
                 potential = _exact_fit(self, side, own, other)
                 out[own] = unit * potential if potential < math.inf else 0.0
+
+
+@compiled
+def _build(matrix: Matrix, trial: Pointer) -> None:
+    """Make the kernel for these potentials."""
+    pair, kernel, state = matrix.pair, matrix.kernel, matrix.kernel.state
+    count, eps = pair.columns.sizes.occupied, pair.state.eps
+    is_near_zero = state.may_pick and largest_size(trial, count) <= _DRIFT
+    state.stage, state.built_eps = matrix.shared.stage_of(eps) if is_near_zero else NO_STAGE, eps
+    if state.stage == NO_STAGE:
+        copy(trial, kernel.column_origins, count)
+        add_multiple(trial, 1.0, pair.columns.logs, kernel.shifts, count)
+    else:
+        fill(kernel.column_origins, 0.0, count)
+        fill(kernel.row_origins, matrix.shared.low / eps, pair.rows.sizes.occupied)
+    share(matrix, pair.strips, _BUILD, state.strips)
+    if pair.rows.sizes.is_soft:
+        state.row_level = tilt_part(pair.rows, FIRST, kernel.row_origins, eps)
+
+
+@compiled
+def _fit(matrix: Matrix, trial: Pointer, drifts: Pointer, repeats: int) -> bool:
+    """Leave the sums of a sweep in the kernel. False if it was picked, and a row's potential is too far from 0."""
+    pair, kernel = matrix.pair, matrix.kernel
+    rows, columns, count = pair.rows, pair.columns, pair.columns.sizes.occupied
+    add_multiple(trial, -1.0, kernel.column_origins, drifts, count)
+    if kernel.state.built_eps != pair.state.eps or largest_size(drifts, count) > _DRIFT:
+        _build(matrix, trial)
+        add_multiple(trial, -1.0, kernel.column_origins, drifts, count)
+    kernel.state.row_softness = softness(rows, FIRST, pair.state.eps)
+    for repeat in range(1 if columns.sizes.is_soft else repeats):
+        for k in range(0, count, LANES):
+            if repeat:
+                ratios = maximum(minimum(1.0 / load(kernel.column_sums, k), _LARGEST_RATIO), _LEAST_RATIO)
+            else:
+                ratios = exp(like(kernel.ratios, load(drifts, k)))
+            store(kernel.ratios, k, ratios)
+            store(kernel.scalings, k, ratios * like(kernel.ratios, load(columns.weights, k)))
+        share(matrix, pair.strips, _FIT, kernel.state.strips)
+        for strip in range(1, kernel.state.strips):
+            for k in range(0, count, LANES):
+                part = load(kernel.column_sums, strip * kernel.length + k)
+                store(kernel.column_sums, k, load(kernel.column_sums, k) + part)
+    least = like(kernel.row_sums, 1.0)
+    for k in range(0, 0 if kernel.state.stage == NO_STAGE else rows.sizes.occupied, LANES):
+        least = minimum(least, load(kernel.row_sums, k))
+    return smallest(least) >= _LEAST_RATIO
 
 
 @compiled

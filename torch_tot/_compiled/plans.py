@@ -8,7 +8,7 @@ from .machine.cache import Entry
 from .machine.elementary import exp
 from .machine.functions import compiled
 from .machine.lanes import LANES, doubles, like, load, load_some, store, store_apart
-from .machine.memory import Pointer, at, bare
+from .machine.memory import Pointer, at
 from .machine.team import ANY_CREW, Crew, Threads, next_task, run_crew
 from .side import NOTHING
 
@@ -45,8 +45,7 @@ def weighted_plans(
 
 
 @Entry
-def _write_plans(team: Crew, arrays: _Job) -> None:
-    crew, job = bare(team), bare(arrays)
+def _write_plans(crew: Crew, job: _Job) -> None:
     first = next_task(crew) * job.task_rows
     while first < job.rows:
         for row in range(first, min(first + job.task_rows, job.rows)):

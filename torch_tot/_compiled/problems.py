@@ -67,7 +67,7 @@ class Outcomes(NamedTuple):
 def new_outcomes(count: int, width: int) -> Outcomes:
     """Room for `count` problems."""
     numbers = np.empty((count, 2, width)), np.empty(count), np.empty(count)
-    return Outcomes(*numbers, iterations=np.empty(count, np.int64), infeasible=np.empty(count, np.bool_))
+    return Outcomes(*numbers, iterations=np.zeros(count, np.int64), infeasible=np.empty(count, np.bool_))
 
 
 class Problem(NamedTuple):

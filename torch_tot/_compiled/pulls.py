@@ -9,7 +9,7 @@ from .machine.cache import Entry
 from .machine.elementary import exp
 from .machine.functions import compiled
 from .machine.lanes import LANES, doubles, like, load, store, total, where_positive
-from .machine.memory import Pointer, at, bare, padded, scratch
+from .machine.memory import Pointer, at, padded, scratch
 from .machine.team import ANY_CREW, MOST_STRIPS, Crew, Strips, Threads, new_strips, next_task, run_crew, spend
 from .side import LOG_ZERO, NOTHING
 
@@ -68,8 +68,7 @@ def pulls(
 
 
 @Entry
-def _write_pulls(team: Crew, arrays: _Job, own_line: _Line) -> None:
-    crew, job, line = bare(team), bare(arrays), bare(own_line)
+def _write_pulls(crew: Crew, job: _Job, line: _Line) -> None:
     length, task = job.distances.second.length, next_task(crew)
     while task < job.tasks:
         strip = task % job.strips

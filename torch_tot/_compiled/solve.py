@@ -1,8 +1,9 @@
-"""The entry point that finds potentials: for a batch of problems, or for the best matchings of a batch of sets.
+"""The entry point that finds potentials: for a list of problems, and for the best matchings of a batch of sets.
 
-One entry point serves both, since a set distance needs both and each would take as long to compile.
+A set distance needs both, and gets them in one call.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -13,51 +14,69 @@ from .ground import Ground
 from .loop import COLD, WARM, Goal
 from .machine.cache import Entry
 from .machine.functions import YES, compiled
-from .machine.memory import bare
+from .machine.memory import Pointer
 from .machine.team import Crew, Threads, assist, next_task
 from .matching import match
 from .problems import Desk, Histograms, Items, Outcomes, Problem, new_outcomes, solve_problem
 from .workspace import Workspace, run
 
 
+class Listed(NamedTuple):
+    """Problem `k` is the transport from the histogram `firsts[k]` to `seconds[k]`, under the setting of `items[k]`."""
+
+    firsts: Pointer
+    seconds: Pointer
+    items: Pointer
+    total: int
+
+
+class Found(NamedTuple):
+    """The outcomes of the `listed` problems, and those of the `matched` pairs in the order of `partners`."""
+
+    listed: Outcomes
+    matched: Outcomes
+
+
 class Job(NamedTuple):
-    """What all threads of a call share. `tables` count only if it `is_matching`."""
+    """What all threads of a call share."""
 
     histograms: Histograms
     items: Items
     goal: Goal
     start: int
-    is_matching: bool
+    listed: Listed
     tables: Tables
-    outcomes: Outcomes
+    found: Found
 
 
 def solve(
-    ground: Ground, histograms: Histograms, items: Items, goal: Goal, threads: Threads, start: np.ndarray | None
-) -> Outcomes:
-    """Item `k` is the transport from histogram `2k` to histogram `2k + 1`. `start` is laid out like potentials."""
-    outcomes = new_outcomes(items.total, histograms.width)
+    ground: Ground,
+    histograms: Histograms,
+    items: Items,
+    goal: Goal,
+    threads: Threads,
+    listed: Listed,
+    tables: Tables,
+    start: np.ndarray | None = None,
+) -> Found:
+    """Solve the `listed` problems, from a `start` that is laid out like potentials, and fill in `tables`."""
+    found, width = Found(new_outcomes(listed.total, histograms.width), _NO_OUTCOMES), histograms.width
     if start is not None:
-        outcomes.potentials[:] = start
-    job = Job(histograms, items, goal, COLD if start is None else WARM, False, _NO_TABLES, outcomes)
-    run(_work, ground, threads, items.total, items.total, lambda: (job, _NO_BOARD))
-    return outcomes
-
-
-def match_sets(
-    ground: Ground, histograms: Histograms, items: Items, goal: Goal, threads: Threads, tables: Tables
-) -> Outcomes:
-    """Fill in the results of `tables`, and return the outcomes of the matched pairs in the order of `partners`."""
-    first_counts, second_counts = ((sets.members != FREE).sum(1) for sets in (tables.first, tables.second))
-    room = np.minimum(first_counts, second_counts)
-    np.subtract(room.cumsum(), room, out=tables.starts)
-    outcomes = new_outcomes(int(room.sum()), histograms.width)
-    outcomes.iterations[:] = 0
-    job = Job(histograms, items, goal, COLD, True, tables, outcomes)
-    sizes, pairs = (int(first_counts.max()), int(second_counts.max())), int(first_counts @ second_counts)
-    run(_work, ground, threads, items.total, pairs, lambda: (job, new_board(*sizes, histograms.width)))
-    is_used = outcomes.iterations > 0
-    return outcomes if is_used.all() else Outcomes(*(field[is_used] for field in outcomes))
+        found.listed.potentials[:] = start
+    problems, board = listed.total, lambda: _NO_BOARD
+    if tables.total:
+        first_counts, second_counts = ((sets.members != FREE).sum(1) for sets in (tables.first, tables.second))
+        ends = np.minimum(first_counts, second_counts).cumsum()
+        tables.starts[1:] = ends[:-1]
+        found = found._replace(matched=new_outcomes(int(ends[-1]), width))
+        problems += int(first_counts @ second_counts)
+        board = functools.partial(new_board, int(first_counts.max()), int(second_counts.max()), width)
+    job = Job(histograms, items, goal, COLD if start is None else WARM, listed, tables, found)
+    run(_work, ground, threads, tables.total + listed.total, problems, lambda: (job, board()))
+    if np.count_nonzero(found.matched.iterations) < len(found.matched.iterations):
+        is_used = found.matched.iterations > 0
+        return found._replace(matched=Outcomes(*(field[is_used] for field in found.matched)))
+    return found
 
 
 def new_tables(
@@ -81,21 +100,22 @@ def new_tables(
         extras=np.empty((0, 0, 0)) if extras is None else extras,
         has_extras=extras is not None,
         shares_bins=shares_bins,
-        starts=np.empty(count, np.int64),
+        starts=np.zeros(count, np.int64),
         partners=np.full((count, first.size), FREE, np.int64),
         is_possible=np.empty(count, np.bool_),
+        total=count,
     )
 
 
 _NO_SETS = Sets(np.empty((0, 0), np.int64), np.empty((0, 0)), 0)
-_NO_TABLES = new_tables(_NO_SETS, _NO_SETS, np.empty(0), np.empty(0), None, None, False)
-_NO_BOARD = new_board(1, 1, 1)
+NO_TABLES = new_tables(_NO_SETS, _NO_SETS, np.empty(0), np.empty(0), None, None, False)
+_NO_BOARD, _NO_OUTCOMES = new_board(1, 1, 1), new_outcomes(0, 0)
 
 
 @Entry
-def _work(memory: Workspace, team: Crew, arrays: Job, own_board: Board) -> None:
+def _work(workspace: Workspace, crew: Crew, job: Job, board: Board) -> None:
     # What both an entry point and another function call is compiled twice, so this one calls only one function.
-    _take_tasks(bare(memory), bare(team), bare(arrays), bare(own_board))
+    _take_tasks(workspace, crew, job, board)
 
 
 @compiled
@@ -104,10 +124,13 @@ def _take_tasks(workspace: Workspace, crew: Crew, job: Job, board: Board) -> Non
         assist(workspace.structure, workspace.structure.pair.strips, crew)
         return
     desk = Desk(workspace.structure, workspace.solver, crew, job.histograms, job.items)
-    item = next_task(crew)
-    while item < job.items.total:
-        if job.is_matching:
-            match(desk, job.tables, board, item, job.goal, job.outcomes)
-        else:
-            solve_problem(desk, Problem(2 * item, 2 * item + 1, item), job.goal, job.start, YES, job.outcomes, item)
-        item = next_task(crew)
+    listed, task = job.listed, next_task(crew)
+    # The matchings take longer, so they go first.
+    while task < job.tables.total:
+        match(desk, job.tables, board, task, job.goal, job.found.matched)
+        task = next_task(crew)
+    while task < job.tables.total + listed.total:
+        place = task - job.tables.total
+        problem = Problem(listed.firsts[place], listed.seconds[place], listed.items[place])
+        solve_problem(desk, problem, job.goal, job.start, YES, job.found.listed, place)
+        task = next_task(crew)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .exponentials import Exponentials
 from .ground import Ground
 from .machine.functions import with_methods
 from .machine.lanes import LANES, doubles, gather, largest, load, maximum, store
@@ -54,7 +55,7 @@ class Table(NamedTuple):
         return True
 
 
-def matrices(costs: np.ndarray, precision: type) -> Ground:
-    """Contiguous matrices `(count, height, width)`, swept in `precision`."""
+def matrices(costs: np.ndarray, precision: type, shared: Exponentials | None) -> Ground:
+    """Contiguous matrices `(count, height, width)`, swept in `precision`. A single one may be `shared`."""
     _, height, width = costs.shape
-    return stored(Table(costs, height, width), costs.dtype, height, width, precision)
+    return stored(Table(costs, height, width), costs.dtype, height, width, precision, shared)

@@ -1,7 +1,6 @@
 """The memory that a call's threads work in, and how many threads its work is worth."""
 
-import contextlib
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 from .ground import Ground
@@ -24,24 +23,32 @@ class Workspace(NamedTuple):
     assists: bool
 
 
-_spare: dict[Hashable, list[tuple[tuple, Solver]]] = {}
+class _Memory(NamedTuple):
+    parts: tuple
+    solver: Solver
 
 
-@contextlib.contextmanager
-def _borrowed(ground: Ground) -> Iterator[Workspace]:
-    key = ground.variant, ground.shape
+_spare: dict[Hashable, list[_Memory]] = {}
+
+
+def _lend(ground: Ground) -> _Memory:
     try:
-        parts, solver = _spare[key].pop()
+        return _spare[ground.variant, ground.shape].pop()
     except (KeyError, IndexError):
-        parts, solver = ground.allocate(), new_solver(ground.longest, ground.precision)
-    structure = ground.structure(ground.numbers, *parts)
-    structure.pair.state["checked_place"] = -1
-    yield Workspace(structure, solver, False)
-    # Not after an error: strips may still be on offer.
+        return _Memory(ground.allocate(), new_solver(ground.longest, ground.precision))
+
+
+def _keep(ground: Ground, memories: list[_Memory]) -> None:
     if ground.memory <= _KEPT_ENTRIES:
-        _spare.setdefault(key, []).append((parts, solver))
+        _spare.setdefault((ground.variant, ground.shape), []).extend(memories)
         for old in list(_spare)[:-_KEPT]:
             _spare.pop(old, None)
+
+
+def _workspace(ground: Ground, memory: _Memory) -> Workspace:
+    structure = ground.structure(ground.numbers, *memory.parts)
+    structure.pair.state["checked_place"] = -1
+    return Workspace(structure, memory.solver, False)
 
 
 def run(
@@ -51,15 +58,16 @@ def run(
     splits = tasks < threads.limit and ground.entries >= 4 * STRIP_ENTRIES
     worth = problems * (ground.entries + _PROBLEM_ENTRIES) // _ENTRIES_PER_THREAD
     count = max(min(threads.limit, worth, worth if splits else tasks), 1)
-    with contextlib.ExitStack() as stack:
-        first = stack.enter_context(_borrowed(ground))
-        others = [
-            first._replace(assists=True) if splits else stack.enter_context(_borrowed(ground)) for _ in range(count - 1)
-        ]
-        given = [arguments() for _ in range(count)]
-        function = entry.for_arguments(ground.variant, first, ANY_CREW, *given[0])
+    memories = [_lend(ground) for _ in range(1 if splits else count)]
+    first, *others = [_workspace(ground, memory) for memory in memories]
+    if splits:
+        others = [first._replace(assists=True)] * (count - 1)
+    given = [arguments() for _ in range(count)]
+    function = entry.for_arguments(ground.variant, first, ANY_CREW, *given[0])
 
-        def work(crew: Crew) -> None:
-            function(first if crew.is_first else others.pop(), crew, *given.pop())
+    def work(crew: Crew) -> None:
+        function(first if crew.is_first else others.pop(), crew, *given.pop())
 
-        run_crew(work, Threads(count, threads.borrow), helpers_take_tasks=not splits)
+    run_crew(work, Threads(count, threads.borrow), helpers_take_tasks=not splits)
+    # Not after an error: strips may still be on offer.
+    _keep(ground, memories)

@@ -6,7 +6,7 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 
 from .._base.tensors import batch_item, to_host
-from .._solve.core import Slots, Table
+from .._solve.core import Histograms, Matchings, Slots, Table, outcome_of
 from .._solve.engine import Found
 from .arguments import Arguments
 from .grounds import Ground
@@ -25,18 +25,15 @@ class Assigned(NamedTuple):
 
 def assign(arguments: Arguments, ground: Ground, first: Members, second: Members, own: SelfTerms | None) -> Assigned:
     """The best matching of each item. `own` are the self terms that the distances will have taken off."""
-    has_prices = arguments.sides[0].price in arguments.tensors
-    if not has_prices:
-        refuse_unequal_sets(arguments, first, second)
-    is_forced = not has_prices and "pair_cost" not in arguments.tensors
-    if not arguments.count or (is_forced and (arguments.definition.ordered or first.size == second.size == 1)):
-        return Assigned(np.where(first.rows >= 0, np.arange(first.size), NOBODY), None)
-    choice = _read_choice(arguments, ground, first, second, own if has_prices else None)
+    if (partners := only_partners(arguments, first, second)) is not None:
+        return Assigned(partners, None)
+    own_values = np.concatenate([to_host(solved.value) for solved in own]) if own and has_prices(arguments) else None
+    choice = read_choice(arguments, ground, first, second, own_values)
     assigned = _match_on_the_core(arguments, ground, choice) if len(first) and len(second) else None
     if assigned is None:
         partners, found, is_possible = match_in_rounds(arguments.engine, ground, choice)
         # Where all must have partners and nothing is ruled out, solving the pairs says which has no plan, and why.
-        if not is_forced and not is_possible.all():
+        if _has_terms(arguments) and not is_possible.all():
             _refuse_impossible(arguments, choice, int(is_possible.argmin()))
         assigned = Assigned(partners, found)
     # Unrolling needs the iterations of one whole solve.
@@ -47,15 +44,36 @@ def assign(arguments: Arguments, ground: Ground, first: Members, second: Members
     )
 
 
+def has_prices(arguments: Arguments) -> bool:
+    """Whether members may stay without a partner."""
+    return arguments.sides[0].price in arguments.tensors
+
+
+def _has_terms(arguments: Arguments) -> bool:
+    return has_prices(arguments) or "pair_cost" in arguments.tensors
+
+
+def only_partners(arguments: Arguments, first: Members, second: Members) -> np.ndarray | None:
+    """The matching, if there is no other to choose. Refuses sets that have none."""
+    if not has_prices(arguments):
+        refuse_unequal_sets(arguments, first, second)
+    is_in_order = arguments.definition.ordered or first.size == second.size == 1
+    if not arguments.count or (is_in_order and not _has_terms(arguments)):
+        return np.where(first.rows >= 0, np.arange(first.size), NOBODY)
+    return None
+
+
 def refuse_unequal_sets(arguments: Arguments, first: Members, second: Members) -> None:
     """Without prices, every member needs a partner."""
+    has_masks = any(side.mask in arguments.tensors for side in arguments.sides)
+    if not has_masks and first.size == second.size:
+        return
     (own, other), remedy = (
         (first.rows >= 0, second.rows >= 0),
         "Pass unmatched, the price of a member without a partner",
     )
     remedy += "." if arguments.definition.combine == "sum" else ', with combine="sum".'
     for item in np.flatnonzero(own.sum(1) != other.sum(1))[:1].tolist():
-        has_masks = any(side.mask in arguments.tensors for side in arguments.sides)
         place = f" once the masks are applied{batch_item(item, arguments.batch)}" if has_masks else ""
         raise ValueError(
             f"P has sets of {own[item].sum()} histograms, but Q has sets of {other[item].sum()}{place}. {remedy}"
@@ -68,19 +86,17 @@ def refuse_unequal_sets(arguments: Arguments, first: Members, second: Members) -
             )
 
 
-def _read_choice(
-    arguments: Arguments, ground: Ground, first: Members, second: Members, own: SelfTerms | None
+def read_choice(
+    arguments: Arguments, ground: Ground, first: Members, second: Members, own: np.ndarray | None
 ) -> Choice:
-    prices, terms = [], []
-    for side, members, solved in zip(arguments.sides, (first, second), own or (None, None)):
+    """`own` has the self terms of both sides' members. Without prices, every matching pays them all."""
+    prices, terms = [], np.zeros(len(first) + len(second)) if own is None else -0.5 * np.nan_to_num(own, posinf=0)
+    for side, members in zip(arguments.sides, (first, second)):
         if side.price in arguments.tensors:
             given = arguments.flat(side.price, arguments.batch)
             prices.append(read_numbers(given, members.rows >= 0, side.price, arguments.batch, elsewhere=0.0))
         else:
             prices.append(np.where(members.rows >= 0, math.inf, 0.0))
-        terms.append(
-            np.zeros(len(members)) if solved is None else -0.5 * np.nan_to_num(to_host(solved.value), posinf=0)
-        )
     extras = None
     needs_masses = ground.has_rho and arguments.definition.debias and len(first) and len(second)
     if "pair_cost" in arguments.tensors or arguments.definition.ordered or needs_masses:
@@ -97,7 +113,7 @@ def _read_choice(
         own_masses, other_masses = (_masses(members)[members.rows] for members in (first, second))
         eps = ground.eps_of(first.settings[first.rows.max(1)]).numpy(force=True)
         extras += eps[:, None, None] / 2 * (own_masses[:, :, None] - other_masses[:, None]) ** 2
-    return Choice(first, second, prices[0], prices[1], terms[0], terms[1], extras)
+    return Choice(first, second, prices[0], prices[1], terms[: len(first)], terms[len(first) :], extras)
 
 
 def _masses(members: Members) -> np.ndarray:
@@ -106,19 +122,22 @@ def _masses(members: Members) -> np.ndarray:
 
 def _match_on_the_core(arguments: Arguments, ground: Ground, choice: Choice) -> Assigned | None:
     """The matching in one compiled call, unless the core does not serve it or some item has none."""
-    problem, survey = ground.table()
-    core = arguments.engine.core(problem)
-    if core is None:
-        return None
-    sides = [
-        Slots(members.weights, members.rows, prices, terms, ground.places(members))
-        for members, prices, terms in (
-            (choice.first, choice.first_prices, choice.first_terms),
-            (choice.second, choice.second_prices, choice.second_terms),
-        )
-    ]
-    matched = core.match(Table(problem, survey, sides[0], sides[1], choice.extras, ground.shares_bins))
-    return None if matched is None else Assigned(*matched)
+    table = table_of(ground, choice.first, choice.second)
+    core = arguments.engine.core(table.problem)
+    compared = None if core is None else core.compare(table, matchings_of(choice))
+    return None if compared is None else Assigned(compared.partners, outcome_of(compared.matched))
+
+
+def table_of(ground: Ground, first: Members, second: Members) -> Table:
+    """The members and their costs, as the core takes them."""
+    sides = [Histograms(members.weights, ground.places(members)) for members in (first, second)]
+    return Table(*ground.table(), sides[0], sides[1], ground.shares_bins)
+
+
+def matchings_of(choice: Choice) -> Matchings:
+    """The choice, as the core takes it."""
+    first = Slots(choice.first.rows, choice.first_prices, choice.first_terms)
+    return Matchings(first, Slots(choice.second.rows, choice.second_prices, choice.second_terms), choice.extras)
 
 
 def _refuse_impossible(arguments: Arguments, choice: Choice, item: int) -> NoReturn:

@@ -47,11 +47,13 @@ def solve_pairs(engine: Engine, ground: Ground, pairs: Pairs, found: Found | Non
     return Solved(evaluated.value, evaluated.status)
 
 
-def solve_self_terms(engine: Engine, ground: Ground, first: Members, second: Members) -> SelfTerms:
-    """A member that many items share is solved once. Sides on the same bins make one batch."""
+def solve_self_terms(
+    engine: Engine, ground: Ground, first: Members, second: Members, found: Found | None = None
+) -> SelfTerms:
+    """A member that many items share is solved once. Sides on the same bins make one batch, which may be `found`."""
     if not ground.shares_bins:
         return SelfTerms(*(solve_pairs(engine, ground, members.against_themselves()) for members in (first, second)))
-    value, status = solve_pairs(engine, ground, joined(first, second).against_themselves())
+    value, status = solve_pairs(engine, ground, joined(first, second).against_themselves(), found)
     parts = [field.split([len(first), len(second)]) for field in (value, *status)]
     return SelfTerms(*(Solved(own, Status(*fields)) for own, *fields in zip(*parts)))
 

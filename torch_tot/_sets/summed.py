@@ -5,45 +5,42 @@ import torch
 from torch import Tensor
 
 from .arguments import Arguments
-from .assignment import assign
+from .assignment import assign, has_prices
+from .at_once import match_at_once
 from .grounds import Ground
-from .members import NOBODY, Members, Pairs
-from .pairs import Total, debiased, solve_pairs, solve_self_terms, total_of
+from .matched import Matched, couples_of, sum_by_item, sum_matched
+from .members import Members
+from .pairs import Total, solve_self_terms, total_of
 
 
 def summed_distance(arguments: Arguments, ground: Ground, first: Members, second: Members) -> Total:
     """The distances of the matched pairs, their `pair_cost`, and the prices of the members that are left."""
-    engine = arguments.engine
-    own = solve_self_terms(engine, ground, first, second) if arguments.definition.debias else None
-    partners, found = assign(arguments, ground, first, second, own)
-
-    items, slots = np.nonzero(partners >= 0)
-    others = partners[items, slots]
-    pairs = Pairs(first, first.rows[items, slots], second, second.rows[items, others])
-    solved = solve_pairs(engine, ground, pairs, found)
-    distances = solved.value if own is None else debiased(ground, pairs, solved.value, own)
+    matched = match_at_once(arguments, ground, first, second) or _match_in_steps(arguments, ground, first, second)
+    total = matched.total
     if "pair_cost" in arguments.tensors:
-        distances = distances + arguments.flat("pair_cost", arguments.batch)[_indices(distances, items, slots, others)]
-    total = _sum_by_item(distances, partners)
-    if arguments.sides[0].price in arguments.tensors:
-        for side, members, matched in zip(arguments.sides, (first, second), (slots, others)):
-            is_alone = members.rows >= 0
-            is_alone[items, matched] = False
-            prices = arguments.flat(side.price, arguments.batch).to(total.dtype)
-            total = total + torch.where(torch.from_numpy(is_alone).to(total.device), prices, 0).sum(1)
-
-    problems = np.where(partners >= 0, np.cumsum(partners >= 0).reshape(partners.shape) - 1, NOBODY)
-    behind = [] if own is None else [(own.first.status, first.rows), (own.second.status, second.rows)]
-    return total_of(engine, total, partners, [(solved.status, problems), *behind])
+        total = total + _pair_costs(arguments, matched.partners, total.dtype)
+    if has_prices(arguments):
+        total = total + _prices(arguments, first, second, matched.partners, total.dtype)
+    return total_of(arguments.engine, total, matched.partners, matched.behind)
 
 
-def _indices(like: Tensor, *arrays: np.ndarray) -> tuple[Tensor, ...]:
-    return tuple(torch.from_numpy(array).to(like.device) for array in arrays)
+def _match_in_steps(arguments: Arguments, ground: Ground, first: Members, second: Members) -> Matched:
+    own = solve_self_terms(arguments.engine, ground, first, second) if arguments.definition.debias else None
+    partners, found = assign(arguments, ground, first, second, own)
+    return sum_matched(arguments.engine, ground, first, second, partners, found, own)
 
 
-def _sum_by_item(distances: Tensor, partners: np.ndarray) -> Tensor:
-    if len(distances) < partners.size:
-        distances = distances.new_zeros(partners.size).index_put(
-            _indices(distances, np.flatnonzero(partners >= 0)), distances
-        )
-    return distances.view(partners.shape).sum(1)
+def _pair_costs(arguments: Arguments, partners: np.ndarray, dtype: torch.dtype) -> Tensor:
+    table = arguments.flat("pair_cost", arguments.batch)
+    places = tuple(torch.from_numpy(indices).to(table.device) for indices in couples_of(partners))
+    return sum_by_item(table[places].to(dtype), partners)
+
+
+def _prices(arguments: Arguments, first: Members, second: Members, partners: np.ndarray, dtype: torch.dtype) -> Tensor:
+    couples, paid = couples_of(partners), []
+    for side, members, slots in zip(arguments.sides, (first, second), (couples.slots, couples.others)):
+        is_alone = members.rows >= 0
+        is_alone[couples.items, slots] = False
+        prices = arguments.flat(side.price, arguments.batch).to(dtype)
+        paid.append(torch.where(torch.from_numpy(is_alone).to(prices.device), prices, 0).sum(1))
+    return paid[0] + paid[1]

@@ -63,37 +63,53 @@ def items_of(problem: Problem, survey: Survey, count: int) -> Any:
     )
 
 
-class Slots(NamedTuple):
-    """One side of a batch of pairs of sets.
-
-    Attributes:
-        weights: Its members, `(count, n)`. Each has one of the `terms`, which its pairs pay, and one of the `places`.
-        rows: `(items, size)`: the member in each slot, or -1. `prices` has the same shape.
-    """
+class Histograms(NamedTuple):
+    """The members `(count, n)` of one side's sets. Each has one of the `places`."""
 
     weights: Tensor
-    rows: np.ndarray
-    prices: np.ndarray
-    terms: np.ndarray
     places: np.ndarray
 
 
 class Table(NamedTuple):
-    """Matchings to find. `problem` has the costs at the members' places, and `survey` is for each item or for all."""
+    """Two sides' members. `problem` has the costs at their places, and `survey` is for each item or for all."""
 
     problem: Problem
     survey: Survey
-    first: Slots
-    second: Slots
-    extras: np.ndarray | None
+    first: Histograms
+    second: Histograms
     shares_bins: bool
 
 
-class Matched(NamedTuple):
-    """For each first slot its partner or -1, and the outcome of the matched pairs."""
+class Slots(NamedTuple):
+    """One side of some matchings.
+
+    Attributes:
+        rows: `(items, size)`: the member in each slot, or -1. `prices` has the same shape.
+        terms: For each member, what its pairs pay.
+    """
+
+    rows: np.ndarray
+    prices: np.ndarray
+    terms: np.ndarray
+
+
+class Matchings(NamedTuple):
+    """The matchings to find. A pair also pays its entry of any `extras`."""
+
+    first: Slots
+    second: Slots
+    extras: np.ndarray | None
+
+
+class Compared(NamedTuple):
+    """For each first slot its partner or -1, and as arrays the outcomes of the `matched` and the `listed` pairs."""
 
     partners: np.ndarray
-    outcome: Outcome
+    matched: Any
+    listed: Any
+
+
+_NOBODY = np.empty(0, np.int64)
 
 
 @dataclass(frozen=True)
@@ -108,41 +124,44 @@ class Core:
         count, items = len(problem), items_of(problem, survey, len(problem))
         given, goal = None if start is None else as_array(start), self.goal(len(problem.cost.sizes))
         if many.serves(problem.cost):
-            return _outcome(many.solve(problem, items, goal, self.precision(items), given, completes))
-        ground, tensors = self._ground(problem, items, may_store=True)
-        places = np.stack([np.arange(count) % len(tensors[end]) for end in (0, -1)], 1).ravel()
-        histograms = self._histograms(problem, as_array(problem.weights), places, np.full(2 * count, completes))
-        return _outcome(load().solve(ground, histograms, items, goal, threads(), given))
+            return outcome_of(many.solve(problem, items, goal, self.precision(items), given, completes))
+        weights, (numbers, firsts, seconds) = as_array(problem.weights), _consecutive_pairs(count)
+        ground, tensors = self._ground(problem, items, weights.reshape(2 * count, -1), count, may_store=True)
+        places = np.zeros(2 * count, np.int64)
+        for end in (0, 1):
+            if len(tensors[-end]) > 1:
+                places[end::2] = numbers % len(tensors[-end])
+        api, histograms = load(), self._histograms(problem, weights, places, np.full(2 * count, completes))
+        listed = api.Listed(firsts, seconds, numbers, count)
+        return outcome_of(api.solve(ground, histograms, items, goal, threads(), listed, api.NO_TABLES, given).listed)
 
-    def match(self, table: Table) -> Matched | None:
-        """The best matchings in one call; `None` if some item has none, or needs more than the core's matcher knows."""
-        problem, survey, sides = table.problem, table.survey, (table.first, table.second)
-        api, (count, _), split = load(), table.first.rows.shape, len(table.first.weights)
-        weights = np.zeros((split + len(table.second.weights), max(problem.cost.sizes)))
-        for side, block in zip(sides, (weights[:split], weights[split:])):
-            block[:, : side.weights.shape[1]] = side.weights.numpy(force=True)
+    def compare(
+        self, table: Table, matchings: Matchings | None, firsts: np.ndarray = _NOBODY, seconds: np.ndarray = _NOBODY
+    ) -> Compared | None:
+        """In one call, find the best `matchings`, and solve between `firsts` and `seconds` under the first setting.
+
+        Those count through the first side's members and on through the second's. `None` if some item has no matching,
+        or needs more than the core's matcher knows.
+        """
+        api, problem, survey, sides = load(), table.problem, table.survey, (table.first, table.second)
+        split, sizes = len(table.first.weights), problem.cost.sizes
+        weights = np.zeros((split + len(table.second.weights), max(sizes)))
+        weights[:split, : sizes[0]], weights[split:, : sizes[1]] = (as_array(side.weights) for side in sides)
         masses = None if problem.rho is None else weights.sum(1)
         if survey.shifts.numel() or (masses is not None and not _is_ordinary(problem, survey, masses)):
             return None
-        items = items_of(problem, survey, count)
+        completes = np.empty(len(weights), np.bool_)
+        completes[:split], completes[split:] = (side.weights.requires_grad for side in sides)
         places = np.concatenate([side.places for side in sides])
-        completes = np.repeat([side.weights.requires_grad for side in sides], [len(side.weights) for side in sides])
         histograms = self._histograms(
             problem, weights if masses is None else weights / masses[:, None], places, completes
         )
-        later_rows = np.where(table.second.rows < 0, -1, table.second.rows + split)
-        tables = api.new_tables(
-            first=api.Sets(contiguous(table.first.rows), contiguous(table.first.prices), table.first.rows.shape[1]),
-            second=api.Sets(contiguous(later_rows), contiguous(table.second.prices), later_rows.shape[1]),
-            terms=np.concatenate([side.terms for side in sides]),
-            offsets=for_each(survey.offset, count),
-            masses=masses,
-            extras=table.extras,
-            shares_bins=table.shares_bins,
-        )
-        ground, _ = self._ground(problem, items, may_store=False)
-        found = api.match_sets(ground, histograms, items, self.goal(2), threads(), tables)
-        return Matched(tables.partners, _outcome(found)) if tables.is_possible.all() else None
+        tables = api.NO_TABLES if matchings is None else _tables(table, matchings, masses)
+        items, pairs = items_of(problem, survey, max(tables.total, 1)), tables.partners.size * tables.second.size
+        ground, _ = self._ground(problem, items, weights, pairs + len(firsts), may_store=False)
+        listed = api.Listed(firsts, seconds, np.zeros(len(firsts), np.int64), len(firsts))
+        found = api.solve(ground, histograms, items, self.goal(2), threads(), listed, tables)
+        return Compared(tables.partners, found.matched, found.listed) if tables.is_possible.all() else None
 
     def gradients(self, problem: Problem, potentials: Tensor, upstream: Tensor) -> list[Tensor] | None:
         """The gradient of `Σ upstream·value` in the cost's tensors; `None` if the core has no short way to it."""
@@ -175,8 +194,10 @@ class Core:
         allows_single = self.dtype == torch.float32 and self.options.tolerance(self.dtype) >= _SINGLE_TOL
         return np.float32 if allows_single and (items.eps <= _FLAT * items.unmasked).all() else np.float64
 
-    def _ground(self, problem: Problem, items: Any, *, may_store: bool) -> tuple[Any, Sequence[Tensor]]:
-        """The core's ground, and the tensors that its places index."""
+    def _ground(
+        self, problem: Problem, items: Any, weights: np.ndarray, problems: int, *, may_store: bool
+    ) -> tuple[Any, Sequence[Tensor]]:
+        """The core's ground for so many problems between these `weights`, and the tensors that its places index."""
         cost, matrices = problem.cost, problem.cost.as_matrices()
         if isinstance(cost, Clouds):
             if not (may_store and cost.is_storable() and cost.tensors[0].shape[2] > FEW_DIMENSIONS):
@@ -184,12 +205,34 @@ class Core:
                 return ground(*map(as_array, cost.tensors), cost.power, self.precision(items)), cost.tensors
             matrices = cost.dense()
         if matrices is not None:
-            return load().matrices(as_array(matrices), self.precision(items)), [matrices]
+            costs, precision, shared = as_array(matrices), self.precision(items), None
+            if len(costs) == len(problem.eps) == 1 and load().is_worth_sharing(cost.sizes, weights, problems):
+                shared = load().exponentiate(costs[0], float(items.eps[0]), float(items.unmasked[0]), precision)
+            return load().matrices(costs, precision, shared), [matrices]
         profiles = [as_array(profile) for profile in cost.grid_profiles() or []]
         return load().grid(profiles, self.precision(items), items.eps.min()), cost.tensors
 
     def _histograms(self, problem: Problem, weights: np.ndarray, places: np.ndarray, completes: np.ndarray) -> Any:
         return load().Histograms(weights.ravel(), places, completes, weights.shape[-1], *problem.cost.sizes)
+
+
+def _consecutive_pairs(count: int) -> tuple[np.ndarray, ...]:
+    """`k`, `2k` and `2k + 1`."""
+    return np.arange(count), np.arange(0, 2 * count, 2), np.arange(1, 2 * count, 2)
+
+
+def _tables(table: Table, matchings: Matchings, masses: np.ndarray | None) -> Any:
+    api, first, second = load(), matchings.first, matchings.second
+    later_rows = np.where(second.rows < 0, -1, second.rows + len(table.first.weights))
+    return api.new_tables(
+        first=api.Sets(contiguous(first.rows), contiguous(first.prices), first.rows.shape[1]),
+        second=api.Sets(contiguous(later_rows), contiguous(second.prices), later_rows.shape[1]),
+        terms=np.concatenate([first.terms, second.terms]),
+        offsets=for_each(table.survey.offset, len(later_rows)),
+        masses=masses,
+        extras=matchings.extras,
+        shares_bins=table.shares_bins,
+    )
 
 
 def _is_ordinary(problem: Problem, survey: Survey, masses: np.ndarray) -> bool:
@@ -199,5 +242,6 @@ def _is_ordinary(problem: Problem, survey: Survey, masses: np.ndarray) -> bool:
     )
 
 
-def _outcome(arrays: Any) -> Outcome:
+def outcome_of(arrays: Any) -> Outcome:
+    """The core's outcomes as tensors."""
     return Outcome(*map(torch.from_numpy, arrays))

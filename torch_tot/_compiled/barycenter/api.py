@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..machine.cache import Entry
-from ..machine.memory import bare, padded
+from ..machine.memory import padded
 from ..machine.team import ANY_CREW, Crew, Threads, next_task, run_crew
 from .convolution import Layout
 from .sweeps import Desk, Job, Rules, build_kernels, new_desk, solve_item
@@ -57,8 +57,7 @@ def sweep(batch: Batch, start: np.ndarray, rules: Rules, threads: Threads) -> li
 
 
 @Entry
-def _work(given_job: Job, given_desk: Desk, given_crew: Crew) -> None:
-    job, desk, crew = bare(given_job), bare(given_desk), bare(given_crew)
+def _work(job: Job, desk: Desk, crew: Crew) -> None:
     item, is_first = next_task(crew), True
     while item < job.items:
         if is_first or job.logits_stride:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..machine.cache import Entry
 from ..machine.functions import FIRST, compiled
-from ..machine.memory import Pointer, at, bare
+from ..machine.memory import Pointer, at
 from ..machine.team import Crew, Strips, Threads, new_strips, next_task, spend
 from .axis import Axis, Envelope, extend, new_envelope
 from .batch import Batch, Optima, run
@@ -66,8 +66,7 @@ def solve_circles(axis: Axis, batch: Batch, threads: Threads) -> Optima:
 
 
 @Entry
-def _solve_circles(cost: Axis, problems: Batch, results: Optima, own: _Memory, team: Crew) -> None:
-    axis, batch, optima, memory, crew = bare(cost), bare(problems), bare(results), bare(own), bare(team)
+def _solve_circles(axis: Axis, batch: Batch, optima: Optima, memory: _Memory, crew: Crew) -> None:
     item = next_task(crew)
     while item < batch.total:
         weights, of_rows = batch.own(batch.weights, item), batch.own(optima.potentials, item)

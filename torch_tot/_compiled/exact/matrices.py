@@ -12,7 +12,7 @@ import numpy as np
 from ..machine.cache import Entry
 from ..machine.functions import YES, compiled
 from ..machine.lanes import LANES, doubles, gather, largest, load, maximum, minimum, smallest, store, where_positive
-from ..machine.memory import Pointer, at, bare, whole_lanes
+from ..machine.memory import Pointer, at, whole_lanes
 from ..machine.team import Crew, Threads, next_task
 from .batch import Batch, Optima, run
 from .plan import MASKED, Floor, Plan, dearest_owed, dearest_paid, mass_above, new_plan, write_down
@@ -68,8 +68,7 @@ def solve_matrices(costs: np.ndarray, batch: Batch, threads: Threads, most_entri
 
 
 @Entry
-def _solve_matrices(costs: _Matrices, problems: Batch, results: Optima, own: _Memory, team: Crew) -> None:
-    matrices, batch, optima, memory, crew = bare(costs), bare(problems), bare(results), bare(own), bare(team)
+def _solve_matrices(matrices: _Matrices, batch: Batch, optima: Optima, memory: _Memory, crew: Crew) -> None:
     item = next_task(crew)
     while item < batch.total:
         optima.is_proven[item] = _solve(memory, at(matrices.entries, item * matrices.stride), batch, optima, item, crew)

@@ -16,6 +16,8 @@ from llvmlite import binding
 from numba.core import event
 
 from .functions import OPTIONS
+from .pipeline import EntryCompiler
+from .references import type_of
 
 _logger = logging.getLogger("torch_tot")
 
@@ -30,16 +32,17 @@ _SOURCE = _source_digest()
 
 
 class Entry:
-    """A function that Python calls, and that runs compiled without the interpreter's lock."""
+    """A function that Python calls with named tuples, and that runs compiled without the interpreter's lock."""
 
     def __init__(self, function: Callable[..., None]) -> None:
         self._function = function
         self._variants: dict[Hashable, Any] = {}
+        self._dispatchers: list[Any] = []  # They own the code.
 
     def for_arguments(self, variant: Hashable, *arguments: Any) -> Any:
         """The compiled function. Calls with the same `variant` must have arguments of the same types."""
         if variant not in self._variants:
-            signature = tuple(map(numba.typeof, arguments))
+            signature = tuple(map(type_of, arguments))
             with event.install_listener("numba:compile", _Announcer()), _without_collection():
                 try:
                     self._variants[variant] = self._compile(signature, cache=True)
@@ -53,7 +56,11 @@ class Entry:
         identity = f"{_SOURCE} {signature} {numba.__version__} {binding.get_host_cpu_features().flatten()}"
         function = types.FunctionType(self._function.__code__, self._function.__globals__)
         function.__qualname__ = f"{function.__name__}_{hashlib.sha256(identity.encode()).hexdigest()[:16]}"
-        return numba.njit([signature], nogil=True, cache=cache, no_cfunc_wrapper=True, **OPTIONS)(function)
+        options = OPTIONS | {"nogil": True, "no_cfunc_wrapper": True, "pipeline_class": EntryCompiler}
+        dispatcher = numba.njit([signature], cache=cache, **options)(function)
+        self._dispatchers.append(dispatcher)
+        # The dispatcher would work out the type of every field again at each call, which outlasts a small solve.
+        return dispatcher.get_overload(signature)
 
 
 @contextlib.contextmanager

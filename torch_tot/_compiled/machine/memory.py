@@ -5,10 +5,8 @@ from typing import Any
 
 import numpy as np
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
-from .functions import TYPES_WITH_METHODS
 from .lanes import LANES
 
 Pointer = Any
@@ -40,38 +38,6 @@ def record(**fields: type) -> np.dtype:
 def new_record(dtype: np.dtype) -> Record:
     """A record of zeros."""
     return scratch(1, dtype=dtype).reshape(())
-
-
-def _bare_type(kind: Any) -> Any:
-    if isinstance(kind, types.Array):
-        if kind.layout != "C":
-            raise TypeError(f"The compiled core takes contiguous arrays, not {kind}.")
-        if isinstance(kind.dtype, types.Record):
-            return kind.dtype
-        return types.CPointer(types.uint8 if kind.dtype == types.boolean else kind.dtype)
-    if isinstance(kind, types.BaseNamedTuple):
-        make = TYPES_WITH_METHODS.get(kind.instance_class, types.NamedTuple)
-        return make([_bare_type(member) for member in kind], kind.instance_class)
-    return kind
-
-
-def _bare_value(context: Any, builder: Any, kind: Any, value: Any) -> Any:
-    if isinstance(kind, types.Array):
-        return context.make_array(kind)(context, builder, value).data
-    if isinstance(kind, types.BaseNamedTuple):
-        members = zip(kind, cgutils.unpack_tuple(builder, value, len(kind)))
-        return context.make_tuple(builder, _bare_type(kind), [_bare_value(context, builder, *m) for m in members])
-    return value
-
-
-@intrinsic
-def bare(_: Any, value: Any) -> Any:
-    """An array, or nested named tuples of arrays and numbers, with each array as a `Pointer` or a `Record`."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _bare_value(context, builder, value, values[0])
-
-    return _bare_type(value)(value), generate
 
 
 @intrinsic

@@ -8,7 +8,7 @@ from ..ground import Ground
 from ..machine.cache import Entry
 from ..machine.functions import FIRST, YES, compiled
 from ..machine.lanes import LANES
-from ..machine.memory import Pointer, at, bare
+from ..machine.memory import Pointer, at
 from ..machine.team import Crew, Threads, assist, next_task, spend
 from ..workspace import Workspace, run
 from .axes import choose_bins, read_incoming
@@ -39,8 +39,7 @@ def masses(ground: Ground, logs: np.ndarray, eps: np.ndarray, entries: int, thre
 
 
 @Entry
-def _work(memory: Workspace, team: Crew, arrays: _Job) -> None:
-    workspace, crew, job = bare(memory), bare(team), bare(arrays)
+def _work(workspace: Workspace, crew: Crew, job: _Job) -> None:
     field = workspace.structure.field
     axes = field.axes
     if workspace.assists:

@@ -9,7 +9,7 @@ from ..ground import Ground
 from ..loop import COLD, WARM, Goal, Solver, iterate
 from ..machine.cache import Entry
 from ..machine.functions import YES, compiled
-from ..machine.memory import Pointer, at, bare, whole_lanes
+from ..machine.memory import Pointer, at, whole_lanes
 from ..machine.team import Crew, Threads, assist, next_task, spend
 from ..problems import Items, Outcomes, setting_of
 from ..side import NOTHING, load_part
@@ -49,8 +49,7 @@ def solve(
 
 
 @Entry
-def _work(memory: Workspace, team: Crew, arrays: Job) -> None:
-    workspace, crew, job = bare(memory), bare(team), bare(arrays)
+def _work(workspace: Workspace, crew: Crew, job: Job) -> None:
     many = workspace.structure
     if workspace.assists:
         assist(many.field, many.pair.strips, crew)
