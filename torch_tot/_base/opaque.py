@@ -66,11 +66,19 @@ def opaque(function: Function, *tensors: Tensor, shared: int = 0, rule: Rule | N
     """
     if is_transformed():
         return _Transformable.apply(_Call(function, shared, rule), *tensors)
-    records = torch.is_grad_enabled()
-    if (records and any(t.requires_grad for t in tensors)) or _have_tangents(tensors):
+    if is_followed(tensors):
         return _Opaque.apply(_Call(function, shared, rule), *tensors)
-    with torch.no_grad() if records else contextlib.nullcontext():
+    if not torch.is_grad_enabled():
         return _call_plainly(function, tensors)
+    with torch.no_grad():
+        return _call_plainly(function, tensors)
+
+
+def is_followed(tensors: Sequence[Tensor]) -> bool:
+    """Whether autograd or a transform follows one of these tensors, so that NumPy must not stand in for PyTorch."""
+    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
+        return True
+    return is_transformed() or _have_tangents(tensors)
 
 
 def _have_tangents(tensors: Sequence[Tensor]) -> bool:
@@ -150,7 +158,7 @@ def uncompiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, 
     return call
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class _Call:
     function: Function
     shared: int
@@ -159,7 +167,7 @@ class _Call:
 
 def _call_plainly(function: Function, tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:
     device = "cpu" if tensors[0].is_cpu else tensors[0].device.type
-    if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device):
+    if (device == "cpu" or torch.amp.is_autocast_available(device)) and torch.is_autocast_enabled(device):
         with torch.autocast(device, enabled=False):
             return tuple(function(*tensors))
     return tuple(function(*tensors))

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -81,6 +80,11 @@ def floating_dtype(value: Any) -> torch.dtype | None:
     return None
 
 
+def in_dtype(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """`tensor.to(dtype)`, whose overloads take longer to parse than a small tensor takes to convert."""
+    return tensor if tensor.dtype == dtype else tensor.type(dtype)
+
+
 def coarsest_dtype(values: Iterable[Any]) -> torch.dtype:
     """The floating dtype with the fewest digits that one of the values has been rounded to."""
     return max((floating_dtype(value) or torch.float64 for value in values), key=lambda dtype: torch.finfo(dtype).eps)
@@ -89,7 +93,7 @@ def coarsest_dtype(values: Iterable[Any]) -> torch.dtype:
 def result_dtype(dtypes: Iterable[torch.dtype | None]) -> torch.dtype:
     """The promoted dtype, at least float32; the default dtype when no input has one."""
     known = [dtype for dtype in dtypes if dtype is not None] or [torch.get_default_dtype()]
-    return reduce(torch.promote_types, known, torch.float32)
+    return torch.float64 if torch.float64 in known else torch.float32
 
 
 def common_device(named: Mapping[str, Any]) -> torch.device:

@@ -82,7 +82,8 @@ def _write_pulls(crew: Crew, job: _Job, line: _Line) -> None:
 @compiled
 def _add_pulls(job: _Job, line: _Line, task: int, first_row: int, last_row: int, start: int) -> None:
     """Those between some points of the first cloud and the second's from `start`."""
-    (first, second, dim, power), problem = job.distances, task // job.strips
+    first, second, problem = job.distances.first, job.distances.second, task // job.strips
+    dim, power = job.distances.dim, job.distances.power
     here = at(first.coordinates, problem * job.first_step * dim * first.length)
     there = Cloud(at(second.coordinates, problem * job.second_step * dim * second.length + start), second.length)
     logs, scale = at(job.second_logs, problem * second.length + start), job.scales[problem]

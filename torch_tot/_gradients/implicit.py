@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .._base.errors import report_failure
 from .._base.opaque import Gradients, opaque, opaque_gradients, pull_back, recording, refuse
-from .._base.tensors import pack, per_item
+from .._base.tensors import in_dtype, pack, per_item
 from .._kernels.evaluator import Evaluator, exact_gradients
 from .._problem.outcome import Outcome
 from .._problem.problem import Problem
@@ -154,4 +154,4 @@ def _plan_gradients(
         marginals = problem.plan(potentials).marginals() if differentiable else evaluator.marginals(plain)
         gained = ((potentials * marginals).sum((1, 2)) * upstream).sum_to_size(eps.shape)
         in_eps = gained - sum(term.sum_to_size(eps.shape) for term in problem.cost.paid(slopes)) / eps
-    return [in_eps, *(slope.sum_to_size(t.shape).to(t.dtype) for slope, t in zip(slopes, costs))]
+    return [in_eps, *(in_dtype(slope.sum_to_size(t.shape), t.dtype) for slope, t in zip(slopes, costs))]

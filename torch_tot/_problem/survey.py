@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._base.opaque import is_transformed
-from .._base.tensors import Index, Shape, along, batch_item, per_item, to_device, to_host, unpack
+from .._base.tensors import Index, Shape, along, batch_item, per_item, to_device, unpack
 from .cost import Bounds, Cost
 from .problem import Problem
 
@@ -19,6 +19,8 @@ from .problem import Problem
 _NARROW = 1e4
 # Past the first multiple of eps in range, slices that lie wholly beyond the second are moved to zero one by one.
 _WIDE, _FAR_SLICE = 1e5, 1e3
+# NumPy reads up to so many entries sooner than PyTorch has launched its operation.
+_FEW_ENTRIES = 2**14
 
 
 class Survey(NamedTuple):
@@ -46,9 +48,13 @@ class Survey(NamedTuple):
         """What any plan with these marginals would have paid for all that was taken out."""
         return self.offset + paid_for(self.shifts, weights) if self.shifts.numel() else self.offset
 
+    def may_have_moved(self) -> bool:
+        """False if nothing was taken out. It does not wait for a device to find that out."""
+        return bool(self.shifts.numel()) or not self.offset.is_cpu or is_transformed() or any(self.offset.tolist())
+
     def may_forbid(self) -> bool:
         """False if no tuple is forbidden."""
-        return is_transformed() or bool(to_host(self.ceiling).min() < math.inf)
+        return is_transformed() or min(self.ceiling.tolist()) < math.inf
 
 
 def paid_for(shifts: Tensor, weights: Tensor) -> Tensor:
@@ -61,7 +67,7 @@ def prepare(problem: Problem, batch: Shape = (), *, levels_slices: bool = False)
     """Refuse NaN and `-inf`, measure the cost, and move it near zero inside the graph. `batch` is for messages."""
     if not problem.cost.is_additive:
         return problem, Survey(*problem.detach().apply(partial(_bounded, batch)))
-    if (ordinary := _glance(problem)) is not None:
+    if (ordinary := glance(problem)) is not None:
         return problem, ordinary
     if not is_transformed():
         problem = replace(problem, cost=problem.cost.movable(problem.weights.detach(), problem.eps.detach()))
@@ -86,26 +92,34 @@ def _bounded(batch: Shape, problem: Problem) -> Survey:
     return within(problem.cost.bounds(problem.weights, partial(batch_item, batch=batch)), len(problem))
 
 
-def _glance(problem: Problem) -> Survey | None:
+def glance(problem: Problem) -> Survey | None:
     """The survey of one finite, narrow tensor that lies near zero, in a few operations. `None` for any other cost."""
     tensor, *others = problem.cost.tensors
     if others or tensor.is_meta or is_transformed():
         return None
-    entries = tensor.detach()
-    extremes = entries.aminmax() if len(entries) == 1 else (entries.flatten(1).amin(1), entries.flatten(1).amax(1))
-    fields = np.zeros((4, len(problem)))
-    _, low, spread, ceiling = fields
-    low[:], ceiling[:] = map(to_host, extremes)
-    if not -1e300 < low.min() <= ceiling.max() < 1e300:
-        return None
-    spread[:] = ceiling - low
-    eps = to_host(problem.eps)
+    lows, highs = _extremes(tensor)
+    least_eps = min(problem.eps.tolist())
     # The exact solvers cope with any range.
-    if (np.maximum(low, -ceiling) > spread).any() or (eps.any() and (spread > _NARROW * eps).any()):
+    widest = _NARROW * least_eps if least_eps else 1e300
+    if not all(max(low, -high) <= high - low <= widest for low, high in zip(lows, highs)):
         return None
-    ceiling[:] = math.inf
+    fields = np.zeros((4, len(problem)))
+    fields[1], fields[2], fields[3] = lows, [high - low for low, high in zip(lows, highs)], math.inf
+    if problem.weights.is_cpu and problem.weights.dtype == torch.float64:
+        return Survey._make(map(torch.from_numpy, [*fields, np.empty((len(fields[0]), 0, 0))]))
     measured = to_device(fields, problem.weights)
     return Survey._make([*measured.unbind(), measured.new_empty((len(problem), 0, 0))])
+
+
+def _extremes(tensor: Tensor) -> tuple[list[float], list[float]]:
+    """The least and the greatest entry of each item."""
+    if tensor.is_cpu and tensor.numel() <= _FEW_ENTRIES:
+        rows = tensor.numpy(force=True).reshape(tensor.shape[0], -1)
+        return rows.min(1).tolist(), rows.max(1).tolist()
+    entries = tensor.detach()
+    extremes = entries.aminmax() if len(entries) == 1 else (entries.flatten(1).amin(1), entries.flatten(1).amax(1))
+    lows, highs = torch.stack(extremes).view(2, -1).tolist()
+    return lows, highs
 
 
 def _prepare(batch: Shape, levels_slices: bool, problem: Problem) -> list[Tensor]:

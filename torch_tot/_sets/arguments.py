@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -32,6 +33,7 @@ from .limits import check_limits
 from .options import SetOptions
 from .terms import read_mask, read_pair_cost, read_prices
 
+SETTINGS = "matrix", "eps", "rho"
 _WHOLE_TENSOR_HINT = ' If the cost is a whole 2l-way tensor, pass combine="none".'
 
 
@@ -87,6 +89,11 @@ class Arguments:
         """The number of pairs of sets."""
         return math.prod(self.batch)
 
+    @cached_property
+    def settings_batch(self) -> Shape:
+        """The batch of the `SETTINGS`."""
+        return self.batch_of(*SETTINGS)
+
     def batch_of(self, *names: str) -> Shape:
         """The broadcast batch of those of these tensors that exist."""
         held = {name: self.tensors[name] for name in names if name in self.tensors}
@@ -100,7 +107,7 @@ class Arguments:
         """Call a `function` that reads values, also below a `torch.func` transform, and returns flat results."""
         if not is_transformed() or not self.count:
             return function(self)
-        may_share = [name for name in ("x", "y", "matrix", "eps", "rho") if name in self.tensors]
+        may_share = [name for name in ("x", "y", *SETTINGS) if name in self.tensors]
         names = [name for name in self.tensors if name not in may_share] + may_share
 
         def call(*tensors: Tensor) -> Sequence[Tensor]:

@@ -16,11 +16,11 @@ from .._base.opaque import Gradients, is_transformed, opaque, recomputed_gradien
 from .._solve.compiled import as_array
 from .._solve.core import Compared, Core, Table, outcome_of
 from .._solve.engine import Status
-from .arguments import Arguments
+from .arguments import SETTINGS, Arguments
 from .assignment import has_prices, matchings_of, only_partners, read_choice, table_of
 from .grounds import Ground, ground_of
 from .matched import Matched, couples_of, pair_numbers, sum_matched
-from .members import SETTINGS, Members
+from .members import Members
 from .pairs import solve_self_terms
 
 _NO_WEIGHTS = torch.empty(0)
@@ -30,7 +30,7 @@ def match_at_once(arguments: Arguments, ground: Ground, first: Members, second: 
     """`None` unless the core serves, all problems are balanced and have one finite cost, and only weights learn."""
     settings = {name: arguments.tensors[name] for name in SETTINGS if name in arguments.tensors}
     learns = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in settings.values())
-    is_shared = ground.shares_bins and not ground.has_rho and math.prod(arguments.batch_of(*SETTINGS)) == 1
+    is_shared = ground.shares_bins and not ground.has_rho and math.prod(arguments.settings_batch) == 1
     if learns or not is_shared or not len(first) or not len(second) or not first.weights.is_cpu:
         return None
     table = table_of(ground, first, second)

@@ -1,13 +1,12 @@
 """`set_distance`, `match_sets` and `distance`."""
 
 from dataclasses import dataclass
-from functools import partial
 
 from torch import Tensor
 
 from .._base.aliases import ArrayLike, Combine, Grad, Method, OnFailure, Prices, Rho, Scalar
 from .._base.opaque import uncompiled
-from .._base.tensors import batch_item
+from .._base.tensors import in_dtype
 from .._solve.engine import Status
 from .._solve.options import Options
 from .arguments import Arguments, Given, read_arguments
@@ -187,9 +186,9 @@ def _compare(given: Given, definition: SetOptions, options: Options) -> Matching
     arguments = read_arguments(given, definition, options)
     total = Total(*arguments.apply(_total))
     engine, batch = arguments.engine, arguments.batch
-    converged = engine.report(Status(total.error, total.iterations, total.infeasible), partial(batch_item, batch=batch))
+    converged = engine.report(Status(total.error, total.iterations, total.infeasible), batch)
     return Matching(
-        distance=_root(total.distance, definition.root).to(engine.dtype).reshape(batch),
+        distance=in_dtype(_root(total.distance, definition.root), engine.dtype).reshape(batch),
         order=total.order.reshape(*batch, arguments.sides[0].size),
         converged=converged.reshape(batch),
     )

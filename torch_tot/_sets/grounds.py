@@ -14,10 +14,10 @@ from .._costs.dense import Dense
 from .._costs.points import Points
 from .._problem.cost import Cost
 from .._problem.problem import Problem
-from .._problem.survey import Survey, prepare, within
+from .._problem.survey import Survey, glance, prepare, within
 from .._solve.inputs import as_cost_tensor
 from .arguments import Arguments
-from .members import SETTINGS, Members, Pairs, select
+from .members import Members, Pairs, select
 
 
 class Ground(ABC):
@@ -28,7 +28,7 @@ class Ground(ABC):
 
     def __init__(self, arguments: Arguments, first: Members, second: Members) -> None:
         self._arguments, self._first, self._second = arguments, first, second
-        self._batch = arguments.batch_of(*SETTINGS)
+        self._batch = arguments.settings_batch
         self._eps = arguments.flat("eps", self._batch, share=True)
         self._rho = arguments.flat("rho", self._batch, share=True) if "rho" in arguments.tensors else None
         if self._rho is not None and arguments.definition.debias:
@@ -86,6 +86,9 @@ class _SameBins(Ground):
 
     @cached_property
     def _moved(self) -> tuple[Problem, Survey]:
+        bare = Problem(self._given, self._eps.new_empty((math.prod(self._batch), 2, 0)), self._eps, self._rho)
+        if (survey := glance(bare)) is not None:
+            return bare, survey
         first, second = self._pooled(self._first), self._pooled(self._second)
         weights = pack([first + second] * 2 if self._arguments.definition.debias else [first, second])
         return prepare(Problem(self._given, weights, self._eps, self._rho), self._batch, levels_slices=True)

@@ -9,13 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.tensors import Shape, batch_item, pack, working_dtype
+from .._base.tensors import Shape, batch_item, in_dtype, pack, working_dtype
 from .._costs.clouds import refuse_bad_points
 from .._solve.weights import Remedies, checked, normalized, refuse_meta
-from .arguments import Arguments, Side
+from .arguments import SETTINGS, Arguments, Side
 
 NOBODY = -1
-SETTINGS = "matrix", "eps", "rho"
 
 
 @dataclass(frozen=True)
@@ -134,15 +133,17 @@ def read_members(arguments: Arguments, side: Side) -> Members:
         origins = np.flatnonzero(arguments.flat(side.mask, batch).numpy(force=True))
         rows = np.full(len(rows), NOBODY)
         rows[origins] = np.arange(len(origins))
-    weights = select(given.flatten(0, -2), places(tuple(given.shape[:-1]), slots)[origins])
+    weights = given.flatten(0, -2)
+    if given.shape[:-1] != slots or side.mask in arguments.tensors:
+        weights = select(weights, places(tuple(given.shape[:-1]), slots)[origins])
     members = Members(
         name=side.name,
         batch=batch,
         is_single=arguments.are_single,
-        weights=weights.to(working_dtype(given.device)),
+        weights=in_dtype(weights, working_dtype(given.device)),
         rows=rows.reshape(math.prod(batch), side.size)[places(batch, arguments.batch)],
         origins=origins,
-        settings=places((*arguments.batch_of(*SETTINGS), 1), slots)[origins],
+        settings=places((*arguments.settings_batch, 1), slots)[origins],
     )
     if side.points in arguments.tensors:
         points = arguments.tensors[side.points]
@@ -154,13 +155,13 @@ def read_members(arguments: Arguments, side: Side) -> Members:
 
 
 def _checked_weights(members: Members, arguments: Arguments, side: Side) -> Tensor:
-    raw, name, normalize = members.weights[:, None], partial(_describe, members), arguments.engine.options.normalize
+    raw, name, normalize = members.weights, partial(_describe, members), arguments.engine.options.normalize
     if not len(members):
         return members.weights
     if "rho" in arguments.tensors and not normalize:
-        return checked(raw, name).squeeze(1)
+        return checked(raw[:, None], name).squeeze(1)
     remedies = Remedies(if_empty="" if members.is_single else f"If it is padding, mark it False in {side.mask}.")
-    return normalized(raw, None if normalize else [side.slack], name, remedies).squeeze(1)
+    return normalized(raw, None if normalize else [side.slack], name, remedies)
 
 
 def _describe(members: Members, member: int, row: int) -> str:

@@ -105,7 +105,7 @@ def _equal_rows(first: Tensor, first_rows: np.ndarray, second: Tensor, second_ro
 def total_of(engine: Engine, distances: Tensor, partners: np.ndarray, behind: list[tuple[Status, np.ndarray]]) -> Total:
     """The result of a batch. Each part of what is `behind` it has the rows `(items, k)` of its problems, or -1."""
     zeros = torch.zeros_like(distances)
-    worst = Status(zeros, zeros.long(), zeros.bool())
+    worst = Status(zeros, torch.zeros_like(zeros, dtype=torch.int64), torch.zeros_like(zeros, dtype=torch.bool))
     for status, rows in behind:
         if len(status.error) and not to_host(status.error).max() <= engine.tol:
             index = torch.from_numpy(rows).to(zeros.device)

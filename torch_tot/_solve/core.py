@@ -47,20 +47,17 @@ def obstacle(problem: Problem, options: Options, *, must_be_faster: bool) -> str
 
 def items_of(problem: Problem, survey: Survey, count: int) -> Any:
     """The core's `Items` for `count` items, each of which has its own problem and survey or shares the only one."""
-    low, spread, ceiling = (for_each(field, count) for field in (survey.low, survey.spread, survey.ceiling))
-    eps, is_aligned = as_array(problem.eps), all(len(t) in (1, len(survey.spread)) for t in problem.cost.tensors)
-    unmasked = unmasked_spread(problem.cost, eps, spread[: len(survey.spread)]) if is_aligned else None
-    return load().Items(
-        eps=for_each(problem.eps, count),
-        rho=np.full((count, len(problem.cost.sizes)), math.inf)
-        if problem.rho is None
-        else for_each(problem.rho, count),
-        low=low,
-        spread=spread,
-        unmasked=spread if unmasked is None else np.resize(unmasked, count),
-        ceiling=ceiling,
-        total=count,
-    )
+    numbers = np.empty((5, count))
+    eps, low, spread, unmasked, ceiling = numbers
+    for row, field in zip(numbers, (problem.eps, survey.low, survey.spread, survey.spread, survey.ceiling)):
+        row[:] = field.numpy(force=True)
+    rho, surveyed = np.empty((count, len(problem.cost.sizes))), survey.spread.shape[0]
+    rho[:] = math.inf if problem.rho is None else problem.rho.numpy(force=True)
+    if all(tensor.shape[0] in (1, surveyed) for tensor in problem.cost.tensors):
+        found = unmasked_spread(problem.cost, eps[:surveyed], spread[:surveyed])
+        if found is not None:
+            unmasked[:] = found
+    return load().Items(eps, rho, low, spread, unmasked, ceiling, count)
 
 
 class Histograms(NamedTuple):
@@ -121,10 +118,14 @@ class Core:
 
     def solve(self, problem: Problem, survey: Survey, start: Tensor | None, completes: bool) -> Outcome:
         """Solve a surveyed batch. Empty bins get their potentials only if it `completes`."""
+        return outcome_of(self.find(problem, survey, start, completes))
+
+    def find(self, problem: Problem, survey: Survey, start: Tensor | None, completes: bool) -> Any:
+        """The same as arrays."""
         count, items = len(problem), items_of(problem, survey, len(problem))
         given, goal = None if start is None else as_array(start), self.goal(len(problem.cost.sizes))
         if many.serves(problem.cost):
-            return outcome_of(many.solve(problem, items, goal, self.precision(items), given, completes))
+            return many.solve(problem, items, goal, self.precision(items), given, completes)
         weights, (numbers, firsts, seconds) = as_array(problem.weights), _consecutive_pairs(count)
         ground, tensors = self._ground(problem, items, weights.reshape(2 * count, -1), count, may_store=True)
         places = np.zeros(2 * count, np.int64)
@@ -133,7 +134,7 @@ class Core:
                 places[end::2] = numbers % len(tensors[-end])
         api, histograms = load(), self._histograms(problem, weights, places, np.full(2 * count, completes))
         listed = api.Listed(firsts, seconds, numbers, count)
-        return outcome_of(api.solve(ground, histograms, items, goal, threads(), listed, api.NO_TABLES, given).listed)
+        return api.solve(ground, histograms, items, goal, threads(), listed, api.NO_TABLES, given).listed
 
     def compare(
         self, table: Table, matchings: Matchings | None, firsts: np.ndarray = _NOBODY, seconds: np.ndarray = _NOBODY

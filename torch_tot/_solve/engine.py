@@ -1,7 +1,6 @@
 """Choosing a solver for a flat, surveyed batch of mass 1, attaching its gradients, and reporting a failure."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -11,6 +10,7 @@ from torch import Tensor
 
 from .._base.errors import report_failure
 from .._base.opaque import is_transformed, opaque
+from .._base.tensors import Shape, batch_item
 from .._gradients.implicit import ImplicitOutputs
 from .._gradients.outputs import Outputs
 from .._gradients.unrolled import UnrolledOutputs
@@ -82,6 +82,8 @@ class Engine:
         """Solve inside the autograd graph."""
         unrolls = self.options.grad == "unroll" and not self.exact and torch.is_grad_enabled()
         completes = is_transformed() or problem.weights.requires_grad
+        if not is_transformed() and (core := self.core(problem)):
+            return self.attach(problem, core.solve(problem, survey, start, completes), core)
         steps: list[int] = []
 
         def call(plain: Problem, *state: Tensor) -> Found:
@@ -102,26 +104,30 @@ class Engine:
     def _exact_solver(self) -> Exact:
         return Exact(self.tol, self.weights_dtype)
 
-    def attach(self, problem: Problem, found: Found) -> tuple[Outputs, Status]:
-        """Attach gradients to a problem that `run` has solved. They are never unrolled ones."""
+    def attach(self, problem: Problem, found: Found, core: Core | None = None) -> tuple[Outputs, Status]:
+        """Attach gradients to a problem that `run`, or its `core`, has solved. They are never unrolled ones."""
         status = Status(found.error, found.iterations, found.infeasible)
         if isinstance(found, ExactOutcome):
             return self._exact_solver.attach(problem, found), status
         accuracy = _SINGLE_GRADIENT_ACCURACY if self.dtype == torch.float32 else 0.0
-        return ImplicitOutputs(problem, found, accuracy, self.options.on_failure, self.core(problem)), status
+        return ImplicitOutputs(problem, found, accuracy, self.options.on_failure, core or self.core(problem)), status
 
-    def report(self, status: Status, place: Callable[[int], str]) -> Tensor:
-        """Report the problems that missed `tol`, and return which converged. `place` names a flat item."""
-        return opaque(partial(self._report, place), *status)[0]
+    def report(self, status: Status, batch: Shape) -> Tensor:
+        """Report the problems of this batch that missed `tol`, and return which converged."""
+        if status.error.is_cpu and not is_transformed():
+            converged = status.error.numpy(force=True) <= self.tol
+            if converged.all():
+                return torch.from_numpy(converged)
+        return opaque(partial(self._report, batch), *status)[0]
 
-    def _report(self, place: Callable[[int], str], *fields: Tensor) -> list[Tensor]:
+    def _report(self, batch: Shape, *fields: Tensor) -> list[Tensor]:
         status = Status(*fields)
         converged = status.error <= self.tol
         if self.options.tol != 0 and not converged.all():
             item, missed = int(status.error.argmax()), int((~converged).sum())
             count = f" ({missed} of {len(converged)} problems missed it)" if len(converged) > 1 else ""
             report_failure(
-                f"Did not converge{place(item)}: the marginal error is {status.error[item]:.2g} after "
+                f"Did not converge{batch_item(item, batch)}: the marginal error is {status.error[item]:.2g} after "
                 f"{int(status.iterations[item])} iterations, above tol={self.tol:g}{count}. "
                 + self._remedy(status, item),
                 self.options.on_failure,

@@ -46,7 +46,9 @@ def evaluate(
         outputs, status = engine.solve(problem, survey, None if start is None else start(problem))
     else:
         outputs, status = engine.attach(problem, found)
-    value, offset = outputs.value() + survey.removed(problem.weights), survey.offset
+    value, offset = outputs.value(), survey.offset
+    if survey.may_have_moved():
+        value = value + survey.removed(problem.weights)
     if masses is not None:
         outputs, offset = UnbalancedOutputs(outputs, offset, masses), offset.new_zeros(len(offset))
         status = status._replace(error=masses.error(value.detach(), status.error, torch.finfo(engine.dtype).max))

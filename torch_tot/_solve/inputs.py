@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._base.checks import positive_number
 from .._base.limits import check_limit
-from .._base.opaque import opaque
+from .._base.opaque import is_followed, opaque
 from .._base.tensors import (
     Shape,
     as_tensor,
@@ -66,6 +66,11 @@ class Inputs:
         dtype, count = working_dtype(self.device), math.prod(self.batch)
         entries = count * len(self.sizes) * max(self.sizes)
         check_limit("work_entries", entries, "This batch's marginals hold {} weights", "Solve fewer problems at a time")
+        if self._are_constants(dtype):
+            packed = np.zeros((*self.batch, len(self.sizes), max(self.sizes)))
+            for axis, (marginal, size) in enumerate(zip(self.marginals, self.sizes)):
+                packed[..., axis, :size] = 1 / size if marginal is None else marginal.numpy(force=True)
+            return torch.from_numpy(packed.reshape(count, *packed.shape[-2:]))
         return pack(
             [
                 torch.full((count, size), 1 / size, dtype=dtype, device=self.device)
@@ -74,6 +79,12 @@ class Inputs:
                 for marginal, size in zip(self.marginals, self.sizes)
             ]
         )
+
+    def _are_constants(self, dtype: torch.dtype) -> bool:
+        """Whether NumPy may pack the marginals, which it does in a fraction of the time."""
+        given = [marginal for marginal in self.marginals if marginal is not None]
+        is_plain = self.device.type == "cpu" and dtype == torch.float64 and not is_followed(given)
+        return is_plain and all(marginal.dtype in (torch.float32, torch.float64) for marginal in given)
 
     def weights(self, normalize: bool, remedies: Remedies = USUAL_REMEDIES) -> Tensor:
         """The packed marginals, checked and divided by their sums."""
@@ -179,7 +190,10 @@ def as_eps(eps: Any, device: torch.device) -> Tensor:
     """A checked `eps` as a new tensor of shape `(1,)` in working precision."""
     if isinstance(eps, Tensor):
         return eps.to(device, working_dtype(device), copy=True).reshape(1)
-    return torch.full((1,), float(eps), dtype=working_dtype(device), device=device)
+    dtype = working_dtype(device)
+    if device.type == "cpu" and dtype == torch.float64:
+        return torch.from_numpy(np.array([float(eps)]))
+    return torch.full((1,), float(eps), dtype=dtype, device=device)
 
 
 def read_init(init: Any, inputs: Inputs, survey: Survey, problem: Problem) -> Tensor:

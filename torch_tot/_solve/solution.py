@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._base.limits import check_limit
 from .._base.opaque import uncompiled
-from .._base.tensors import Shape, unpack
+from .._base.tensors import Shape, in_dtype, unpack
 from .._gradients.outputs import Outputs
 from .._problem.survey import paid_for
 from .fingerprint import Fingerprint
@@ -46,7 +46,7 @@ class Source:
 
     def shaped(self, flat: Tensor) -> Tensor:
         """A result with the user's batch axes and dtype."""
-        return flat.to(self.dtype).reshape((*self.batch, *flat.shape[1:]))
+        return in_dtype(flat, self.dtype).reshape((*self.batch, *flat.shape[1:]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,14 +68,16 @@ class Solution:
     error: Tensor
     iterations: Tensor
     _source: Source = field(repr=False)
-    _flat_value: Tensor = field(repr=False)
+    _flat_value: Tensor | None = field(repr=False)
     backend: str = "torch"
 
     @property
     @uncompiled
     def entropic_value(self) -> Tensor:
         """The paper's objective `⟨C,U⟩ − eps·H(U)`. The entropy's infinite slope at an empty bin counts as 0."""
-        return self._source.shaped(self._flat_value + self._source.outputs.entropic_excess())
+        outputs = self._source.outputs
+        value = outputs.value() if self._flat_value is None else self._flat_value
+        return self._source.shaped(value + outputs.entropic_excess())
 
     @property
     @uncompiled

@@ -7,11 +7,12 @@ from functools import partial
 
 from .._base.aliases import ArrayLike, Grad, Method, OnFailure, Rho, Scalar
 from .._base.opaque import uncompiled
-from .._base.tensors import batch_item, coarsest_dtype
+from .._base.tensors import coarsest_dtype
 from .._problem.cost import Structured
 from .._problem.problem import Problem
 from .._problem.survey import prepare
 from .._solvers.loop import Progress
+from .at_once import solve_at_once
 from .engine import Engine
 from .evaluate import Evaluated, evaluate, evaluate_nothing
 from .exact import check_exact_size
@@ -80,19 +81,23 @@ def solve(
     weights = inputs.weights(normalize) if prices is None or normalize else inputs.masses()
     if forest is None:
         problem = _owned(Problem(inputs.bound_cost(), weights, as_eps(eps, inputs.device), prices))
+        if init is None and (solution := solve_at_once(engine, inputs, problem)):
+            return solution
         evaluated, backend = _evaluate_whole(engine, inputs, problem, init), engine.backend(problem)
     else:
         evaluated, backend = evaluate_split(engine, inputs, forest, weights, as_eps(eps, inputs.device), init)
     outputs, value, status, offset, shifts = evaluated
     source = Source(outputs, offset, inputs.batch, inputs.dtype, shifts)
+    shaped = source.shaped(value)
     return Solution(
-        value=source.shaped(value),
-        converged=engine.report(status, partial(batch_item, batch=inputs.batch)).reshape(inputs.batch),
+        value=shaped,
+        converged=engine.report(status, inputs.batch).reshape(inputs.batch),
         error=source.shaped(status.error),
         iterations=status.iterations.reshape(inputs.batch),
         backend=backend,
         _source=source,
-        _flat_value=value.clone(),
+        # The user may change `value` in place.
+        _flat_value=value.clone() if shaped.dtype == value.dtype else value,
     )
 
 
@@ -107,5 +112,7 @@ def _evaluate_whole(engine: Engine, inputs: Inputs, problem: Problem, init: Sequ
 def _owned(problem: Problem) -> Problem:
     """The problem as a solution may keep it for later reads."""
     # Inference tensors keep no version counter, so a change in place would go unnoticed.
+    if not any(tensor.is_inference() for tensor in problem.cost.tensors):
+        return problem
     tensors = [tensor.clone() if tensor.is_inference() else tensor for tensor in problem.cost.tensors]
     return replace(problem, cost=problem.cost.with_tensors(tensors))
