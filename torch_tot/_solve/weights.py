@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.opaque import is_followed, is_transformed, opaque
+from .._base.opaque import is_transformed, opaque
 
 # How far from 1 a sum may be without `normalize=True`.
 _SLACK, _HALF_SLACK = 1e-3, 2e-2
@@ -40,10 +40,9 @@ def normalized(raw: Tensor, slacks: Sequence[float] | None, name: Namer, remedie
 
     Without `slacks`, any positive sum will do.
     """
-    if (totals := _ordinary_totals(raw, slacks)) is not None:
-        return (
-            raw / raw.sum(-1, keepdim=True) if is_followed([raw]) else torch.from_numpy(raw.numpy(force=True) / totals)
-        )
+    totals = raw.sum(-1, keepdim=True)
+    if _are_ordinary(raw, totals, slacks):
+        return raw / totals
     if raw.ndim == 2:
         return normalized(raw[:, None], slacks, name, remedies).squeeze(1)
     (divisor, negligible) = opaque(lambda plain: _check(plain, slacks, name, remedies), raw.detach())
@@ -71,21 +70,16 @@ def refuse_meta(tensor: Tensor) -> None:
         raise ValueError("The inputs are on the meta device, but solving needs their values. Use a real device.")
 
 
-def _ordinary_totals(raw: Tensor, slacks: Sequence[float] | None) -> np.ndarray | None:
-    """The sums, if a quick test shows that there is nothing to refuse, to rescale or to drop."""
+def _are_ordinary(raw: Tensor, totals: Tensor, slacks: Sequence[float] | None) -> bool:
+    """A quick test that there is nothing to refuse, to rescale or to drop."""
     if not raw.is_cpu or not raw.numel() or is_transformed():
-        return None
-    weights = raw.numpy(force=True)
-    lowest, highest = weights.min(), weights.max()
-    if not 0 <= lowest <= highest < _MODERATE:
-        return None
-    sums = weights.sum(-1, keepdims=True)
+        return False
+    weights, sums = raw.numpy(force=True), totals.numpy(force=True)
     least, most = (_MODERATE**-1, _MODERATE) if slacks is None else (1 - min(slacks), 1 + min(slacks))
-    if not (least < sums.min() and sums.max() < most):
-        return None
-    lightest = _LIGHTEST[raw.dtype] * highest
-    is_ordinary = lowest >= lightest or np.count_nonzero(weights < lightest) == np.count_nonzero(weights == 0)
-    return sums if is_ordinary else None
+    if not (least < sums.min() and (largest := sums.max()) < most):
+        return False
+    lightest = _LIGHTEST[raw.dtype] * largest
+    return weights.min() >= lightest or np.count_nonzero(weights < lightest) == np.count_nonzero(weights == 0)
 
 
 def _check(raw: Tensor, slacks: Sequence[float] | None, name: Namer, remedies: Remedies) -> tuple[Tensor, Tensor]:
