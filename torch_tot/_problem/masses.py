@@ -17,10 +17,10 @@ from .dead_bins import dead_bins
 from .problem import Problem
 from .survey import Survey, prepare
 
-# Constrained marginals may differ in mass by this share, like histograms from 1. They are scaled to a common mass.
-_SLACK = 1e-3
-# Bins lighter than this share of their histogram count as empty, as they do in a balanced problem.
-_LIGHTEST = {torch.float32: 1e-15, torch.float64: 1e-100}
+# A histogram's sum may miss 1 by this share, and constrained marginals may differ in mass by it.
+SLACK = 1e-3
+# Lighter shares of a histogram count as empty: products of a few such weights underflow, and no tolerance sees them.
+LIGHTEST = {torch.float32: 1e-15, torch.float64: 1e-100}
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,7 @@ def _usable_bins(may_forbid: bool, name: Callable[[int, int], str], problem: Pro
     assert problem.rho is not None
     weights, is_firm = problem.weights, (problem.rho == math.inf).expand(problem.weights.shape[:2])
     totals = weights.sum(-1, keepdim=True)
-    kept = (weights == 0) | (weights >= _LIGHTEST[weights.dtype] * totals)
+    kept = (weights == 0) | (weights >= LIGHTEST[weights.dtype] * totals)
     if may_forbid:
         kept &= is_firm[..., None] | ~dead_bins(problem)
     is_void = ((weights * kept).amax(-1) == 0).any(1)
@@ -127,7 +127,7 @@ def _usable_bins(may_forbid: bool, name: Callable[[int, int], str], problem: Pro
 
 def _check_constraints(totals: Tensor, is_firm: Tensor, is_void: Tensor, name: Callable[[int, int], str]) -> None:
     (most, heaviest), (least, lightest) = (totals * is_firm).max(1), totals.masked_fill(~is_firm, math.inf).min(1)
-    for (item,) in (least < (1 - _SLACK) * most).nonzero()[:1].tolist():
+    for (item,) in (least < (1 - SLACK) * most).nonzero()[:1].tolist():
         raise ValueError(
             f"{name(item, int(heaviest[item]))} has mass {most[item]:.6g} and {name(item, int(lightest[item]))} has "
             f"{least[item]:.6g}, but rho=inf makes both constraints. Give one a finite rho, or pass normalize=True."

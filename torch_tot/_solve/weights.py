@@ -8,11 +8,10 @@ import torch
 from torch import Tensor
 
 from .._base.opaque import is_transformed, opaque
+from .._problem.masses import LIGHTEST, SLACK
 
-# How far from 1 a sum may be without `normalize=True`.
-_SLACK, _HALF_SLACK = 1e-3, 2e-2
-# Lighter bins count as empty: products of a few such weights underflow, and no tolerance can see them.
-_LIGHTEST = {torch.float32: 1e-15, torch.float64: 1e-100}
+# How far from 1 a sum of half-precision weights may be without `normalize=True`.
+_HALF_SLACK = 2e-2
 # Sums within this factor of 1 can be divided by, and differentiated, without overflow.
 _MODERATE = 1e10
 
@@ -32,7 +31,7 @@ USUAL_REMEDIES = Remedies()
 
 def slack(dtype: torch.dtype | None) -> float:
     """How far from 1 a histogram that arrived in `dtype` may sum."""
-    return _HALF_SLACK if dtype is not None and dtype.itemsize < 4 else _SLACK
+    return _HALF_SLACK if dtype is not None and dtype.itemsize < 4 else SLACK
 
 
 def normalized(raw: Tensor, slacks: Sequence[float] | None, name: Namer, remedies: Remedies = USUAL_REMEDIES) -> Tensor:
@@ -78,7 +77,7 @@ def _are_ordinary(raw: Tensor, totals: Tensor, slacks: Sequence[float] | None) -
     least, most = (_MODERATE**-1, _MODERATE) if slacks is None else (1 - min(slacks), 1 + min(slacks))
     if not (least < sums.min() and (largest := sums.max()) < most):
         return False
-    lightest = _LIGHTEST[raw.dtype] * largest
+    lightest = LIGHTEST[raw.dtype] * largest
     return weights.min() >= lightest or np.count_nonzero(weights < lightest) == np.count_nonzero(weights == 0)
 
 
@@ -94,7 +93,7 @@ def _check(raw: Tensor, slacks: Sequence[float] | None, name: Namer, remedies: R
         item, row = (~good).nonzero()[0].tolist()
         fault = _fault(raw[item, row], None if slacks is None else slacks[row], remedies)
         raise ValueError(f"{name(item, row)} {fault}")
-    return peak, scaled.masked_fill_(scaled >= _LIGHTEST[raw.dtype], 0)
+    return peak, scaled.masked_fill_(scaled >= LIGHTEST[raw.dtype], 0)
 
 
 def _fault(weights: Tensor, allowed: float | None, remedies: Remedies) -> str:
