@@ -7,15 +7,17 @@ import contextlib
 import itertools
 import math
 import sys
+import traceback
 import warnings
 from collections import Counter
 from fractions import Fraction
+from pathlib import Path
 from unittest import mock
 
 import torch
 
 import torch_tot as tot
-from tests import oracle
+from tests import optima, oracle
 from tests.draws import draw
 
 EXTREME = ("masks", "blocks", "huge slice", "high power", "far points")
@@ -29,23 +31,11 @@ SMALL_ROUTES = [
 ]
 
 
-def dual_bound(tensor, marginals, potentials, slack):
-    """A lower bound on the optimum, in exact arithmetic, once each potential is lowered by its `slack`."""
-    lowered = [[Fraction(a) - Fraction(b) for a, b in zip(f.tolist(), s.tolist())] for f, s in zip(potentials, slack)]
-    supports, costs = [p.nonzero()[:, 0].tolist() for p in marginals], tensor.numpy()
-    allowed = (bins for bins in itertools.product(*supports) if costs[bins] < float("inf"))
-    bound = min(Fraction(costs[bins]) - sum(f[i] for f, i in zip(lowered, bins)) for bins in allowed)
-    for f, marginal in zip(lowered, marginals):
-        weights = list(map(Fraction, marginal.tolist()))
-        bound += sum(a * b for a, b in zip(f, weights)) / sum(weights)
-    return bound
-
-
 def check_optimal(case, tensor, marginals, potentials, value, paid):
     """The potentials must prove the value, up to their own rounding and that of what the plan pays."""
     rounding = 64 * torch.finfo(value.dtype).eps
     slack = [rounding * f.double().abs() for f in potentials]
-    gap = Fraction(value.item()) - dual_bound(tensor, marginals, potentials, slack)
+    gap = Fraction(value.item()) - optima.dual_bound(tensor, marginals, potentials, slack)
     # Potentials as large as a mask would make any gap pass, so their size counts only up to a point.
     size = min(
         sum(float(f.double().abs() @ p.double()) for f, p in zip(potentials, marginals)), 1e3 * (case.size + paid)
@@ -55,38 +45,43 @@ def check_optimal(case, tensor, marginals, potentials, value, paid):
     assert case.kind != "blocks" or value <= 1
 
 
-def charge_for_missed_mass(tensor, plan, marginals):
-    """A huge slice is paid by its weight, which the plan meets only within `tol`."""
-    charge = 0
-    for axis, weights in enumerate(marginals):
-        slices = tensor.movedim(axis, 0).flatten(1)
-        constants = torch.where(slices.abs().amin(1) > 1e5, slices[:, 0], 0)
-        charge += constants @ (weights.double() / weights.double().sum() - oracle.marginal(plan, axis))
-    return charge
+def check_value(case, tensor, marginals, plan, potentials, value, tol):
+    """The value must be the objective of the plan, which it is only if the plan is the optimum of this cost."""
+    # In these units no sum overflows, and a power of 2 rounds nothing.
+    unit = 2.0**64 if case.size > 1e280 or tensor.nan_to_num(posinf=0).abs().max() > 1e280 else 1
+    tensor, eps, value = tensor / unit, case.eps / unit, float(value) / unit
+    costs = tensor.masked_fill(plan == 0, 0)
+    entropies = sum(torch.special.entr(oracle.marginal(plan, k)).sum() for k in range(plan.ndim))
+    objective = (plan * costs).sum() + eps * (entropies - torch.special.entr(plan).sum())
+    objective += optima.charge_for_missed_mass(tensor, plan, marginals, 1e5 * case.size / unit)
+    paid = float((plan * costs.abs()).sum())
+    allowed = 30 * tol * (max(case.size / unit, paid) + eps)
+    if not abs(value - objective) <= allowed:
+        # The plan meets its marginals only within `tol`, and that mass may be dear. Then the optimum itself decides.
+        assert (
+            eps > 0 and abs(value - optima.polished(tensor, marginals, eps, [f / unit for f in potentials])) <= allowed
+        )
+    return min(paid * unit, sys.float_info.max)
+
+
+def items_of(vectors, item):
+    return [vector.detach().reshape(-1, vector.shape[-1])[item] for vector in vectors]
 
 
 def check_solution(case, eps, tol):
     """Solve, and return the results and whether they converged. The converged plans must meet `tol`."""
     solution = tot.solve(case.cost, case.marginals, eps=eps)
-    sizes = [p.shape[-1] for p in case.marginals]
-    plans, converged = solution.plan().reshape(-1, *sizes), solution.converged.flatten()
-    for item in converged.nonzero()[:, 0]:
-        marginals = [p.detach().reshape(-1, p.shape[-1])[item] for p in case.marginals]
+    sizes, values = [p.shape[-1] for p in case.marginals], solution.value.detach().flatten()
+    with torch.no_grad():
+        plans, converged, all_potentials = solution.plan().reshape(-1, *sizes), solution.converged, solution.potentials
+    for item in converged.flatten().nonzero()[:, 0].tolist():
+        marginals, potentials = items_of(case.marginals, item), items_of(all_potentials, item)
         assert oracle.marginal_error(plans[item], marginals) <= tol
-        # The value must be the objective of that plan, which it is only if the plan is the optimum of this cost.
-        plan, tensor = plans[item].detach().double(), case.tensor.reshape(-1, *sizes).expand_as(plans)[item]
-        entropies = sum(torch.special.entr(oracle.marginal(plan, k)).sum() for k in range(len(sizes)))
-        objective = (plan * tensor.masked_fill(plan == 0, 0)).sum() + case.eps * (
-            entropies - torch.special.entr(plan).sum()
-        )
-        if case.kind == "huge slice":
-            objective = objective + charge_for_missed_mass(tensor, plan, marginals)
-        value, paid = solution.value.flatten()[item], float((plan * tensor.abs().masked_fill(plan == 0, 0)).sum())
-        assert abs(value - objective) <= 30 * tol * (max(case.size, paid) + case.eps)
+        tensor = case.tensor.reshape(-1, *sizes).expand_as(plans)[item]
+        paid = check_value(case, tensor, marginals, plans[item].double(), potentials, values[item], tol)
         if case.eps == 0:
-            potentials = [f.detach().reshape(-1, f.shape[-1])[item] for f in solution.potentials]
-            check_optimal(case, tensor, marginals, potentials, value, paid)
-    return [solution.value, solution.transport_cost, *solution.potentials], bool(converged.all())
+            check_optimal(case, tensor, marginals, potentials, values[item], paid)
+    return [solution.value, solution.transport_cost, *all_potentials], bool(converged.all())
 
 
 def check_sets(case, eps, tol):
@@ -94,12 +89,11 @@ def check_sets(case, eps, tol):
     first, second = torch.stack(case.marginals[:2], -2), torch.stack(case.marginals[2:], -2)
     matching = tot.match_sets(first, second, case.cost, eps=eps, combine=case.kind, debias=False)
     plain = [p.detach().double() for p in case.marginals]
-    orders = [
-        tot.solve(case.tensor, [plain[k] for k in order], eps=case.eps, on_failure="ignore")
-        for order in ((0, 1, 2, 3), (0, 1, 3, 2))
-    ]
-    gap = (matching.distance - orders[0].value.minimum(orders[1].value)).abs()
-    known = matching.converged & orders[0].converged & orders[1].converged
+    with tot.backend("auto"):
+        both = [*plain[:2], torch.stack(plain[2:]), torch.stack(plain[:1:-1])]
+        orders = tot.solve(case.tensor, both, eps=case.eps, on_failure="ignore")
+    gap = (matching.distance - orders.value.amin(0)).abs()
+    known = matching.converged & orders.converged.all(0)
     assert (gap[known] <= 30 * tol * (case.tensor.abs().max() + case.eps)).all()
     return [matching.distance], bool(matching.converged.all())
 
@@ -108,12 +102,10 @@ def check_unbalanced(case, eps, tol):
     """The value must be the plan's objective, and the marginals those that the potentials ask for."""
     solution = tot.solve(case.cost, case.marginals, eps=eps, rho=case.rho)
     sizes = [p.shape[-1] for p in case.marginals]
-    plans, converged = solution.plan().detach().reshape(-1, *sizes), solution.converged.flatten()
-    for item in converged.nonzero()[:, 0]:
-        marginals, potentials = (
-            [v.detach().double().reshape(-1, n)[item] for v, n in zip(vectors, sizes)]
-            for vectors in (case.marginals, solution.potentials)
-        )
+    with torch.no_grad():
+        plans, converged, all_potentials = solution.plan().reshape(-1, *sizes), solution.converged, solution.potentials
+    for item in converged.flatten().nonzero()[:, 0].tolist():
+        marginals, potentials = ([v.double() for v in items_of(own, item)] for own in (case.marginals, all_potentials))
         plan, tensor = plans[item].double(), case.tensor.reshape(-1, *sizes).expand_as(plans)[item]
         found, rounding = [oracle.marginal(plan, k) for k in range(len(sizes))], torch.finfo(plans.dtype).eps
         mass, product = max(float(plan.sum()), *(float(p.sum()) for p in marginals)), oracle.outer(marginals)
@@ -128,7 +120,7 @@ def check_unbalanced(case, eps, tol):
         assert error <= tol * mass or not plan.any()
         largest = max((rho for rho in case.rho if rho < math.inf), default=0)
         assert abs(solution.value.flatten()[item] - objective) <= 30 * tol * scale + largest * mass * (tol**2 + 1e-14)
-    return [solution.value, solution.transport_cost, *solution.potentials], bool(converged.all())
+    return [solution.value, solution.transport_cost, *all_potentials], bool(converged.all())
 
 
 def check(seed, backend):
@@ -140,19 +132,31 @@ def check(seed, backend):
         return check_draw(seed)
 
 
-def may_overflow(case, given, gradient):
-    """A slope in the weights is a difference of costs, or at an empty bin a steep multiple, and may pass the dtype."""
-    if not any(given is marginal for marginal in case.marginals) or (case.kind not in EXTREME and not case.rho):
-        return False
-    is_at_the_top = case.tensor.abs().max() > torch.finfo(given.dtype).max / 100
-    return bool(gradient[given > 0].isfinite().all() or (case.eps == 0 and is_at_the_top))
+def check_slopes_in_weights(case, name, slopes):
+    """They may be infinite only where the true slope is past the dtype."""
+    if all(slope.isfinite().all() for slope in slopes):
+        return
+    largest = torch.finfo(slopes[0].dtype).max
+    if not case.rho:
+        # A slope is a difference of costs.
+        assert case.kind in EXTREME
+        is_at_the_top = case.eps == 0 and case.tensor.abs().max() > largest / 100
+        assert is_at_the_top or all(slope[p > 0].isfinite().all() for slope, p in zip(slopes, case.marginals))
+        assert is_at_the_top or not any(slope.isnan().any() for slope in slopes)
+        return
+    marginals = [p.detach().double().requires_grad_() for p in case.marginals]
+    with tot.backend("torch"):
+        precise = getattr(tot.solve(case.tensor, marginals, eps=case.eps, rho=case.rho), name)
+    for slope, truth in zip(slopes, torch.autograd.grad(precise.sum(), marginals)):
+        # A slope is exponential in the potentials, so the float32 tolerance may leave it a few per cent off.
+        assert slopes[0].dtype == torch.float32 and (truth * slope.sign() > 0.9 * largest)[~slope.isfinite()].all()
 
 
 def check_draw(seed):
     case = draw(seed)
     tol = 1e-4 if case.marginals[0].dtype == torch.float32 else 1e-9
     eps = torch.tensor(case.eps, dtype=torch.float64, requires_grad=seed % 2 == 0)
-    inputs = [*case.leaves, *case.marginals, *[eps] * eps.requires_grad]
+    parameters = [*case.leaves, *[eps] * eps.requires_grad]
     checker = check_sets if case.kind in ("sum", "max") else check_unbalanced if case.rho else check_solution
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -166,10 +170,17 @@ def check_draw(seed):
         if not converged:
             return "FAILED to converge" if case.promised else "reported as not converged"
         assert all(output.isfinite().all() for output in outputs)
-        for output in outputs[:2]:
-            found = torch.autograd.grad(output.sum(), inputs, retain_graph=True)
-            assert all(may_overflow(case, given, g) or g.isfinite().all() for given, g in zip(inputs, found))
+        for name, output in zip(["value", "transport_cost"], outputs):
+            found = torch.autograd.grad(output.sum(), [*case.marginals, *parameters], retain_graph=True)
+            assert all(gradient.isfinite().all() for gradient in found[len(case.marginals) :])
+            check_slopes_in_weights(case, name, found[: len(case.marginals)])
     return "converged, with a warning from the backward pass" if caught else "converged"
+
+
+def last_line_of_ours(error):
+    frames = traceback.extract_tb(error.__traceback__)
+    frame = [frame for frame in frames if {"tests", "torch_tot"} & set(Path(frame.filename).parts[-4:-1])][-1]
+    return f" at {Path(frame.filename).name}:{frame.lineno}: {frame.line} {error}".rstrip()
 
 
 if __name__ == "__main__":
@@ -177,12 +188,13 @@ if __name__ == "__main__":
     tally = Counter()
     for seed, backend in itertools.product(range(first, first + count), sys.argv[3:] or ["auto", "torch"]):
         try:
-            result = check(seed, backend)
+            result, place = check(seed, backend), ""
         except Exception as error:
-            result = f"FAILED with {type(error).__name__}"
+            result, place = f"FAILED with {type(error).__name__}", last_line_of_ours(error)
         tally[result] += 1
         if result.startswith("FAILED"):
             case = draw(seed)
-            print(f"seed {seed} on {backend} ({case.kind}, eps={case.eps:.2g}, rho={case.rho}): {result}", flush=True)
+            problem = f"{case.kind}, eps={case.eps:.2g}, rho={case.rho}"
+            print(f"seed {seed} on {backend} ({problem}): {result}{place}", flush=True)
     print(*(f"{number:6} {result}" for result, number in tally.most_common()), sep="\n")
     sys.exit(any(result.startswith("FAILED") for result in tally))

@@ -68,3 +68,13 @@ def test_a_mask_that_the_plan_avoids_acts_as_infinity(mask):
 def test_a_mask_that_must_be_paid_is_charged():
     solution = tot.solve(torch.tensor([[0, 1e6], [1e6, 0]]), [[0.7, 0.3], [0.4, 0.6]], eps=0.1)
     assert solution.value.item() == pytest.approx(3e5, rel=1e-5)
+
+
+@pytest.mark.parametrize("eps", [1e-3, 1e-5])
+def test_an_infeasible_problem_does_not_use_up_each_stage(eps):
+    cost = torch.rand(2, 4, 4, dtype=torch.float64)
+    cost[0, :3, 1:] = torch.inf
+    with tot.backend("torch"):
+        solution = tot.solve(cost, [None, None], eps=eps, on_failure="ignore")
+    assert solution.value.isinf().tolist() == [True, False] and solution.converged.tolist() == [False, True]
+    assert solution.iterations.max() < 100

@@ -5,10 +5,14 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
+from .._base.logspace import log_zero
 from .._kernels.evaluator import batch_chunks
 from .._problem.dead_bins import dead_bins
 from .._problem.problem import Problem
 from .blocks import across_blocks
+
+# About the most that a bin's entropy adds to its potential.
+_ENTROPY = 30.0
 
 
 class Outputs(ABC):
@@ -97,4 +101,17 @@ def _transport_cost(problem: Problem, potentials: Tensor) -> list[Tensor]:
     parts = batch_chunks(problem)
     if len(parts) > 1:
         return [torch.cat([problem.take(part).apply(_transport_cost, potentials[part])[0] for part in parts])]
-    return [torch.stack(problem.cost.paid(problem.slopes(potentials))).sum(0)]
+    plain, tilted, at_far_bins = problem.constrained(), problem.tilted(potentials), []
+    if problem.weights.requires_grad and torch.is_grad_enabled() and problem.has_empty_bins():
+        # Mass added to a far bin pays its potential. The plan could not tell, and its sum over the bin may overflow.
+        is_far = _are_far_and_empty(problem.weights, potentials)
+        prices = potentials.detach().masked_fill(~is_far, 0) * problem.eps.detach()[:, None, None]
+        at_far_bins = [(problem.targets(potentials.detach()) * prices).sum((1, 2))]
+        tilted = tilted.masked_fill(is_far, log_zero(tilted))
+    return [torch.stack([*problem.cost.paid(plain.slopes(tilted)), *at_far_bins]).sum(0)]
+
+
+def _are_far_and_empty(weights: Tensor, potentials: Tensor) -> Tensor:
+    """Where leaving out the other potentials errs less than the rounding of the plan's exponents would."""
+    others = potentials.masked_fill(weights == 0, 0).abs().amax((1, 2), keepdim=True) + _ENTROPY
+    return (weights == 0) & (potentials.abs() > (others / torch.finfo(potentials.dtype).eps).sqrt())

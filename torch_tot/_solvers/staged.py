@@ -107,6 +107,8 @@ class Staged(StepRule):
 
     def _use(self, problem: Problem) -> None:
         self.problem, self._evaluator = problem, Evaluator(problem, self._accuracy, self._support)
+        has_ceiling = self._unmasked is not None or self._scales.ceiling.min() < math.inf
+        self._divergence = largest_divergence(problem) if has_ceiling else math.inf
         sweep = problem.cost.effort(len(problem)).sweep
         overhead = _OVERHEAD + _OVERHEAD_PER_BIN * problem.weights.numel()
         repeats = min(max(round(overhead / sweep), 1), _MOST_REPEATS)
@@ -177,7 +179,14 @@ class Staged(StepRule):
             np.where(rejected, self._last.estimate, now.estimate),
         )
         self._last = _Last(dual, estimate, self._last.noise)
-        self._history.append(float((self._last.estimate / self._goal).max()))
+        # A problem that is shown to be infeasible holds up no stage.
+        self._history.append(float(np.where(self._passes(self._scales.ceiling), 0, estimate / self._goal).max()))
+
+    def _passes(self, ceiling: np.ndarray) -> np.ndarray:
+        """Where the dual has passed the value of every plan that pays only costs up to `ceiling`."""
+        eps = self._scales.eps if self._ladder is None else self._ladder.eps
+        with np.errstate(over="ignore"):
+            return self._last.dual > ceiling / eps + self._divergence + 1
 
     def _centred(self) -> Tensor:
         """The potentials with equal means. Constants that cancel between the axes would grow with every stage."""
@@ -186,10 +195,9 @@ class Staged(StepRule):
 
     def _must_pay_masks(self) -> bool:
         """Whether a stage has stalled, or the dual has passed the value of every plan that avoids the masks."""
-        if self._unmasked is None or self._ladder is None:
+        if self._unmasked is None:
             return False
-        ceiling = (self._scales.low + len(self.problem.cost.tensors) * self._unmasked) / self._ladder.eps
-        has_passed = self._last.dual > ceiling + largest_divergence(self.problem) + 1
+        has_passed = self._passes(self._scales.low + len(self.problem.cost.tensors) * self._unmasked)
         return len(self._history) >= _STAGE_ITERATIONS or bool(has_passed.any())
 
     def _steer(self, remaining: int) -> None:

@@ -1,0 +1,89 @@
+"""Values and slopes beside huge costs and bins of almost no mass."""
+
+import math
+
+import pytest
+import torch
+
+import torch_tot as tot
+from tests import optima, oracle
+from tests.draws import draw
+from tests.random_draws import check
+
+LARGEST = torch.finfo(torch.float64).max
+NEAR = torch.tensor([[0.0, 1.0], [1.0, 0.0]], dtype=torch.float64)
+
+
+def slopes_beside_a_far_empty_bin(far, **options):
+    weights = torch.tensor([0.4, 0.6, 0], dtype=torch.float64, requires_grad=True)
+    cost = torch.cat([NEAR, NEAR.new_full((1, 2), far)])
+    return torch.autograd.grad(tot.solve(cost, [weights, None], eps=0.5, **options).transport_cost, weights)[0]
+
+
+@pytest.mark.parametrize("grad", ["implicit", "unroll"])
+@pytest.mark.parametrize("far", [1e8, -1e12, 1e17, 1e30, -1e30, -1e140])
+def test_mass_added_to_a_far_empty_bin_pays_its_cost_once(backend, grad, far):
+    assert slopes_beside_a_far_empty_bin(far, grad=grad)[2] == pytest.approx(far, rel=1e-6)
+
+
+@pytest.mark.parametrize("rho", [None, 1.0, [math.inf, 1.0]])
+@pytest.mark.parametrize("far", [-1e290, -LARGEST, LARGEST])
+def test_a_far_empty_bin_leaves_the_other_slopes_alone(backend, rho, far):
+    weights = torch.tensor([0.4, 0.6], dtype=torch.float64, requires_grad=True)
+    marginals = [weights, torch.full_like(weights, 0.5)]
+    prices = rho if isinstance(rho, list) else [rho] * 2
+    near = oracle.unbalanced(NEAR, marginals, 0.5, prices) if rho else oracle.entropic(NEAR, marginals, 0.5)
+    (expected,), found = (
+        torch.autograd.grad(near["transport_cost"], weights),
+        slopes_beside_a_far_empty_bin(far, rho=rho),
+    )
+    assert found.isfinite().all() and (far > 0 or found[2] < -1e140)
+    assert found[1] - found[0] == pytest.approx(float(expected[1] - expected[0]), rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", [10522, 11950, 12747, 12819])
+def test_a_float32_slope_in_a_weight_overflows_just_where_the_true_one_does(backend, seed):
+    case = draw(seed)
+    found = torch.autograd.grad(
+        tot.solve(case.cost, case.marginals, eps=case.eps, rho=case.rho).value.sum(), case.marginals
+    )
+    marginals = [p.detach().double() for p in case.marginals]
+    with tot.backend("torch"):
+        potentials = tot.solve(case.tensor, marginals, eps=case.eps, rho=case.rho).potentials
+    assert any(slope.isinf().any() for slope in found)
+    for slope, p, f, rho in zip(found, marginals, potentials, case.rho):
+        if 0 < rho < math.inf:
+            # A bin gets exp(-f/rho) times its weight, and each unit of that earns eps + rho.
+            assert torch.equal(
+                slope.isneginf()[p > 0], (-(case.eps + rho) * (-f / rho).exp()).float().isneginf()[p > 0]
+            )
+
+
+@pytest.mark.parametrize("seed", [3595, 10379, 10522, 11950, 12204, 12366, 12747, 12819, 12999])
+def test_draws_with_extreme_numbers(backend, seed):
+    assert check(seed, backend) == "converged"
+
+
+def test_the_value_is_the_optimum_where_the_plan_misses_dear_mass(backend):
+    case = draw(10379)
+    solution, marginals = tot.solve(case.cost, case.marginals, eps=case.eps), [p.detach() for p in case.marginals]
+    optimum = optima.polished(case.tensor, marginals, case.eps, [f.detach() for f in solution.potentials])
+    assert solution.value.item() == pytest.approx(optimum, rel=1e-12, abs=0)
+
+
+def test_the_polished_optimum_does_not_depend_on_its_start():
+    cost, marginals = torch.rand(3, 4, 2, dtype=torch.float64), [oracle.histogram(n) for n in (3, 4, 2)]
+    found = optima.polished(cost, marginals, 0.3, [torch.randn_like(p) for p in marginals])
+    assert found == pytest.approx(float(oracle.entropic(cost, marginals, 0.3)["value"]), rel=1e-11)
+
+
+def test_columns_that_are_masked_throughout_are_paid_by_their_weights(backend):
+    case = draw(12204)
+    weights, is_masked = case.marginals[1].detach(), (case.tensor > 1).all(0)
+    value = tot.solve(case.cost, case.marginals, eps=case.eps).value.item()
+    assert value == pytest.approx(float(case.tensor.max() * weights[is_masked].sum()), rel=1e-12)
+
+
+def test_a_cost_that_is_the_largest_number_throughout_is_the_value(backend):
+    case = draw(12366)
+    assert tot.solve(case.cost, case.marginals, eps=case.eps).value.item() == LARGEST

@@ -1,0 +1,35 @@
+"""Under `rho`, the potentials of bins that have weight but get almost no mass.
+
+No error can see whether they fit. But the slopes in light and empty bins' weights are exponential in them.
+"""
+
+import torch
+from torch import Tensor
+
+from .._problem.problem import Problem
+from .._problem.tilt import tilt
+
+# Sweeps end once no potential moves by more than the first figure, or after so many.
+_SETTLED, _MOST_SWEEPS = 1e-6, 20
+# A share of the mass that is under the rounding of any error.
+_MASSLESS = 1e-18
+
+
+def refit_massless(problem: Problem, potentials: Tensor) -> Tensor | None:
+    """The potentials with those bins and the empty ones fitted in exact arithmetic; `None` if there is no such bin."""
+    is_massless = (problem.targets(potentials) < _MASSLESS) & (problem.weights > 0)
+    if not is_massless.any():
+        return None
+    potentials = potentials.masked_fill(problem.weights == 0, 0)
+    plan, softness = problem.plan(potentials), problem.softness()
+    # A bin that asks for too little to show in the error may be getting far less still.
+    is_massless |= (plan.marginals() < _MASSLESS) & (problem.weights > 0)
+    for _ in range(_MOST_SWEEPS):
+        before = potentials.clone()
+        for axis, weights in enumerate(plan.weights):
+            own = slice(None), axis, slice(weights.shape[1])
+            potentials[own] = torch.where(is_massless[own], plan.transform(axis), potentials[own])
+            plan.set(axis, potentials[own] + tilt(weights, softness[:, axis], potentials[own]).logs)
+        if (potentials - before).abs().max() <= _SETTLED:
+            break
+    return plan.completed(potentials)
