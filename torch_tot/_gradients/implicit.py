@@ -20,6 +20,7 @@ from .._problem.outcome import Outcome
 from .._problem.problem import Problem
 from .._problem.tilt import saturated
 from .adjoint import solve_adjoint
+from .massless import refit_massless
 from .outputs import EntropicOutputs
 
 _TOO_HIGH = (
@@ -77,6 +78,8 @@ def _attach(rules: _Rules, problem: Problem, potentials: Tensor) -> Tensor:
 
 
 def _completed(problem: Problem, potentials: Tensor) -> list[Tensor]:
+    if problem.rho is not None and (refitted := refit_massless(problem, potentials)) is not None:
+        return [refitted]
     return [problem.plan(potentials).completed(potentials) if problem.has_empty_bins() else potentials.clone()]
 
 
@@ -115,6 +118,8 @@ def _value_gradients(rules: _Rules, needs: Sequence[bool], *tensors: Tensor) -> 
     problem, found = rules.rebuild(*inputs), list(inputs)
     weights, eps, in_weights = problem.weights, problem.eps, potentials
     if problem.rho is not None:
+        if needs[0] and not torch.is_grad_enabled() and (refitted := refit_massless(problem, potentials)) is not None:
+            potentials = refitted
         tilt, softness = problem.tilt(potentials), problem.softness()
         is_firm = softness == 0
         in_weights = torch.where(is_firm, potentials, -saturated(tilt.logs, weights).expm1() / (softness + is_firm))
