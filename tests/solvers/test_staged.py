@@ -78,3 +78,11 @@ def test_an_infeasible_problem_does_not_use_up_each_stage(eps):
         solution = tot.solve(cost, [None, None], eps=eps, on_failure="ignore")
     assert solution.value.isinf().tolist() == [True, False] and solution.converged.tolist() == [False, True]
     assert solution.iterations.max() < 100
+
+
+def test_a_mask_that_must_be_paid_and_leaves_no_digits_is_given_up_early():
+    cost = torch.rand(4, 4, dtype=torch.float64)
+    cost[:3, 1:] = 1e15
+    with tot.backend("torch"), pytest.warns(tot.ConvergenceWarning, match="as close as the arithmetic gets"):
+        solution = tot.solve(cost, [None, None], eps=0.01)
+    assert solution.iterations < 500

@@ -71,6 +71,10 @@ class StepRule(ABC):
         """Whether problems may have converged."""
         return True
 
+    def has_given_up(self) -> np.ndarray:
+        """The problems that it knows it cannot bring to `tol`."""
+        return np.zeros(len(self.problem), np.bool_)
+
     def worth_dropping(self, left: int) -> bool:
         """Whether to `keep` only the `left` unfinished problems. Otherwise the finished ones ride along."""
         return 3 * left <= 2 * len(self.problem)
@@ -158,6 +162,7 @@ def _measure(rule: StepRule, scales: Scales, tol: float) -> _Measured:
             # Any feasible plan costs at most the ceiling.
             is_infeasible = dual > scales.ceiling / scales.eps + largest_divergence(problem) + 1 + 1e3 * rounding
     is_stuck = error <= np.where(rounding > tol, rounding, rounding / 8)
+    is_stuck |= rule.has_given_up()
     return _Measured(
         dual, np.nan_to_num(error + rounding, nan=math.inf, posinf=math.inf), is_infeasible, is_stuck | is_infeasible
     )

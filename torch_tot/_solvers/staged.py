@@ -25,6 +25,8 @@ from .scales import Scales, eps_scale
 
 # The iterations that a stage may take, and that a warm start gets to show that it is one.
 _STAGE_ITERATIONS, _WARM_ITERATIONS = 150, 25
+# A problem is lost if a stage stalls and `tol` is proven to be out of reach. Its later stages take only so many.
+_LOST_ITERATIONS = 8
 # A warm start that does not show it is dropped, if the cost's range is more than this many times eps.
 _HARD = 200.0
 # Mixing gives way once finishing the stage at its recent rate would take longer than this many Newton steps.
@@ -75,6 +77,7 @@ class Staged(StepRule):
         is_mirrored = _are_mirrored(problem)
         self._mirrored = to_device(is_mirrored / 2, problem.weights)[:, None, None] if is_mirrored.any() else None
         self._ladder: Ladder | None = None
+        self._is_lost = np.zeros(len(problem), np.bool_)
         # While the ladder counts on a plan that avoids the cost's masks: the range without them.
         self._unmasked: np.ndarray | None = None
         if start is not None:
@@ -121,6 +124,7 @@ class Staged(StepRule):
         problem = self.problem.take(index)
         self.potentials, self._last = self.potentials[index], _Last(*(field[index] for field in self._last))
         self._scales, self._support = self._scales.take(index), Support(problem.weights)
+        self._is_lost = self._is_lost[index]
         self._mirrored = None if self._mirrored is None else self._mirrored[index]
         if self._unmasked is not None and len(self._unmasked) > 1:
             self._unmasked = self._unmasked[index]
@@ -179,8 +183,16 @@ class Staged(StepRule):
             np.where(rejected, self._last.estimate, now.estimate),
         )
         self._last = _Last(dual, estimate, self._last.noise)
-        # A problem that is shown to be infeasible holds up no stage.
-        self._history.append(float(np.where(self._passes(self._scales.ceiling), 0, estimate / self._goal).max()))
+        # A problem that is infeasible or lost holds up no stage.
+        is_over = self._passes(self._scales.ceiling) | self.has_given_up()
+        self._history.append(float(np.where(is_over, 0, estimate / self._goal).max()))
+        if len(self._history) == _STAGE_ITERATIONS and self._unmasked is None and self._ladder is not None:
+            # The dual is a lower bound on the size of the best potentials, whose rounding may be past `tol`.
+            rounding = dual * (torch.finfo(swept.dtype).eps * self._ladder.eps / self._scales.eps)
+            self._is_lost |= (estimate > self._goal) & (rounding > self._tol)
+
+    def has_given_up(self) -> np.ndarray:
+        return self._is_lost & (len(self._history) >= _LOST_ITERATIONS)
 
     def _passes(self, ceiling: np.ndarray) -> np.ndarray:
         """Where the dual has passed the value of every plan that pays only costs up to `ceiling`."""
