@@ -13,7 +13,7 @@ from .machine.memory import Pointer, at, padded
 from .side import LOG_ZERO, Side
 
 # Smaller exponents give 0, as they do in `exp`.
-_LEAST_EXPONENT = {np.float32: -80.0, np.float64: -690.0}
+_LEAST_EXPONENT: dict[type, float] = {np.float32: -80.0, np.float64: -690.0}
 # Sums start at the first number, so that none is subnormal. One under the second may have lost too much to count.
 _TINY, _LEAST_SUM = 1e-36, 1e-24
 # Sharing pays while the problems' own kernels would have this many times the entries, and the lines stay in cache.
@@ -87,7 +87,7 @@ def is_worth_sharing(shape: tuple[int, ...], weights: np.ndarray, problems: int)
     length = padded(max(shape))
     if problems < _WORTH or length > _LONGEST:
         return False
-    return problems * (np.count_nonzero(weights != 0) / len(weights)) ** 2 >= _WORTH * length**2
+    return problems * (int(np.count_nonzero(weights != 0)) / len(weights)) ** 2 >= _WORTH * length**2
 
 
 def exponentiate(matrix: np.ndarray, eps: float, spread: float, precision: type) -> Exponentials:

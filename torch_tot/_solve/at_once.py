@@ -5,7 +5,8 @@ The first derivative is the plan. Any higher one is that of `ImplicitOutputs`.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -57,7 +58,8 @@ def _shaped(flat: np.ndarray, shape: Sequence[int]) -> Tensor:
     return torch.from_numpy(flat.reshape(shape))
 
 
-class _Rule(NamedTuple):
+@dataclass(slots=True)
+class _Rule:
     """The backward pass from the cost, the weights, eps and the potentials. `rest` is the rest of the outcome."""
 
     engine: Engine
