@@ -5,8 +5,8 @@ entries is what makes the gradient in `δ` a subgradient.
 """
 
 import math
-from collections.abc import Iterator, Sequence
-from functools import partial, reduce
+from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -15,9 +15,7 @@ from torch import Tensor
 from .._base.limits import check_limit
 from .._base.logspace import exponents, log_add, log_cumsum, log_sum, log_zero
 from .._base.tensors import along
-from .._kernels.levels import LevelKernel
-from .._problem.cost import Builder, Cost, Effort, Field
-from .._problem.support import Support
+from .._problem.cost import Cost, Effort, Field
 
 
 class Bottleneck(Cost):
@@ -39,11 +37,7 @@ class Bottleneck(Cost):
 
     def effort(self, batch: int) -> Effort:
         entries, count = batch * self.sizes[0] * self.sizes[-1], self.members
-        return Effort(sweep=count * (120 + 4e-3 * entries), pairs=2 * count**2 * (800 + 0.1 * entries * self.sizes[0]))
-
-    def kernels(self, support: Support, eps: Tensor, accuracy: float, gradients: bool) -> Iterator[Builder]:
-        if len(self.tensors[0]) == 1:
-            yield partial(LevelKernel, self.tensors[0][0], self.sizes, support, eps)
+        return Effort(sweep=count * (200 + 7e-3 * entries), pairs=2 * count**2 * (800 + 0.1 * entries * self.sizes[0]))
 
     def is_mirrored(self) -> bool:
         return torch.equal(self.tensors[0], self.tensors[0].mT)

@@ -12,7 +12,7 @@ from .._base.limits import limits
 from .._base.logspace import LogMatrix, exponents, log_matmul, log_sum
 from .._base.products import outer
 from .._base.tensors import CHUNK, Shape, along
-from .._kernels.dense import DenseKernel
+from .._kernels.dense import DenseKernel, DensePlans
 from .._kernels.linear import single_suffices
 from .._problem.cost import Builder, Cost, Effort, Field
 from .._problem.support import Support
@@ -40,17 +40,20 @@ class Dense(Cost):
 
     def kernels(self, support: Support, eps: Tensor, accuracy: float, gradients: bool) -> Iterator[Builder]:
         tensor, batch, precise = self.tensors[0], len(support), support.weights.dtype
-        build = partial(DenseKernel, tensor, support, eps, accuracy)
-        single = single_suffices(support, accuracy)
+        build = partial(DenseKernel, tensor, support, eps)
         if len(tensor) == len(eps) == 1 < batch:
             # Without absorbed potentials, the kernel must hold the whole range of the cost.
-            if single and _is_narrow(tensor, eps):
+            if support.steepness <= _SINGLE_RANGE and single_suffices(support, accuracy):
                 yield partial(build, torch.float32, True)
             yield partial(build, precise, True)
-        if batch == len(tensor) or batch * tensor.numel() <= limits.work_entries:
-            if single:
-                yield partial(build, torch.float32, False)
-            yield partial(build, precise, False)
+        if batch != len(tensor) and batch * tensor.numel() > limits.work_entries:
+            return
+        if gradients:
+            yield partial(DensePlans, tensor, support, eps, torch.float32 if accuracy else precise)
+            return
+        if single_suffices(support, accuracy):
+            yield partial(build, torch.float32, False)
+        yield partial(build, precise, False)
 
     def is_mirrored(self) -> bool:
         half = len(self.sizes) // 2
@@ -58,11 +61,6 @@ class Dense(Cost):
             return False
         matrix = self.tensors[0].flatten(1, half).flatten(2)
         return torch.equal(matrix, matrix.mT)
-
-
-def _is_narrow(tensor: Tensor, eps: Tensor) -> bool:
-    low, high, scale = torch.stack([*tensor.aminmax(), eps[0]]).tolist()
-    return high - low <= _SINGLE_RANGE * scale
 
 
 def dense_effort(sizes: Shape, batch: int, shared: bool) -> Effort:

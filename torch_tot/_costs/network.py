@@ -23,9 +23,8 @@ from .dense import Dense, dense_effort
 # first share of the network's. It also does if products of factors underflow, unless slower by the second figure.
 _DENSE_ENTRIES, _DENSE_FIRST, _DENSE_BEFORE_LOGS = 2**24, 0.4, 30.0
 
-# Factors go to float32 when a message is this large, and their ranges add up to at most this many times eps. Beyond
-# that their products underflow, which some processors do very slowly.
-_SINGLE_ENTRIES, _SINGLE_RANGE = 2**14, 60.0
+# Factors go to float32 while the cost's range is at most this many times eps. Beyond that their products underflow.
+_SINGLE_RANGE = 60.0
 
 
 class Network(Cost):
@@ -77,8 +76,7 @@ class Network(Cost):
         fits = not gradients and entries <= min(_DENSE_ENTRIES, limits.dense_entries)
         slowdown = dense_effort(self.sizes, batch, shared).sweep / self.effort(batch).sweep if fits else math.inf
         if slowdown > _DENSE_FIRST:
-            single = self.tree.largest * batch >= _SINGLE_ENTRIES and single_suffices(support, accuracy)
-            if single and sum(tensor.amax() - tensor.amin() for tensor in self.tensors) <= _SINGLE_RANGE * eps.min():
+            if support.steepness <= _SINGLE_RANGE and single_suffices(support, accuracy):
                 yield partial(NetworkKernel, self, self.tree, support, eps, torch.float32)
             yield partial(NetworkKernel, self, self.tree, support, eps, support.weights.dtype)
         if slowdown < _DENSE_BEFORE_LOGS:

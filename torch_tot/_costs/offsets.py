@@ -113,6 +113,11 @@ class _OffsetsField(Field):
     def incoming(self, axis: int) -> Tensor:
         return self._spread(self.logs[1 - axis], self._sums)
 
+    def all_incoming(self, axes: Sequence[int]) -> Sequence[Tensor]:
+        # Both sides see the same sums, so they pass through them together, as one more axis of the grid.
+        sides = torch.stack([self.logs[1 - axis] for axis in axes], -1).flatten(1)
+        return self._spread(sides, self._sums).unflatten(1, (len(axes), -1)).unbind(1)
+
     def marginal(self, axes: tuple[int, ...]) -> Tensor:
         if len(axes) == 1:
             return self.incoming(axes[0]) + self.logs[axes[0]]

@@ -38,31 +38,35 @@ class Field(ABC):
     def marginal(self, axes: tuple[int, ...]) -> Tensor:
         """The logarithm of the sum over all axes but these, which are in increasing order."""
 
+    def all_incoming(self, axes: Sequence[int]) -> Sequence[Tensor]:
+        """`incoming` for each of these axes."""
+        return [self.incoming(axis) for axis in axes]
+
     def tensor_marginals(self) -> list[Tensor]:
         """For each tensor of an additive cost, the logarithm of the mass that pays each of its entries."""
         raise TypeError("This cost is not the sum of its tensors.")
 
 
-class Kernel(ABC):
+class Kernel:
     """No-grad operations at one `eps`. Each may return `None`, and a result counts only if the kernel `vouches`."""
 
     resolution: float
     """The relative rounding error of a mass."""
 
-    @abstractmethod
     def sweep(self, potentials: Tensor, repeats: int, softness: Tensor | None) -> Tensor | None:
         """The potentials after fitting each axis in turn, `repeats` times; 0 at empty bins.
 
         It takes the plan's own potentials, like the other methods, and returns them without their tilts.
         """
+        return None
 
-    @abstractmethod
     def marginals(self, potentials: Tensor) -> Tensor | None:
         """The plan's one-way marginals, packed."""
-
-    def evidence(self) -> Tensor | None:
-        """Numbers `(batch, k)` that say whether the last result is accurate; `None` if every result is."""
         return None
+
+    def evidence(self) -> list[Tensor]:
+        """Numbers `(batch, k)` that say whether the last result is accurate; none if every result is."""
+        return []
 
     def vouches(self, evidence: np.ndarray) -> bool:
         """The verdict on them, once they are on the host."""
