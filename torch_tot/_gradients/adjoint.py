@@ -75,9 +75,9 @@ def solve_adjoint(problem: Problem, potentials: Tensor, upstream: Tensor) -> tup
             solution += system.solve(residual(solution))
     else:
         ridged = diagonal * (1 + ridge)
-        _, solution = conjugate_gradients(
-            lambda vector: ridged * vector + coupling(vector), rhs, ridged, _AIM * size, _CG_PRODUCTS
-        )
+        solution = conjugate_gradients(
+            lambda vector: ridged * vector + coupling(vector), rhs, ridged, _AIM * size, _CG_PRODUCTS, True
+        ).least_residual
     # An upstream gradient that is not finite, such as a gradient scaler's overflow, is the caller's to notice.
     worst = float((residual(solution).abs().sum((1, 2)) / size).nan_to_num_(0, 0, 0).max())
     return scale * (upstream + marginals * solution), worst if worst > max(_ACCEPTED, 100 * ridge) else None

@@ -4,15 +4,21 @@ import itertools
 import math
 from collections.abc import Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.logspace import LOG2_E
+from .._base.logspace import FLOOR
 from .._base.products import outer, vector_matrix
-from .._base.tensors import CHUNK, Shape, slices, take, to_host, unpack
-from .._problem.cost import Pairs
+from .._base.tensors import CHUNK, Shape, slices, take, unpack
+from .._problem.cost import Kernel, Pairs
 from .._problem.support import Support
 from .linear import LinearKernel, drop_floor, exponentiate
+
+# Exponents are worked out in the potentials' precision, so many at a time if the result has less.
+_SLAB = 4 * CHUNK
+# They are rounded to the kernel's precision before their peak is taken out, which may cost this much.
+_PEAK_ROUNDING = 1.4e-5
 
 
 class DenseKernel(LinearKernel):
@@ -26,39 +32,24 @@ class DenseKernel(LinearKernel):
         cost: Tensor,
         support: Support,
         eps: Tensor,
-        accuracy: float,
         dtype: torch.dtype,
         shared: bool,
         potentials: Tensor,
     ) -> None:
-        self._cost, self._shared = cost, shared
+        self._cost = cost
         self._sizes = sizes = tuple(cost.shape[1:])
-        self._half = min(range(1, len(sizes)), key=lambda k: math.prod(sizes[:k]) + math.prod(sizes[k:]))
-        absorbed = support.common_barrier if shared else support.exponents(potentials)
-        coarse = cost.dtype == dtype != potentials.dtype and not shared
-        if coarse:
-            sizes_by_axis = to_host(torch.linalg.vector_norm(absorbed.nan_to_num(neginf=0), math.inf, -1))
-            coarse = sizes_by_axis.sum(1).max() * torch.finfo(dtype).eps <= accuracy
-        self._matrix = self._exponents(absorbed, eps, dtype, dtype if coarse else potentials.dtype)
+        self._half, self._shared = _half(sizes), shared
+        absorbed = support.common_barrier if shared else support.logs + potentials
+        self._matrix = _exponents(cost, absorbed, eps, dtype)
         peak = exponentiate(self._matrix)
-        # Exponents far from zero were rounded too coarsely. A NaN scale makes the kernel distrust itself.
-        peak = peak.masked_fill(peak.abs() > 2e-5 / torch.finfo(dtype).eps, math.nan)
+        self._peak = peak[:, None].expand(len(support), 1)
         super().__init__(sizes, support, potentials, absorbed, peak, dtype)
 
-    def _exponents(self, absorbed: Tensor, eps: Tensor, dtype: torch.dtype, arithmetic: torch.dtype) -> Tensor:
-        bits = unpack(absorbed * LOG2_E, self._sizes)
-        rows = outer(torch.add, bits[: self._half]).to(arithmetic)[:, :, None]
-        columns = outer(torch.add, bits[self._half :]).to(arithmetic)[:, None]
-        scale = (-LOG2_E / eps).to(arithmetic)[:, None, None]
-        cost = self._cost.reshape(len(self._cost), rows.shape[1], columns.shape[2])
-        if self._cost.dtype == dtype == arithmetic:
-            return torch.addcmul(columns, cost, scale).add_(rows).contiguous()
-        matrix = torch.empty((len(rows), *cost.shape[1:]), dtype=dtype, device=cost.device)
-        for items in slices(len(matrix), CHUNK // matrix[0].numel()):
-            for part in slices(matrix.shape[1], CHUNK // matrix.shape[2]):
-                slab = torch.addcmul(columns[items], take(cost, items)[:, part].to(arithmetic), take(scale, items))
-                matrix[items, part] = slab.add_(rows[items, part])
-        return matrix
+    def evidence(self) -> list[Tensor]:
+        return [*super().evidence(), self._peak]
+
+    def vouches(self, evidence: np.ndarray) -> bool:
+        return bool((abs(evidence[:, -1]) * self.resolution <= _PEAK_ROUNDING).all()) and super().vouches(evidence)
 
     def messages(self) -> Iterator[tuple[int, Tensor]]:
         first, last = range(self._half), range(self._half, len(self._sizes))
@@ -76,7 +67,8 @@ class DenseKernel(LinearKernel):
         sums, found = {everything: self._matrix}, {}
         for a, b in itertools.combinations(everything, 2):
             block = self._summed_to((a, b), sums).reshape(-1, self._sizes[a], self._sizes[b])
-            found[a, b] = (block * self.scalings[a][:, :, None]).mul_(self.scalings[b][:, None]).to(potentials.dtype)
+            mass = potentials.new_empty(len(potentials), *block.shape[1:])
+            found[a, b] = torch.mul(block, self.scalings[a][:, :, None], out=mass).mul_(self.scalings[b][:, None])
         return found
 
     def _summed_to(self, axes: Shape, sums: dict[Shape, Tensor]) -> Tensor:
@@ -93,13 +85,43 @@ class DenseKernel(LinearKernel):
         return sums[axes]
 
     def gradients(self, potentials: Tensor, upstream: Tensor) -> list[Tensor] | None:
+        assert self._shared, "a problem's own plan comes from DensePlans"
         self.load(potentials)
         rows, columns = outer(torch.mul, self.scalings[: self._half]), outer(torch.mul, self.scalings[self._half :])
-        factor = upstream.to(rows.dtype)[:, None]
-        plan = drop_floor(self._matrix)
-        if self._shared:
-            plan.mul_((rows * factor).mT @ columns)
-        else:
-            # Last, since a scaling times a large gradient could overflow.
-            plan.mul_(columns[:, None]).mul_(rows[:, :, None]).mul_(factor[:, None])
-        return [plan.view(len(plan), *self._sizes).sum_to_size(self._cost.shape)]
+        plan = drop_floor(self._matrix).mul_((rows * upstream.to(rows.dtype)[:, None]).mT @ columns)
+        return [plan.view(self._cost.shape)]
+
+
+class DensePlans(Kernel):
+    """Each problem's plan written out, which is the gradient. No range can be too wide for it."""
+
+    def __init__(self, cost: Tensor, support: Support, eps: Tensor, dtype: torch.dtype, potentials: Tensor) -> None:
+        self._cost, self._support, self._eps, self._dtype = cost, support, eps, dtype
+        self.resolution = torch.finfo(dtype).eps
+
+    def gradients(self, potentials: Tensor, upstream: Tensor) -> list[Tensor]:
+        exponents = _exponents(self._cost, self._support.logs + potentials, self._eps, self._dtype)
+        # A NaN is an empty bin whose cost overflowed. Entries under the floor would be slow, and cannot matter.
+        plans = exponents.nan_to_num_(-math.inf).clamp_(min=FLOOR[self._dtype]).exp_()
+        plans = drop_floor(plans).mul_(upstream.to(self._dtype)[:, None, None])
+        return [plans.view(len(plans), *self._cost.shape[1:]).sum_to_size(self._cost.shape)]
+
+
+def _half(sizes: Shape) -> int:
+    """How many axes make the rows of the squarest matrix."""
+    return min(range(1, len(sizes)), key=lambda k: math.prod(sizes[:k]) + math.prod(sizes[k:]))
+
+
+def _exponents(cost: Tensor, absorbed: Tensor, eps: Tensor, dtype: torch.dtype) -> Tensor:
+    """`⊕absorbed − C/eps` as matrices."""
+    vectors, half, eps = unpack(absorbed, cost.shape[1:]), _half(cost.shape[1:]), eps[:, None, None]
+    rows, columns = outer(torch.add, vectors[:half])[:, :, None], outer(torch.add, vectors[half:])[:, None]
+    cost = cost.reshape(len(cost), rows.shape[1], columns.shape[2])
+    matrix = torch.empty((len(rows), *cost.shape[1:]), dtype=dtype, device=cost.device)
+    if cost.dtype == dtype == absorbed.dtype:
+        return torch.addcdiv(columns, cost, eps, value=-1, out=matrix).add_(rows)
+    for items in slices(len(matrix), _SLAB // matrix[0].numel()):
+        for part in slices(matrix.shape[1], _SLAB // matrix.shape[2]):
+            slab = torch.addcdiv(columns[items], take(cost, items)[:, part], take(eps, items), value=-1)
+            torch.add(slab, rows[items, part], out=matrix[items, part])
+    return matrix

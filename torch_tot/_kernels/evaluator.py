@@ -2,21 +2,28 @@
 
 import itertools
 from collections.abc import Callable, Iterator
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._base.tensors import CHUNK, per_item, slices, to_host
-from .._problem.cost import Kernel, Pairs
+from .._problem.cost import Builder, Kernel, Pairs
 from .._problem.plan import Plan
 from .._problem.problem import Problem
 from .._problem.support import Support
 
 _Result = TypeVar("_Result")
-Summary = Callable[[Tensor], list[Tensor]]
-"""Reduces a result to the few numbers `(batch, k)` that the host needs of it."""
+Summary = Callable[[Tensor, Tensor | None], list[Tensor]]
+"""Reduces swept potentials, and any marginals of theirs, to the few numbers `(batch, k)` that the host needs."""
+
+
+class Swept(NamedTuple):
+    """The potentials after a sweep, whose plan has mass 1, and their summary."""
+
+    potentials: Tensor
+    numbers: np.ndarray
 
 
 class Evaluator:
@@ -30,6 +37,8 @@ class Evaluator:
         self.support = Support(problem.weights) if support is None else support
         self._softness = None if problem.rho is None else problem.softness()
         self._kernel: Kernel | None = None
+        # The kernels that have not been tried since the last result that was vouched for.
+        self._builders: Iterator[Builder] | None = None
         self._exact_uses = 1
 
     @property
@@ -37,23 +46,27 @@ class Evaluator:
         """The relative rounding error of the last result."""
         return self._kernel.resolution if self._kernel else torch.finfo(self.problem.weights.dtype).eps
 
-    def sweep(self, potentials: Tensor, repeats: int, summary: Summary) -> tuple[Tensor, np.ndarray]:
-        """The potentials after fitting each axis in turn, `repeats` times, whose plan has mass 1, and their summary."""
-        return self._run(potentials, lambda kernel, tilted: kernel.sweep(tilted, repeats, self._softness), summary)
+    def sweep(self, potentials: Tensor, repeats: int, summary: Summary, *, measures: bool) -> Swept | None:
+        """Fit each axis in turn, `repeats` times. The summary gets the result's marginals only if it `measures`.
 
-    def marginals(self, potentials: Tensor) -> Tensor:
-        """The plan's one-way marginals, packed."""
-        return self._run(potentials, _marginals)[0]
+        This waits once. `None` if the kernel did not vouch: the same call will then try a safer one.
+        """
 
-    def measure(self, potentials: Tensor, summary: Summary) -> np.ndarray:
-        """The summary of the `marginals`."""
-        return self._run(potentials, _marginals, summary)[1]
+        def operation(kernel: Kernel, tilted: Tensor) -> tuple[Tensor, Tensor | None] | None:
+            swept = kernel.sweep(tilted, repeats, self._softness)
+            return None if swept is None else (swept, kernel.marginals(self._tilted(swept)) if measures else None)
 
-    def pairs(self, potentials: Tensor, *, were_swept: bool = False) -> Pairs:
-        """The plan's two-way marginals. The kernel has already vouched for potentials that `were_swept` by it."""
-        if were_swept and self._kernel is not None and (pairs := self._kernel.pairs(self._tilted(potentials))):
-            return pairs
-        return self._run(potentials, lambda kernel, tilted: kernel.pairs(tilted))[0]
+        swept, marginals = self._attempt(potentials, operation)
+        numbers = self._verdict(summary(swept, marginals))
+        return None if numbers is None else Swept(swept, numbers)
+
+    def marginals(self, potentials: Tensor, *, vouched: bool = True) -> Tensor:
+        """The plan's one-way marginals, packed. Unless they must be `vouched` for, nothing waits."""
+        return (self._run if vouched else self._attempt)(potentials, lambda kernel, tilted: kernel.marginals(tilted))
+
+    def pairs(self, potentials: Tensor, *, vouched: bool = True) -> Pairs:
+        """The plan's two-way marginals, likewise."""
+        return (self._run if vouched else self._attempt)(potentials, lambda kernel, tilted: kernel.pairs(tilted))
 
     def gradients(self, potentials: Tensor, upstream: Tensor) -> list[Tensor]:
         """The gradient of `Σ upstream·value` in each of the cost's tensors."""
@@ -62,82 +75,80 @@ class Evaluator:
             return _by_chunks(
                 problem, lambda at: Evaluator(problem.take(at), self._accuracy).gradients(potentials[at], upstream[at])
             )
-        found, _ = self._run(potentials, lambda kernel, tilted: kernel.gradients(tilted, upstream), gradients=True)
-        self._kernel = None
+        self._builders = self._all_builders(gradients=True)
+        found = self._run(potentials, lambda kernel, tilted: kernel.gradients(tilted, upstream))
+        self._kernel = self._builders = None
         return found
 
     def _tilted(self, potentials: Tensor) -> Tensor:
         return potentials if self._softness is None else self.problem.tilted(potentials).mul_(self.support.present)
 
-    def _run(
-        self,
-        potentials: Tensor,
-        operation: Callable[[Kernel, Tensor], _Result | None],
-        summary: Callable[[_Result], list[Tensor]] = lambda result: [],
-        gradients: bool = False,
-    ) -> tuple[_Result, np.ndarray]:
-        """The summary comes to the host in one transfer with the kernel's evidence."""
-        potentials = self._tilted(potentials)
-        for _ in self._candidates(potentials, gradients):
-            assert self._kernel is not None
-            if (result := operation(self._kernel, potentials)) is None:
-                continue
-            evidence = self._kernel.evidence()
-            parts = ([] if evidence is None else [evidence]) + summary(result)
-            numbers = to_host(torch.cat(parts, 1) if len(parts) > 1 else parts[0]) if parts else np.empty((0, 0))
-            split = 0 if evidence is None else evidence.shape[1]
-            if self._kernel.vouches(numbers[:, :split]):
-                return result, numbers[:, split:]
+    def _run(self, potentials: Tensor, operation: Callable[[Kernel, Tensor], _Result | None]) -> _Result:
+        """The first result that its kernel vouches for."""
+        while True:
+            result = self._attempt(potentials, operation)
+            if self._verdict([]) is not None:
+                return result
             del result
-        raise AssertionError("exact arithmetic always vouches")
 
-    def _candidates(self, potentials: Tensor, gradients: bool) -> Iterator[None]:
-        """Puts one kernel after another in place."""
-        if self._kernel is not None:
-            yield
-        problem = self.problem
-        for build in problem.cost.kernels(self.support, problem.eps, self._accuracy, gradients):
+    def _attempt(self, potentials: Tensor, operation: Callable[[Kernel, Tensor], _Result | None]) -> _Result:
+        """The result of the present kernel, or else of the next one that offers this operation."""
+        tilted = self._tilted(potentials)
+        while self._kernel is None or (result := operation(self._kernel, tilted)) is None:
             self._kernel = None  # Free one kernel before building the next.
-            self._kernel = build(potentials)
-            yield
-        # One exact sweep usually brings the fast kernels back into range. Where it does not, they are tried ever less.
-        self._kernel = _ExactKernel(problem.constrained(), self._exact_uses)
-        self._exact_uses *= 2
-        yield
+            self._builders = self._builders or self._all_builders(gradients=False)
+            self._kernel = next(self._builders)(tilted)
+        return result
 
+    def _verdict(self, summary: list[Tensor]) -> np.ndarray | None:
+        """The summary, which comes to the host in one transfer with the kernel's evidence; `None` if that is bad."""
+        assert self._kernel is not None
+        evidence = self._kernel.evidence()
+        parts, split = evidence + summary, sum(part.shape[1] for part in evidence)
+        numbers = to_host(torch.cat(parts, 1) if len(parts) > 1 else parts[0]) if parts else np.empty((0, 0))
+        if evidence and not self._kernel.vouches(numbers[:, :split]):
+            self._kernel = None
+            return None
+        self._builders = None
+        return numbers[:, split:]
 
-def _marginals(kernel: Kernel, potentials: Tensor) -> Tensor | None:
-    return kernel.marginals(potentials)
+    def _all_builders(self, *, gradients: bool) -> Iterator[Builder]:
+        problem = self.problem
+        while True:
+            yield from problem.cost.kernels(self.support, problem.eps, self._accuracy, gradients)
+            # One exact sweep usually brings the fast kernels back into range. Where not, they are tried ever less.
+            self._exact_uses *= 2
+            yield lambda _: _ExactKernel(problem.constrained(), self._exact_uses // 2)
 
 
 class _ExactKernel(Kernel):
-    """Log-domain arithmetic, which is always right. It declines after some uses, to let faster kernels try."""
+    """Log-domain arithmetic, which is always right. It declines after some sweeps, to let faster kernels try."""
 
     def __init__(self, problem: Problem, uses: int) -> None:
         self.resolution = torch.finfo(problem.weights.dtype).eps
         self._problem, self._uses = problem, uses
         self._plan: Plan | None = None
 
-    def _with_plan(self, operation: Callable[[Plan], _Result], potentials: Tensor) -> _Result | None:
-        self._uses -= 1
-        if self._uses < 0:
-            return None
+    def _plan_of(self, potentials: Tensor) -> Plan:
         if self._plan is None:
             self._plan = self._problem.plan(potentials)
         else:
             self._plan.set_all(potentials)
-        return operation(self._plan)
+        return self._plan
 
     def sweep(self, potentials: Tensor, repeats: int, softness: Tensor | None) -> Tensor | None:
-        swept = self._with_plan(lambda plan: [plan.sweep(softness) for _ in range(repeats)][-1], potentials)
-        return None if swept is None else swept.masked_fill(self._problem.weights == 0, 0)
+        self._uses -= 1
+        if self._uses < 0:
+            return None
+        plan = self._plan_of(potentials)
+        return [plan.sweep(softness) for _ in range(repeats)][-1].masked_fill(self._problem.weights == 0, 0)
 
-    def marginals(self, potentials: Tensor) -> Tensor | None:
-        return self._with_plan(Plan.marginals, potentials)
+    def marginals(self, potentials: Tensor) -> Tensor:
+        return self._plan_of(potentials).marginals()
 
-    def pairs(self, potentials: Tensor) -> Pairs | None:
-        pairs = list(itertools.combinations(range(potentials.shape[1]), 2))
-        return self._with_plan(lambda plan: {axes: plan.marginal(axes) for axes in pairs}, potentials)
+    def pairs(self, potentials: Tensor) -> Pairs:
+        plan = self._plan_of(potentials)
+        return {axes: plan.marginal(axes) for axes in itertools.combinations(range(potentials.shape[1]), 2)}
 
     def gradients(self, potentials: Tensor, upstream: Tensor) -> list[Tensor]:
         return exact_gradients(self._problem, potentials, upstream)

@@ -8,14 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.logspace import FLOOR, LOG2_E
+from .._base.logspace import FLOOR
 from .._base.products import single_products_are_rounded
 from .._base.tensors import Shape, pack, per_item, unpack
 from .._problem.cost import Kernel
 from .._problem.support import Support
 from .._problem.tilt import tilt
 
-_MANY_AXES = 8
+MANY_AXES = 8
 # A float32 kernel resolves masses to about this, if no bin's log weight is under the second figure.
 _SINGLE_ACCURACY, _SINGLE_LIGHTEST = 2e-6, math.log(1e-9)
 
@@ -27,10 +27,10 @@ def single_suffices(support: Support, accuracy: float) -> bool:
     return float(support.lightest.min()) >= _SINGLE_LIGHTEST
 
 
-def exponentiate(bits: Tensor) -> Tensor:
-    """Turn base-2 exponents, in place, into a kernel between `exp(FLOOR)` and 1. Returns the log of the divisor."""
-    peak = bits.flatten(1).amax(1)
-    bits.sub_(per_item(peak, bits)).clamp_(min=FLOOR[bits.dtype] * LOG2_E).exp2_()
+def exponentiate(exponents: Tensor) -> Tensor:
+    """Turn exponents, in place, into a kernel between `exp(FLOOR)` and 1. Returns the log of the divisor."""
+    peak = exponents.flatten(1).amax(1)
+    exponents.sub_(per_item(peak, exponents)).clamp_(min=FLOOR[exponents.dtype]).exp_()
     return peak
 
 
@@ -40,7 +40,7 @@ def drop_floor(kernel: Tensor) -> Tensor:
 
 
 class LinearKernel(Kernel):
-    """The plan as `kernel·⊗scalings`, where `kernel = exp(⊕absorbed − C/eps) / 2**log2_scale` is at most 1.
+    """The plan as `kernel·⊗scalings`, where `kernel = exp(⊕absorbed − C/eps − log_scale)` is at most 1.
 
     Clamping and underflow change an entry of the kernel by at most `exp(FLOOR)`, hence any mass by at most that times
     the product of the scalings' sums. The kernel vouches for a result while this is negligible beside the lightest bin.
@@ -52,20 +52,20 @@ class LinearKernel(Kernel):
         support: Support,
         potentials: Tensor,
         absorbed: Tensor,
-        log2_scale: Tensor,
+        log_scale: Tensor,
         dtype: torch.dtype,
     ) -> None:
         shift = support.logs - absorbed.nan_to_num(neginf=0)
-        totals = (potentials + shift).add_(support.barrier).logsumexp(-1, keepdim=True)
+        totals = (potentials + shift).logsumexp(-1, keepdim=True)
         # The scalings' sums have a fixed product. The first axis takes all of it, since a sweep overwrites that one
         # before reading it. Many axes share it instead, which keeps the messages along a chain near 1.
-        carriers = len(sizes) if len(sizes) > _MANY_AXES else 1
-        product = totals.sum(1, keepdim=True).add_(log2_scale[:, None, None], alpha=1 / LOG2_E)
+        carriers = len(sizes) if len(sizes) > MANY_AXES else 1
+        product = totals.sum(1, keepdim=True).add_(log_scale[:, None, None])
         totals[:, :carriers].sub_(product, alpha=1 / carriers)
-        self._shift = shift.sub_(totals).mul_(support.present)
-        self._shift_bits = torch.add(support.barrier, self._shift, alpha=LOG2_E)
+        self._logs = shift.sub_(totals)
+        self._shift = self._logs.nan_to_num(math.nan, math.inf, 0)
         # Added before the logarithm: it gives empty bins a potential of 0, and keeps an underflow finite.
-        self._filler = support.absent + torch.finfo(dtype).tiny
+        self._filler = torch.threshold(1 - support.present, 0, torch.finfo(dtype).tiny)
         self.resolution = torch.finfo(dtype).eps
         self._support = support
         # The logarithm of the lightest bin to resolve, where a sweep has tilted the weights.
@@ -80,14 +80,13 @@ class LinearKernel(Kernel):
 
     def load(self, potentials: Tensor) -> None:
         """Set the scalings."""
-        torch.exp2(torch.add(self._shift_bits, potentials, alpha=LOG2_E), out=self._packed)
+        torch.exp(self._logs + potentials, out=self._packed)
 
     def changed(self, axis: int) -> None:
         """Called when a sweep has overwritten one scaling."""
 
-    def evidence(self) -> Tensor:
-        sums = self._packed.sum(-1)
-        return sums if self._lightest is None else torch.column_stack([sums, self._lightest])
+    def evidence(self) -> list[Tensor]:
+        return [self._packed.sum(-1), *([] if self._lightest is None else [self._lightest])]
 
     def vouches(self, evidence: np.ndarray) -> bool:
         # An overflow or a NaN fails the comparison too.
@@ -95,7 +94,7 @@ class LinearKernel(Kernel):
 
     def budget(self, evidence: np.ndarray) -> np.ndarray:
         """The logarithm of the factor by which the kernel's floor may be magnified."""
-        lightest = self._support.lightest if self._lightest is None else evidence[:, -1]
+        lightest = self._support.lightest if self._lightest is None else evidence[:, len(self.scalings)]
         return lightest + math.log(self.resolution) - FLOOR[self._packed.dtype]
 
     def sweep(self, potentials: Tensor, repeats: int, softness: Tensor | None) -> Tensor:
@@ -108,7 +107,7 @@ class LinearKernel(Kernel):
                 if softness is not None:
                     lightest.append(self._tilt(axis, softness[:, axis], fitted))
                 self.changed(axis)
-        self._lightest = torch.stack(lightest).amin(0) if lightest else None
+        self._lightest = torch.stack(lightest, 1).amin(1, keepdim=True) if lightest else None
         return torch.add(self._filler, fitted).log_().sub_(self._shift)
 
     def _tilt(self, axis: int, softness: Tensor, fitted: Tensor) -> Tensor:
@@ -119,9 +118,10 @@ class LinearKernel(Kernel):
         potentials = (scaling + self._filler[own]).log_().sub_(self._shift[own])
         tilts = tilt(support.weights[own], softness, potentials).logs.mul_(support.present[own])
         scaling.mul_(tilts.exp())
-        return tilts.add_(support.logs[own]).amin(1)
+        return tilts.add_(support.logs[own]).nan_to_num_(math.nan, neginf=0).amin(1)
 
     def marginals(self, potentials: Tensor) -> Tensor:
         self.load(potentials)
         messages = dict(self.messages())
-        return (pack([messages[axis] for axis in range(len(messages))]) * self._packed).to(potentials.dtype)
+        packed = pack([messages[axis] for axis in range(len(messages))])
+        return torch.mul(packed, self._packed, out=torch.empty_like(potentials))

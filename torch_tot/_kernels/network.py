@@ -10,13 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.logspace import LOG2_E
-from .._base.tensors import along, per_item, sum_except, to_host, unpack
+from .._base.tensors import along, per_item, sum_except, unpack
 from .._contraction.messages import Messages, leaf_shape
 from .._contraction.tree import Tree
 from .._problem.cost import Cost, Pairs
 from .._problem.support import Support
-from .linear import LinearKernel, drop_floor, exponentiate
+from .linear import MANY_AXES, LinearKernel, drop_floor, exponentiate
 
 
 class NetworkKernel(LinearKernel):
@@ -28,17 +27,17 @@ class NetworkKernel(LinearKernel):
         self._cost, self._tree = cost, tree
         degrees = Counter(itertools.chain(*cost.touched))
         own = all(len(tensor) == len(support) for tensor in cost.tensors) and len(degrees) == len(cost.sizes)
-        absorbed = support.exponents(potentials) if own else support.common_barrier
+        absorbed = support.logs + potentials if own else support.common_barrier
         if own:
             # Constants belong in the scalings: in float32 they would cost the exponents their digits.
             absorbed -= absorbed.amax(-1, keepdim=True)
-        bits = [
-            vector * (LOG2_E / max(degrees[k], 1)) for k, vector in enumerate(unpack(absorbed.to(dtype), cost.sizes))
+        vectors = [
+            v / degrees[k] if degrees[k] > 1 else v for k, v in enumerate(unpack(absorbed.to(dtype), cost.sizes))
         ]
-        scale = (-LOG2_E / eps).to(dtype)
+        scale = (-1 / eps).to(dtype)
         self._factors, peaks = [], []
         for tensor, scope in zip(cost.tensors, cost.scopes):
-            shares = [along(bits[axes[0]], k, len(scope)) for k, axes in enumerate(scope) if axes]
+            shares = [along(vectors[axes[0]], k, len(scope)) for k, axes in enumerate(scope) if axes]
             rest = reduce(torch.add, shares[1:] or [scale.new_zeros(())])
             factor = torch.addcmul(rest, tensor.to(dtype), per_item(scale, tensor))
             if shares:
@@ -53,15 +52,17 @@ class NetworkKernel(LinearKernel):
         super().load(potentials)
         self._messages = Messages(self._tree, [*self._leaves, *self._factors], logarithmic=False)
 
+    def evidence(self) -> list[Tensor]:
+        is_long = len(self.scalings) > MANY_AXES
+        return [*super().evidence(), *([self._messages.largest()[:, None]] if is_long else [])]
+
     def vouches(self, evidence: np.ndarray) -> bool:
         # The general bound multiplies over all axes, so a long chain always fails it. But an error in one contraction
         # reaches the total only through the two messages that meet it there.
-        if super().vouches(evidence):
-            return True
+        if (holds := super().vouches(evidence)) or len(self.scalings) <= MANY_AXES:
+            return holds
         terms = math.log(len(self._tree.shared) * self._tree.largest)
-        return bool(
-            (2 * (np.log(np.maximum(to_host(self._messages.largest()), 1)) + terms) <= self.budget(evidence)).all()
-        )
+        return bool((2 * (np.log(np.maximum(evidence[:, -1], 1)) + terms) <= self.budget(evidence)).all())
 
     def changed(self, axis: int) -> None:
         self._messages.set(axis, self._leaves[axis])

@@ -21,7 +21,7 @@ class Plan:
     """
 
     def __init__(self, cost: Cost, weights: Tensor, eps: Tensor, potentials: Tensor) -> None:
-        self.weights = unpack(weights, cost.sizes)
+        self._packed_weights, self.weights = weights, unpack(weights, cost.sizes)
         self.potentials = unpack(potentials, cost.sizes)
         self._log_weights = unpack(safe_log(weights), cost.sizes)
         self._field = cost.field([h + log for h, log in zip(self.potentials, self._log_weights)], eps)
@@ -34,7 +34,8 @@ class Plan:
 
     def sparse_axes(self) -> list[int]:
         """The axes with an empty bin in some problem."""
-        return [axis for axis, weights in enumerate(self.weights) if not weights.all()]
+        counts = self._packed_weights.count_nonzero((0, 2)).tolist()
+        return [axis for axis, weights in enumerate(self.weights) if counts[axis] < weights.numel()]
 
     def set(self, axis: int, potential: Tensor) -> None:
         """Replace one potential."""
@@ -61,7 +62,9 @@ class Plan:
 
     def transform(self, axis: int) -> Tensor:
         """The soft c-transform: the potential that fits this axis's marginal. 0 where every tuple is forbidden."""
-        incoming = self._field.incoming(axis)
+        return self._fitted(axis, self._field.incoming(axis))
+
+    def _fitted(self, axis: int, incoming: Tensor) -> Tensor:
         dead = is_zero(incoming)
         for probed, probe in self._probes.items():
             if probed != axis:
@@ -78,8 +81,9 @@ class Plan:
     def completed(self, packed: Tensor) -> Tensor:
         """The packed potentials that this plan was made from, with the soft c-transform at empty bins."""
         potentials = unpack(packed, [weights.shape[1] for weights in self.weights])
-        for axis in self.sparse_axes():
-            potentials[axis] = torch.where(self.weights[axis] > 0, potentials[axis], self.transform(axis))
+        axes = self.sparse_axes()
+        for axis, incoming in zip(axes, self._field.all_incoming(axes) if axes else []):
+            potentials[axis] = torch.where(self.weights[axis] > 0, potentials[axis], self._fitted(axis, incoming))
         return pack(potentials)
 
     def marginal(self, axes: tuple[int, ...]) -> Tensor:
@@ -99,7 +103,7 @@ class Plan:
     def marginals(self) -> Tensor:
         """All one-way marginals, packed."""
         axes = range(len(self.weights))
-        return pack(self._masses(lambda field: [field.incoming(axis) + field.logs[axis] for axis in axes]))
+        return pack(self._masses(lambda field: list(map(torch.add, field.all_incoming(axes), field.logs))))
 
     def tensor_marginals(self) -> list[Tensor]:
         """For each of the cost's tensors, the mass that pays each of its entries."""

@@ -1,8 +1,9 @@
-"""What every kernel needs to know of the weights, worked out once for all the kernels of a solve."""
+"""What the kernels of a solve need to know beforehand, so that building one never waits for the device."""
 
 import math
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,32 +11,37 @@ from .._base.tensors import to_host
 
 
 class Support:
-    """Packed weights, with their empty bins as masks of numbers: on a CPU, boolean masks are ten times slower.
+    """Packed weights.
 
     Attributes:
-        present: 1 at bins with mass and 0 at the others.
-        absent: The reverse.
-        logs: The logarithms of the weights, and 0 at empty bins.
-        barrier: 0 at bins with mass and `-inf` at the others.
-        lightest: Each problem's least entry of `logs`, on the host.
+        logs: Their logarithms, `-inf` at empty bins.
+        steepness: A bound on the cost's range between the bins with mass, in units of the present eps.
     """
 
-    def __init__(self, weights: Tensor) -> None:
-        self.weights = weights
-        self.present = weights.sign()
-        self.absent = 1 - self.present
-        self.logs = (weights + self.absent).log_()
-        self.barrier = torch.threshold(-self.absent, -0.5, -math.inf)
-        self.lightest = to_host(self.logs.amin((1, 2)))
+    def __init__(self, weights: Tensor, lightest: np.ndarray | None = None) -> None:
+        self.weights, self.logs, self.steepness = weights, weights.log(), math.inf
+        if lightest is not None:
+            self.lightest = lightest
 
     def __len__(self) -> int:
         return len(self.weights)
 
     @cached_property
-    def common_barrier(self) -> Tensor:
-        """A barrier for the whole batch, at the bins that are empty in every problem."""
-        return self.barrier.amax(0, keepdim=True)
+    def lightest(self) -> np.ndarray:
+        """The logarithm of each problem's least positive weight, on the host."""
+        return np.log(to_host(least_weights(self.weights).amin(1)))
 
-    def exponents(self, potentials: Tensor) -> Tensor:
-        """`log(weights) + potentials`."""
-        return (potentials + self.logs).add_(self.barrier)
+    @cached_property
+    def present(self) -> Tensor:
+        """1 at bins with mass and 0 at the others."""
+        return self.weights.sign()
+
+    @cached_property
+    def common_barrier(self) -> Tensor:
+        """`-inf` at the bins that are empty in every problem, and 0 at the others."""
+        return self.present.amax(0, keepdim=True).log_()
+
+
+def least_weights(weights: Tensor) -> Tensor:
+    """The least positive weight of each marginal."""
+    return torch.threshold(weights, 0, 1).amin(2)

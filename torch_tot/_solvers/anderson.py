@@ -32,13 +32,14 @@ class Anderson:
         """Go on with these problems only."""
         self._results, self._changes = self._results[index], self._changes[index]
         self._gram, self._is_known = self._gram[index], self._is_known[index]
+        self._is_proposal = self._is_proposal[index]
 
     def restart(self) -> None:
         """Prepare for a new eps."""
         self._count, self._is_known = 0, np.zeros((len(self._gram), _DEPTH), np.bool_)
         self._is_proposal = np.zeros(len(self._gram), np.bool_)
 
-    def observe(self, result: Tensor, change: Tensor, weighted: Tensor) -> Tensor:
+    def observe(self, result: Tensor, change: Tensor, weighted: Tensor) -> list[Tensor]:
         """Record a sweep. Returns the inner products of its change with the recent ones, for `learn`.
 
         Under the weights a sweep's Jacobian is closest to symmetric, and light bins do not steer the step.
@@ -47,7 +48,7 @@ class Anderson:
         # Constants that move between the axes do not change the plan, and must not steer the mixing.
         torch.sub(change, weighted.sum(-1, keepdim=True), out=self._changes[:, slot])
         torch.add(result, self._changes[:, slot], alpha=_OVERSHOOT, out=self._results[:, slot])
-        return torch.bmm(weighted.flatten(1)[:, None], self._changes[:, :depth].flatten(2).mT)[:, 0]
+        return [torch.bmm(weighted.flatten(1)[:, None], self._changes[:, :depth].flatten(2).mT)[:, 0]]
 
     def learn(self, products: np.ndarray, has_fallen: np.ndarray) -> np.ndarray:
         """Returns whose proposal is rejected. Those problems forget all but their last good sweep."""

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -37,6 +38,10 @@ def off_diagonal_product(pairs: Pairs, vector: Tensor, sizes: Shape) -> Tensor:
     return product
 
 
+def _joined(parts: list[Tensor]) -> Tensor:
+    return torch.cat(parts, 1) if len(parts) > 1 else parts[0]
+
+
 class Factored:
     """A Cholesky factorisation of the two-way marginals plus a packed `diagonal`, which is 0 at empty bins.
 
@@ -48,42 +53,45 @@ class Factored:
         self._largest = largest = sizes.index(max(sizes))
         self._rest = [axis for axis in range(len(sizes)) if axis != largest]
         scales = unpack(self._scale, sizes)
-        rest_scale = torch.cat([scales[axis] for axis in self._rest], 1)
-        cross = torch.cat([pairs[a, largest] if a < largest else pairs[largest, a].mT for a in self._rest], 1)
-        self._cross = cross.mul_(rest_scale[:, :, None]).mul_(scales[largest][:, None])
+        rest_scale = _joined([scales[axis] for axis in self._rest])
+        cross = _joined([pairs[a, largest] if a < largest else pairs[largest, a].mT for a in self._rest])
+        self._cross = (cross * rest_scale[:, :, None]).mul_(scales[largest][:, None])
         # Entries this small cannot matter, and their products would underflow, which is slow.
         torch.threshold_(self._cross, torch.finfo(diagonal.dtype).tiny ** 0.25, 0.0)
-        lower = diagonal.new_zeros(len(diagonal), rest_scale.shape[1], rest_scale.shape[1])
-        if len(self._rest) > 1:
-            starts = dict(zip(self._rest, itertools.accumulate((sizes[axis] for axis in self._rest), initial=0)))
-            for a, b in itertools.combinations(self._rest, 2):
-                lower[:, starts[b] : starts[b] + sizes[b], starts[a] : starts[a] + sizes[a]] = pairs[a, b].mT
-            lower.mul_(rest_scale[:, :, None]).mul_(rest_scale[:, None])
-            lower = lower + lower.mT
-        lower.diagonal(dim1=1, dim2=2).fill_(1)
-        self._factor, info = torch.linalg.cholesky_ex(lower.baddbmm_(self._cross, self._cross.mT, alpha=-1))
+        reduced = diagonal.new_empty(len(diagonal), rest_scale.shape[1], rest_scale.shape[1])
+        reduced.baddbmm_(self._cross, self._cross.mT, beta=0, alpha=-1).diagonal(dim1=1, dim2=2).add_(1)
+        starts = dict(zip(self._rest, itertools.accumulate((sizes[axis] for axis in self._rest), initial=0)))
+        # Cholesky's method reads the lower triangle alone.
+        for a, b in itertools.combinations(self._rest, 2):
+            block = reduced[:, starts[b] : starts[b] + sizes[b], starts[a] : starts[a] + sizes[a]]
+            block.addcmul_(pairs[a, b].mT * scales[b][:, :, None], scales[a][:, None])
+        self._factor, info = torch.linalg.cholesky_ex(reduced)
         self.failed = info != 0
 
     def solve(self, rhs: Tensor) -> Tensor:
         """The packed solution; 0 for the problems whose factorisation failed."""
         parts = unpack(rhs * self._scale, self._sizes)
         own = parts[self._largest][:, None]
-        reduced = torch.cat([parts[axis] for axis in self._rest], 1)[:, None] - own @ self._cross.mT
+        reduced = torch.baddbmm(_joined([parts[axis] for axis in self._rest])[:, None], own, self._cross.mT, alpha=-1)
         half = torch.linalg.solve_triangular(self._factor, reduced.mT, upper=False)
         rest = torch.linalg.solve_triangular(self._factor.mT, half, upper=True).mT
         found = list(rest[:, 0].split([self._sizes[axis] for axis in self._rest], 1))
-        found.insert(self._largest, (own - rest @ self._cross)[:, 0])
+        found.insert(self._largest, torch.baddbmm(own, rest, self._cross, alpha=-1)[:, 0])
         return pack(found).mul_(self._scale).masked_fill_(self.failed[:, None, None], 0)
 
 
-def conjugate_gradients(
-    product: Callable[[Tensor], Tensor], rhs: Tensor, diagonal: Tensor, tolerance: Tensor, max_iter: int
-) -> tuple[Tensor, Tensor]:
-    """Solve a batch of positive systems to an absolute `tolerance` in the 1-norm.
+class Iterates(NamedTuple):
+    """The `last` iterate, which minimises the quadratic best, that of `least_residual`, and the `products` used."""
 
-    Returns:
-        The last iterate, which minimises the quadratic best, and the iterate with the smallest residual.
-    """
+    last: Tensor
+    least_residual: Tensor
+    products: Tensor
+
+
+def conjugate_gradients(
+    product: Callable[[Tensor], Tensor], rhs: Tensor, diagonal: Tensor, tolerance: Tensor, max_iter: int, may_wait: bool
+) -> Iterates:
+    """Solve a batch of positive systems to an absolute `tolerance` in the 1-norm. To end early, it has to wait."""
 
     def dot(first: Tensor, second: Tensor) -> Tensor:
         return (first * second).sum((1, 2), keepdim=True)
@@ -93,9 +101,11 @@ def conjugate_gradients(
     best, least = solution, rhs.abs().sum((1, 2), keepdim=True)
     direction = residual * inverse
     size, active = dot(residual, direction), least > tolerance[:, None, None]
+    products = torch.zeros_like(size)
     for _ in range(max_iter):
-        if not active.any():
+        if may_wait and not active.any():
             break
+        products += active
         image = product(direction)
         curvature = dot(direction, image)
         active = active & (curvature > 0)
@@ -106,4 +116,4 @@ def conjugate_gradients(
         active = active & (norm > tolerance[:, None, None])
         size, last = dot(residual, residual * inverse), size
         direction = torch.where(active, residual * inverse + size / last * direction, 0)
-    return solution, best
+    return Iterates(solution, best, products)

@@ -13,8 +13,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.tensors import to_host
-from .._kernels.evaluator import Summary
 from .._problem.problem import Problem
 from .scales import Scales
 
@@ -54,21 +52,26 @@ class StepRule(ABC):
     may_stop_at_start = False
     margin = 0.0
     """The share of `tol` to leave for the error of the rule's own measurements."""
+    stage_eps: np.ndarray | None = None
+    """The eps of `problem` on the host, if it may not be the one that was asked for."""
+
+    def steer(self, remaining: int) -> None:  # noqa: B027
+        """Prepare an iteration. If none remain after it, it must be at the eps that was asked for."""
 
     @abstractmethod
-    def step(self, remaining: int) -> None:
-        """Take one iteration. When none remain after it, the potentials must belong to the eps that was asked for."""
+    def step(self, measures: bool) -> None:
+        """Take one iteration, knowing whether `measure` will follow."""
 
     @abstractmethod
-    def measure(self, summary: Summary) -> np.ndarray:
-        """The summary of the one-way marginals of the present plan."""
+    def measure(self) -> np.ndarray:
+        """The `Standing.summary` of the present plan; NaN for a problem whose step came to nothing."""
 
     @abstractmethod
     def keep(self, index: np.ndarray) -> None:
         """Go on with these problems only."""
 
     def worth_measuring(self, unfinished: np.ndarray) -> bool:
-        """Whether problems may have converged."""
+        """Whether problems may have converged after the coming step."""
         return True
 
     def has_given_up(self) -> np.ndarray:
@@ -78,6 +81,21 @@ class StepRule(ABC):
     def worth_dropping(self, left: int) -> bool:
         """Whether to `keep` only the `left` unfinished problems. Otherwise the finished ones ride along."""
         return 3 * left <= 2 * len(self.problem)
+
+
+class Standing:
+    """What is read off some potentials: the `targets` of the marginals, their product `paid`, and the `dual`."""
+
+    def __init__(self, problem: Problem, potentials: Tensor) -> None:
+        tilt = None if problem.rho is None else problem.tilt(potentials)
+        self.targets = problem.weights if tilt is None else problem.weights * tilt.ratios(problem.weights)
+        self.paid = potentials * self.targets
+        self.dual = (self.paid if tilt is None else tilt.levels).sum((1, 2))[:, None]
+
+    def summary(self, marginals: Tensor) -> list[Tensor]:
+        """The dual objective, the mass, and for each axis the error and then the size of its potential."""
+        sizes = (torch.linalg.vector_norm(terms, 1, 2) for terms in (marginals - self.targets, self.paid))
+        return [self.dual, marginals[:, :1].sum(2), *sizes]
 
 
 class Ended(NamedTuple):
@@ -108,13 +126,16 @@ def iterate(rule: StepRule, scales: Scales, stopping: Stopping) -> Ended:
     for iteration in range(0 if rule.may_stop_at_start else 1, stopping.max_iter + 1):
         remaining = stopping.max_iter - iteration
         if iteration:
-            rule.step(remaining)
+            rule.steer(remaining)
         may_stop = remaining == 0 or (not stopping.fixed and rule.worth_measuring(unfinished))
-        if not may_stop and stopping.callback is None:
+        measures = may_stop or stopping.callback is not None
+        if iteration:
+            rule.step(measures)
+        if not measures:
             continue
         now = _measure(rule, scales, stopping.tol)
         if stopping.callback is not None:
-            present = np.broadcast_to(to_host(rule.problem.eps), index.shape)
+            present = np.broadcast_to(scales.eps if rule.stage_eps is None else rule.stage_eps, index.shape)
             stopping.callback(Progress(iteration, float(now.error[unfinished].max()), float(present[unfinished].max())))
         done = unfinished & ((now.error <= stopping.tol * (1 - rule.margin)) | now.is_stuck | (remaining == 0))
         if not may_stop or not done.any():
@@ -135,34 +156,16 @@ def iterate(rule: StepRule, scales: Scales, stopping: Stopping) -> Ended:
     raise AssertionError("the last iteration finishes every problem")
 
 
-def largest_divergence(problem: Problem) -> np.ndarray:
-    """A bound on the KL terms of any plan, in units of eps. Between constraints, the log of its entries is one."""
-    if problem.rho is None:
-        return np.log(problem.cost.sizes).sum(keepdims=True)
-    surprises = -problem.weights.masked_fill(problem.weights == 0, 1).amin(2).log()
-    return to_host((surprises * (1 + problem.rho.nan_to_num(posinf=0) / problem.eps[:, None])).sum(1))
-
-
 def _measure(rule: StepRule, scales: Scales, tol: float) -> _Measured:
-    problem, potentials = rule.problem, rule.potentials
-    weights, axes = problem.targets(potentials), potentials.shape[1]
-
-    def summary(marginals: Tensor) -> list[Tensor]:
-        sizes = (torch.linalg.vector_norm(terms, 1, 2) for terms in (marginals - weights, potentials * weights))
-        return [problem.dual(potentials)[:, None], marginals[:, :1].sum(2), *sizes]
-
-    numbers = rule.measure(summary)
+    numbers, axes = rule.measure(), rule.potentials.shape[1]
     with np.errstate(all="ignore"):
         dual, error = numbers[:, 0] - np.log(numbers[:, 1]), numbers[:, 2 : 2 + axes].sum(1)
         # Exponents as large as the potentials are rounded on the way to the plan, so no smaller error can be claimed.
-        roundings = _ROUNDINGS * min(axes, _ROUNDED_AXES) * torch.finfo(weights.dtype).eps
+        roundings = _ROUNDINGS * min(axes, _ROUNDED_AXES) * torch.finfo(rule.potentials.dtype).eps
         rounding = roundings * (np.linalg.norm(numbers[:, 2 + axes :], axis=1) + 1)
-        is_infeasible = np.zeros(len(dual), np.bool_)
-        if scales.ceiling.min() < math.inf:
-            # Any feasible plan costs at most the ceiling.
-            is_infeasible = dual > scales.ceiling / scales.eps + largest_divergence(problem) + 1 + 1e3 * rounding
+        is_infeasible = dual > scales.highest_dual(scales.ceiling, scales.eps) + 1e3 * rounding
     is_stuck = error <= np.where(rounding > tol, rounding, rounding / 8)
-    is_stuck |= rule.has_given_up()
+    is_stuck |= rule.has_given_up() & ~np.isnan(numbers[:, 0])
     return _Measured(
         dual, np.nan_to_num(error + rounding, nan=math.inf, posinf=math.inf), is_infeasible, is_stuck | is_infeasible
     )

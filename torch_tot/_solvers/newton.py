@@ -1,5 +1,7 @@
 """Damped Newton steps on the dual: `(H + damping·‖r‖₁·diag(p))·step = r`, with `r` the marginals' error."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -16,6 +18,8 @@ _DAMPING_RANGE = 1e-9, 1e4
 _REACH = 1e4
 # Conjugate gradients stop at this share of the residual, or at this many products of two sweeps each.
 _CG_ACCURACY, _CG_PRODUCTS = 0.05, 200
+# Nothing waits to see them stop, so a step gets this many products, and later this multiple of what the last one took.
+_FIRST_PRODUCTS, _MORE_PRODUCTS = 40, 1.5
 
 
 def step_time(problem: Problem) -> float:
@@ -32,28 +36,32 @@ class Newton:
 
     def __init__(self, weights: Tensor) -> None:
         self._damping = np.full(len(weights), _DAMPING)
-        self._was_rejected = True
-        self._failed: Tensor | None = None
+        self._products = _FIRST_PRODUCTS
+        # What the last proposal has to tell the host: whose system could not be factored, or the products each took.
+        self._report: list[Tensor] = []
+        self._was_direct = True
 
     def keep(self, index: np.ndarray) -> None:
         """Go on with these problems only."""
-        self._damping = self._damping[index]
+        self._damping, self._report = self._damping[index], [part[index] for part in self._report]
 
     def restart(self) -> None:
         """Prepare for a new eps."""
         # The first sweep of a stage relaxes the damping again.
-        self._damping, self._failed = self._damping.clip(_DAMPING / 10, _DAMPING) * _RELAX, None
+        self._damping = self._damping.clip(_DAMPING / 10, _DAMPING) * _RELAX
 
-    def observe(self, result: Tensor, change: Tensor, weighted: Tensor) -> Tensor:
-        """Whose system could not be factored, for `learn`."""
-        return result.new_zeros(len(result), 1) if self._failed is None else self._failed[:, None]
+    def observe(self, result: Tensor, change: Tensor, weighted: Tensor) -> list[Tensor]:
+        """The report of the last proposal, if there was one, for `learn`."""
+        return self._report
 
-    def learn(self, failed: np.ndarray, has_fallen: np.ndarray) -> np.ndarray:
+    def learn(self, report: np.ndarray, has_fallen: np.ndarray) -> np.ndarray:
         """Adapt to the fate of the last proposal. Returns whose is rejected."""
-        has_failed = failed[:, 0] > 0
+        has_failed = report.any(1) & self._was_direct
+        if report.size and not self._was_direct:
+            self._products = min(math.ceil(_MORE_PRODUCTS * (report.max() + 1)), _CG_PRODUCTS)
         rejected = has_fallen & ~has_failed & (self._damping < _DAMPING_RANGE[1])
         self._damping = (self._damping * np.where(rejected | has_failed, _STIFFEN, 1 / _RELAX)).clip(*_DAMPING_RANGE)
-        self._was_rejected, self._failed = rejected.any(), None
+        self._report = []
         return rejected
 
     def propose(self, evaluator: Evaluator, potentials: Tensor) -> Tensor:
@@ -63,9 +71,10 @@ class Newton:
         damping, moves = to_device(np.stack([self._damping, self._damping < _DAMPING_RANGE[1]]), weights)[
             ..., None, None
         ]
-        is_direct = direct_time(problem) <= _iterative_time(problem)
-        pairs = evaluator.pairs(potentials, were_swept=not self._was_rejected) if is_direct else None
-        marginals = evaluator.marginals(potentials) if pairs is None else one_way(pairs, len(sizes))
+        self._was_direct = is_direct = direct_time(problem) <= _iterative_time(problem)
+        # The sweep that follows is vouched for, and judges the step.
+        pairs = evaluator.pairs(potentials, vouched=False) if is_direct else None
+        marginals = evaluator.marginals(potentials, vouched=False) if pairs is None else one_way(pairs, len(sizes))
         residual = weights - marginals
         error = torch.linalg.vector_norm(residual, 1, (1, 2), keepdim=True)
         # The second term keeps the matrix positive definite despite the rounding of its entries.
@@ -77,18 +86,20 @@ class Newton:
             # The system is in the plan's own potentials, which a penalised marginal moves by only this share.
             diagonal /= firmness
         if pairs is None:
-            plain = evaluator if firmness is None else Evaluator(problem.constrained())
+            plain = evaluator if firmness is None else Evaluator(problem.constrained(), support=evaluator.support)
             origin = problem.tilted(potentials)
 
             def product(vector: Tensor) -> Tensor:
                 length = evaluator.resolution ** (1 / 3) / vector.abs().amax((1, 2), keepdim=True).clamp_(min=1e-30)
-                ahead, behind = (plain.marginals(origin + side * length * vector) for side in (1, -1))
+                ahead, behind = (plain.marginals(origin + side * length * vector, vouched=False) for side in (1, -1))
                 return (ahead - behind) / (2 * length) + (diagonal - marginals) * vector
 
-            step = conjugate_gradients(product, residual, diagonal, _CG_ACCURACY * error.flatten(), _CG_PRODUCTS)[0]
+            tolerance = _CG_ACCURACY * error.flatten()
+            step, _, products = conjugate_gradients(product, residual, diagonal, tolerance, self._products, False)
+            self._report = [products[:, 0]]
         else:
             system = Factored(pairs, diagonal, sizes)
-            step, self._failed = system.solve(residual), system.failed
+            step, self._report = system.solve(residual), [system.failed[:, None]]
         if firmness is not None:
             step /= firmness
         return potentials.addcmul(step.nan_to_num_(0, 0, 0).clamp_(-_REACH, _REACH), moves)

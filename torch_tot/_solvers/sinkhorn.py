@@ -5,10 +5,9 @@ import torch
 from torch import Tensor
 
 from .._base.tensors import to_host
-from .._kernels.evaluator import Summary
 from .._problem.plan import Plan
 from .._problem.problem import Problem
-from .loop import StepRule
+from .loop import Standing, StepRule
 
 
 class Sinkhorn(StepRule):
@@ -28,11 +27,11 @@ class Sinkhorn(StepRule):
         """One iteration on the problem's `plan`, differentiable. Returns the packed potentials."""
         return plan.sweep(None if problem.rho is None else problem.softness())
 
-    def step(self, remaining: int) -> None:
+    def step(self, measures: bool) -> None:
         self.potentials = self.advance(self.problem, self._plan)
 
-    def measure(self, summary: Summary) -> np.ndarray:
-        return to_host(torch.cat(summary(self._plan.marginals()), 1))
+    def measure(self) -> np.ndarray:
+        return to_host(torch.cat(Standing(self.problem, self.potentials).summary(self._plan.marginals()), 1))
 
     def keep(self, index: np.ndarray) -> None:
         self.problem, self.potentials = self.problem.take(index), self.potentials[index]

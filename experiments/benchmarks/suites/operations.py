@@ -1,7 +1,7 @@
 """What the PyTorch route would ask of an accelerator: operations to launch, and waits for their results."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 from unittest import mock
 
@@ -75,10 +75,17 @@ def operations(peers: bool) -> Table:
 
 
 def _count(call: Callable[[], object]) -> _Counter:
+    with counting() as counter:
+        call()
+    return counter
+
+
+@contextlib.contextmanager
+def counting() -> Iterator[_Counter]:
+    """Counts `operations` and `waits` while it is open."""
     counter = _Counter()
     with contextlib.ExitStack() as stack:
         for name in ("numpy", "tolist"):
             stack.enter_context(mock.patch.object(torch.Tensor, name, counter.counting(getattr(torch.Tensor, name))))
         with counter:
-            call()
-    return counter
+            yield counter
