@@ -33,13 +33,16 @@ SMALL_ROUTES = [
 def check_optimal(case, tensor, marginals, potentials, value, paid):
     """The potentials must prove the value, up to their own rounding and that of what the plan pays."""
     rounding = 64 * torch.finfo(value.dtype).eps
-    slack = [rounding * f.double().abs() for f in potentials]
-    gap = Fraction(value.item()) - optima.dual_bound(tensor, marginals, potentials, slack)
     # Potentials as large as a mask would make any gap pass, so their size counts only up to a point.
     size = min(
         sum(float(f.double().abs() @ p.double()) for f, p in zip(potentials, marginals)), 1e3 * (case.size + paid)
     )
-    assert gap <= 1e-9 * paid + 4 * rounding * (size + paid) + torch.finfo(value.dtype).tiny
+    allowed = 1e-9 * paid + 4 * rounding * (size + paid) + torch.finfo(value.dtype).tiny
+    own = [rounding * f.double().abs() for f in potentials]
+    # Centring rounds small potentials like large ones. Any slack gives a true bound, and light bins lose it little.
+    centred = [slack + rounding * case.size * (p < p.max()) for slack, p in zip(own, marginals)]
+    bounds = (optima.dual_bound(tensor, marginals, potentials, slack) for slack in (own, centred))
+    assert any(Fraction(value.item()) - bound <= allowed for bound in bounds)
     # Two blocks of costs under 1, and a mask that only rounding could make a plan pay.
     assert case.kind != "blocks" or value <= 1
 
