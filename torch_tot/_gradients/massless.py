@@ -3,11 +3,13 @@
 No error can see whether they fit. But the slopes in light and empty bins' weights are exponential in them.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
 from .._problem.problem import Problem
-from .._problem.tilt import tilt
+from .._problem.tilt import log_targets, tilt
 
 # Sweeps end once no potential moves by more than the first figure, or after so many.
 _SETTLED, _MOST_SWEEPS = 1e-6, 20
@@ -17,11 +19,12 @@ _MASSLESS = 1e-18
 
 def refit_massless(problem: Problem, potentials: Tensor) -> Tensor | None:
     """The potentials with those bins and the empty ones fitted in exact arithmetic; `None` if there is no such bin."""
-    is_massless = (problem.targets(potentials) < _MASSLESS) & (problem.weights > 0)
+    softness = problem.softness()
+    is_massless = log_targets(problem.weights.log(), softness, potentials).nan_to_num_(neginf=0) < math.log(_MASSLESS)
     if not is_massless.any():
         return None
     potentials = potentials.masked_fill(problem.weights == 0, 0)
-    plan, softness = problem.plan(potentials), problem.softness()
+    plan = problem.plan(potentials)
     # A bin that asks for too little to show in the error may be getting far less still.
     is_massless |= (plan.marginals() < _MASSLESS) & (problem.weights > 0)
     for _ in range(_MOST_SWEEPS):

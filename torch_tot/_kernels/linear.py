@@ -13,7 +13,7 @@ from .._base.products import single_products_are_rounded
 from .._base.tensors import Shape, pack, per_item, unpack
 from .._problem.cost import Kernel
 from .._problem.support import Support
-from .._problem.tilt import tilt
+from .._problem.tilt import log_targets
 
 MANY_AXES = 8
 # A float32 kernel resolves masses to about this, if no bin's log weight is under the second figure.
@@ -67,7 +67,7 @@ class LinearKernel(Kernel):
         # Added before the logarithm: it gives empty bins a potential of 0, and keeps an underflow finite.
         self._filler = torch.threshold(1 - support.present, 0, torch.finfo(dtype).tiny)
         self.resolution = torch.finfo(dtype).eps
-        self._support = support
+        self._sizes, self._support = sizes, support
         # The logarithm of the lightest bin to resolve, where a sweep has tilted the weights.
         self._lightest: Tensor | None = None
         self._packed = torch.empty(shift.shape, dtype=dtype, device=shift.device)
@@ -100,25 +100,23 @@ class LinearKernel(Kernel):
     def sweep(self, potentials: Tensor, repeats: int, softness: Tensor | None) -> Tensor:
         self.load(potentials)
         fitted = self._packed if softness is None else torch.zeros_like(self._packed)
+        rows, tilted = self.scalings if softness is None else unpack(fitted, self._sizes), {}
         for _ in range(repeats):
-            lightest = []
             for axis, message in self.messages():
-                torch.div(self._targets[axis], message, out=self.scalings[axis])
+                torch.div(self._targets[axis], message, out=rows[axis])
                 if softness is not None:
-                    lightest.append(self._tilt(axis, softness[:, axis], fitted))
+                    tilted[axis] = self._tilted(axis, softness[:, axis], rows[axis])
+                    torch.div(tilted[axis].exp(), message, out=self.scalings[axis])
                 self.changed(axis)
-        self._lightest = torch.stack(lightest, 1).amin(1, keepdim=True) if lightest else None
+        if tilted:
+            self._lightest = torch.cat([*tilted.values()], 1).nan_to_num_(math.nan, neginf=0).amin(1, keepdim=True)
         return torch.add(self._filler, fitted).log_().sub_(self._shift)
 
-    def _tilt(self, axis: int, softness: Tensor, fitted: Tensor) -> Tensor:
-        """Keep a scaling in `fitted` and tilt it. Returns the logarithm of the lightest tilted weight."""
-        scaling, support = self.scalings[axis], self._support
-        own = slice(None), axis, slice(scaling.shape[1])
-        fitted[own] = scaling
-        potentials = (scaling + self._filler[own]).log_().sub_(self._shift[own])
-        tilts = tilt(support.weights[own], softness, potentials).logs.mul_(support.present[own])
-        scaling.mul_(tilts.exp())
-        return tilts.add_(support.logs[own]).nan_to_num_(math.nan, neginf=0).amin(1)
+    def _tilted(self, axis: int, softness: Tensor, fitted: Tensor) -> Tensor:
+        """The logarithm of the weights, as tilted by the scaling that is `fitted` to them."""
+        own = slice(None), axis, slice(fitted.shape[1])
+        potentials = (fitted + self._filler[own]).log_().sub_(self._shift[own])
+        return log_targets(self._support.logs[own], softness, potentials)
 
     def marginals(self, potentials: Tensor) -> Tensor:
         self.load(potentials)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.tensors import pack, per_item
+from .._base.tensors import pack, per_item, to_host
 from .dead_bins import dead_bins
 from .problem import Problem
 from .survey import Survey, prepare
@@ -21,6 +21,13 @@ from .survey import Survey, prepare
 SLACK = 1e-3
 # Lighter shares of a histogram count as empty: products of a few such weights underflow, and no tolerance sees them.
 LIGHTEST = {torch.float32: 1e-15, torch.float64: 1e-100}
+
+
+class Scaled(NamedTuple):
+    """A problem's value, and its plan's mass outside the graph."""
+
+    value: Tensor
+    mass: Tensor
 
 
 @dataclass(frozen=True)
@@ -32,6 +39,7 @@ class Masses:
         usable: The same without the bins that no tuple can reach; 1 in a void problem.
         is_void: `(batch,)`: whether some marginal has no usable mass, which makes the plan 0.
         eps: `(batch or 1,)`, and `rho` `(batch or 1, d)`.
+        is_ordinary: Whether it is known that all mass is usable, no problem is void and no marginal is a constraint.
     """
 
     given: Tensor
@@ -39,6 +47,7 @@ class Masses:
     is_void: Tensor
     eps: Tensor
     rho: Tensor
+    is_ordinary: bool = False
 
     @cached_property
     def is_firm(self) -> Tensor:
@@ -48,36 +57,49 @@ class Masses:
     @property
     def prices(self) -> Tensor:
         """`rho`, with 0 for the constraints."""
-        return self.rho.masked_fill(self.is_firm, 0)
+        return self.rho if self.is_ordinary else self.rho.masked_fill(self.is_firm, 0)
 
     def log_mass(self, unit_value: Tensor) -> Tensor:
         """The logarithm of the plan's mass, given the value of the problem of mass 1. It means nothing if void."""
-        logs, prices, firm = self.usable.log(), self.prices, self.is_firm.sum(1)
-        # Around a mean, so that a huge rho multiplies only differences.
-        mean = logs.detach().mean(1)
-        free = self.eps * (logs.sum(1) - mean) + (prices * (logs - mean[:, None])).sum(1) - unit_value
-        fixed = (logs * self.is_firm).sum(1) / firm.clamp(min=1)
-        return torch.where(firm > 0, fixed, mean + free / (self.eps + prices.sum(1)))
+        return self._log_mass(unit_value, self.usable.log(), self.prices)
 
     def mass(self, unit_value: Tensor) -> Tensor:
         """The plan's mass."""
-        return self.log_mass(unit_value).masked_fill(self.is_void, -math.inf).exp()
+        return self._unless_void(self.log_mass(unit_value), -math.inf).exp()
 
     def value(self, unit_value: Tensor) -> Tensor:
         """The value. It rises with `unit_value`, so it turns a lower bound into a lower bound."""
-        log_mass, logs = self.log_mass(unit_value).masked_fill(self.is_void, 0), self.usable.log()
-        excess = log_mass[:, None] - logs
-        divergences = self.usable * (excess * excess.exp() - excess.expm1()) + (self.given - self.usable)
-        divergences = torch.where(self.is_void[:, None], self.given, divergences)
-        moved = log_mass.exp() * (unit_value + self.eps * (log_mass - logs.sum(1) - 1))
-        value = moved.masked_fill(self.is_void, 0) + self.eps * self.given.prod(1) + (self.prices * divergences).sum(1)
-        return value.masked_fill(log_mass.exp() == math.inf, -math.inf)
+        return self.scaled(unit_value).value
 
-    def error(self, unit_value: Tensor, unit_error: Tensor, largest: float) -> Tensor:
-        """The marginal error as a share of the largest mass. It is infinite if the plan's mass is past `largest`."""
-        mass = self.mass(unit_value).detach()
+    def scaled(self, unit_value: Tensor) -> Scaled:
+        """`value` and `mass` together. The mass of a void problem means nothing here."""
+        logs, prices = self.usable.log(), self.prices
+        log_mass = self._unless_void(self._log_mass(unit_value, logs, prices), 0)
+        mass, excess = log_mass.exp(), log_mass[:, None] - logs
+        divergences = self.usable * (excess * excess.exp() - excess.expm1())
+        if not self.is_ordinary:
+            divergences = torch.where(self.is_void[:, None], self.given, divergences + (self.given - self.usable))
+        moved = mass * unit_value.addcmul(self.eps, log_mass - logs.sum(1) - 1)
+        value = self._unless_void(moved, 0).addcmul(self.eps, self.given.prod(1)) + (prices * divergences).sum(1)
+        return Scaled(value.masked_fill(mass == math.inf, -math.inf), mass.detach())
+
+    def error(self, mass: Tensor, unit_error: Tensor, largest: float) -> Tensor:
+        """The marginal error as a share of the largest mass. It is infinite if the plan's `mass` is past `largest`."""
         errors = unit_error * (mass / self.given.detach().amax(1)).clamp(max=1)
-        return errors.nan_to_num(math.inf, math.inf).masked_fill(mass > largest, math.inf).masked_fill(self.is_void, 0)
+        return self._unless_void(errors.nan_to_num(math.inf, math.inf).masked_fill(mass > largest, math.inf), 0)
+
+    def _log_mass(self, unit_value: Tensor, logs: Tensor, prices: Tensor) -> Tensor:
+        # Around a mean, so that a huge rho multiplies only differences.
+        mean = logs.detach().mean(1)
+        free = ((prices * (logs - mean[:, None])).sum(1) - unit_value).addcmul(self.eps, logs.sum(1) - mean)
+        found = mean.addcdiv(free, self.eps + prices.sum(1))
+        if self.is_ordinary:
+            return found
+        firm = self.is_firm.sum(1)
+        return torch.where(firm > 0, (logs * self.is_firm).sum(1) / firm.clamp(min=1), found)
+
+    def _unless_void(self, values: Tensor, filler: float) -> Tensor:
+        return values if self.is_ordinary else values.masked_fill(self.is_void, filler)
 
 
 class Split(NamedTuple):
@@ -91,7 +113,12 @@ class Split(NamedTuple):
 def split_masses(problem: Problem, survey: Survey, name: Callable[[int, int], str]) -> Split:
     """Of a surveyed problem whose weights have any mass. `name(item, axis)` is for messages."""
     assert problem.rho is not None
-    kept, stand_in, is_void = problem.detach().apply(partial(_usable_bins, survey.may_forbid(), name))
+    given, may_forbid = problem.weights.sum(-1), survey.may_forbid()
+    if not may_forbid and _is_ordinary(problem.weights.detach(), given.detach(), problem.rho.detach()):
+        is_void = given.new_zeros(len(given), dtype=torch.bool)
+        unit = replace(problem, weights=problem.weights / given[..., None], rho=problem.rho.expand_as(given))
+        return Split(unit, survey, Masses(given, given, is_void, problem.eps, problem.rho, is_ordinary=True))
+    kept, stand_in, is_void = problem.detach().apply(partial(_usable_bins, may_forbid, name))
     weights = problem.weights * kept + stand_in
     usable = weights.sum(-1)
     unit = replace(problem, weights=weights / usable[..., None], rho=torch.where(is_void[:, None], 0, problem.rho))
@@ -101,7 +128,13 @@ def split_masses(problem: Problem, survey: Survey, name: Callable[[int, int], st
         survey = survey._replace(
             low=again.low + again.offset, spread=again.spread, ceiling=again.ceiling + again.offset
         )
-    return Split(unit, survey, Masses(problem.weights.sum(-1), usable, is_void, problem.eps, problem.rho))
+    return Split(unit, survey, Masses(given, usable, is_void, problem.eps, problem.rho))
+
+
+def _is_ordinary(weights: Tensor, totals: Tensor, rho: Tensor) -> bool:
+    lightest = torch.threshold(weights, 0, math.inf).amin(-1)
+    least, sums, prices = to_host(torch.stack([lightest, totals, rho.expand_as(totals)]))
+    return bool(((least >= LIGHTEST[weights.dtype] * sums) & (sums > 0) & (prices < math.inf)).all())
 
 
 def _usable_bins(may_forbid: bool, name: Callable[[int, int], str], problem: Problem) -> list[Tensor]:

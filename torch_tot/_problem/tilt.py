@@ -15,10 +15,18 @@ STEEPEST = 60.0
 
 
 class Tilt(NamedTuple):
-    """The logarithm of the tilted weights over the given ones, and each marginal's term of the dual objective."""
+    """`logs` is the logarithm of the tilted weights over the given ones. The rest is what `levels` are made of."""
 
     logs: Tensor
-    levels: Tensor
+    means: Tensor
+    totals: Tensor
+    softness: Tensor
+
+    @property
+    def levels(self) -> Tensor:
+        """Each marginal's term of the dual objective."""
+        is_firm = self.softness == 0
+        return torch.where(is_firm, self.means, self.means.detach() - self.totals / (self.softness + is_firm))
 
     def ratios(self, weights: Tensor) -> Tensor:
         """`exp(logs)`, kept finite at empty bins."""
@@ -32,8 +40,12 @@ def tilt(weights: Tensor, softness: Tensor, potentials: Tensor) -> Tilt:
     peaks = (exponents + weights.log()).detach().amax(-1, keepdim=True).clamp(min=0)
     # The sum is at least 1, and in this form keeps its digits when the softness is tiny.
     totals = peaks + (weights * saturated(exponents - peaks, weights).expm1()).sum(-1, keepdim=True).log1p()
-    is_firm = softness == 0
-    return Tilt(exponents - totals, torch.where(is_firm, means, means.detach() - totals / (softness + is_firm)))
+    return Tilt(exponents - totals, means, totals, softness)
+
+
+def log_targets(log_weights: Tensor, softness: Tensor, potentials: Tensor) -> Tensor:
+    """The logarithm of the tilted weights in two operations, where no derivative and no tiny tilt is needed."""
+    return torch.addcmul(log_weights, softness, potentials, value=-1).log_softmax(-1)
 
 
 def saturated(logs: Tensor, weights: Tensor) -> Tensor:

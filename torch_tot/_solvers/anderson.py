@@ -26,6 +26,7 @@ class Anderson:
         self._ridge = max(_RIDGE, 8 * torch.finfo(weights.dtype).eps)
         self._gram = np.zeros((len(weights), _DEPTH, _DEPTH))
         self._is_known: np.ndarray
+        self._is_proposal: np.ndarray
         self.restart()
 
     def keep(self, index: np.ndarray) -> None:
