@@ -51,8 +51,8 @@ def evaluate(
         value = value + survey.removed(problem.weights)
     if masses is not None:
         outputs, offset = UnbalancedOutputs(outputs, offset, masses), offset.new_zeros(len(offset))
-        status = status._replace(error=masses.error(value.detach(), status.error, torch.finfo(engine.dtype).max))
-        value = masses.value(value)
+        value, mass = masses.scaled(value)
+        status = status._replace(error=masses.error(mass, status.error, torch.finfo(engine.dtype).max))
     if may_forbid:
         value = value.masked_fill(status.infeasible, math.inf)
     return Evaluated(outputs, value, status, offset, survey.shifts if survey.shifts.numel() else None)
