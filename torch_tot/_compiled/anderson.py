@@ -14,6 +14,8 @@ _DEPTH = LANES - 1
 _RIDGE = 1e-9
 # Each sweep's change is extended by this share.
 _OVERSHOOT = 0.5
+# After a plain sweep that shrinks the change to this share, that would overshoot by more than another one leaves.
+_QUICK = 0.15
 # No proposal moves a potential further than this from the last sweep.
 _REACH = 10.0
 
@@ -52,7 +54,8 @@ class Anderson(NamedTuple):
             product = dot(self.weighted, at(self.changes, other * self.length), count)
             self.gram[slot * LANES + other] = self.gram[other * LANES + slot] = product
         self.gram[slot * LANES + slot] *= 1 + _RIDGE
-        if depth < 2 or not _find_shares(self.gram, self.system, depth):
+        is_quick = depth == 2 and self.gram[LANES + 1] < _QUICK**2 * self.gram[0]
+        if depth < 2 or is_quick or not _find_shares(self.gram, self.system, depth):
             copy(swept, trial, count)
             return False
         for k in range(0, count, LANES):
