@@ -43,14 +43,12 @@ def join_product(join: Join, tables: Pointer, first: int, last: int, packed: Poi
         panel = _Panel(packed, terms, count, columns, writes_adjacent, at(packed, count * LANES))
         # Eight sums hide the latency of a product, but in float64 they would not fit the registers of most processors.
         for k in range(0, row[ROWS], LANES if is_single else LANES // 2):
-            if is_single:
-                _eight_rows(panel, left, at(rows, 3 * k), out)
-            else:
-                _four_rows(panel, left, at(rows, 3 * k), out)
+            _multiply_rows(panel, left, at(rows, 3 * k), out, is_single)
 
 
 @compiled
-def _eight_rows(panel: _Panel, left: Pointer, rows: Pointer, out: Pointer) -> None:
+def _multiply_rows(panel: _Panel, left: Pointer, rows: Pointer, out: Pointer, takes_eight: bool) -> None:
+    """Four or eight rows of the left input times a panel."""
     r0, r1, r2, r3 = at(left, rows[0]), at(left, rows[3]), at(left, rows[6]), at(left, rows[9])
     r4, r5, r6, r7 = at(left, rows[12]), at(left, rows[15]), at(left, rows[18]), at(left, rows[21])
     s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = like(out, 0.0)
@@ -60,34 +58,20 @@ def _eight_rows(panel: _Panel, left: Pointer, rows: Pointer, out: Pointer) -> No
         s1 += r1[k] * values
         s2 += r2[k] * values
         s3 += r3[k] * values
-        s4 += r4[k] * values
-        s5 += r5[k] * values
-        s6 += r6[k] * values
-        s7 += r7[k] * values
+        if takes_eight:
+            s4 += r4[k] * values
+            s5 += r5[k] * values
+            s6 += r6[k] * values
+            s7 += r7[k] * values
     _put(panel, at(out, rows[2]), s0)
     _put(panel, at(out, rows[5]), s1)
     _put(panel, at(out, rows[8]), s2)
     _put(panel, at(out, rows[11]), s3)
-    _put(panel, at(out, rows[14]), s4)
-    _put(panel, at(out, rows[17]), s5)
-    _put(panel, at(out, rows[20]), s6)
-    _put(panel, at(out, rows[23]), s7)
-
-
-@compiled
-def _four_rows(panel: _Panel, left: Pointer, rows: Pointer, out: Pointer) -> None:
-    r0, r1, r2, r3 = at(left, rows[0]), at(left, rows[3]), at(left, rows[6]), at(left, rows[9])
-    s0 = s1 = s2 = s3 = like(out, 0.0)
-    for term in range(panel.length):
-        values, k = load(panel.packed, term * LANES), panel.terms[3 * term]
-        s0 += r0[k] * values
-        s1 += r1[k] * values
-        s2 += r2[k] * values
-        s3 += r3[k] * values
-    _put(panel, at(out, rows[2]), s0)
-    _put(panel, at(out, rows[5]), s1)
-    _put(panel, at(out, rows[8]), s2)
-    _put(panel, at(out, rows[11]), s3)
+    if takes_eight:
+        _put(panel, at(out, rows[14]), s4)
+        _put(panel, at(out, rows[17]), s5)
+        _put(panel, at(out, rows[20]), s6)
+        _put(panel, at(out, rows[23]), s7)
 
 
 @compiled
