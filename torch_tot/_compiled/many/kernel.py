@@ -8,7 +8,7 @@ import numpy as np
 
 from ..machine.elementary import exp
 from ..machine.functions import compiled
-from ..machine.lanes import LANES, like, load, maximum, store
+from ..machine.lanes import LANES, load, maximum, store
 from ..machine.memory import Pointer, Record, at, new_record, padded, record, scratch, whole_lanes
 from ..machine.team import MOST_STRIPS
 from ..machine.vectors import fill
@@ -171,4 +171,7 @@ def scan_lines(lines: Lines, axes: Axes, kernel: Kernel, strip: int, writes: boo
 @compiled
 def _write_line(exponents: Pointer, level: float, origin: float, origins: Pointer, width: int, out: Pointer) -> None:
     for k in range(0, width, LANES):
-        store(out, k, exp(like(out, load(exponents, k) + level + origin + load(origins, k))))
+        store(out, k, load(exponents, k) + level + origin + load(origins, k))
+    # A loop of its own: with a shorter chain of steps, the processor overlaps more of them.
+    for k in range(0, width, LANES):
+        store(out, k, exp(load(out, k)))
