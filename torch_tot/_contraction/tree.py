@@ -14,6 +14,8 @@ Edge = tuple[int, int]
 
 # A message of this size will be refused anyway, and the time of a much larger one would overflow a float.
 _ASTRONOMIC = 2**100
+# The microseconds that an entry of a block takes to add up, survey and differentiate, shared among ten sweeps.
+_SET_UP_TIME = 3e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,7 +145,13 @@ def plan_blocks(sizes: Shape, scopes: tuple[Scope, ...]) -> tuple[tuple[Scope, .
             blocks = {home: _union(s for s, h in zip(scopes, homes) if h == home) for home in homes}
             options.append((tuple(blocks[home] for home in homes), groups))
     plans = [(homes, build_tree(sizes, singles, tuple(dict.fromkeys(homes)), groups)) for homes, groups in options]
-    return min(plans, key=lambda plan: sum(plan[1].sweep_time) if plan[1].largest < _ASTRONOMIC else math.inf)
+    return min(plans, key=lambda plan: _time_per_sweep(plan[1]))
+
+
+def _time_per_sweep(tree: Tree) -> float:
+    if tree.largest >= _ASTRONOMIC:
+        return math.inf
+    return sum(tree.sweep_time) + _SET_UP_TIME * sum(map(tree.entries, tree.leaves))
 
 
 def _union(scopes: Iterable[Scope]) -> Scope:
