@@ -56,8 +56,12 @@ def factor_row(matrix: Pointer, stride: int, index: int, row: Pointer) -> bool:
     copy(own, row, index + 1)
     fill(own, 0.0, index + 1)
     for k in range(index):
-        above = at(matrix, k * stride)
-        own[k] = (row[k] - dot(own, above, k)) * above[k]
+        above, whole = at(matrix, k * stride), k - k % LANES
+        rest = row[k] - dot(own, above, whole)
+        # Lanes that hold a number which has just been stored would be slow to load.
+        for recent in range(whole, k):
+            rest -= own[recent] * above[recent]
+        own[k] = rest * above[k]
     pivot = row[index] - dot(own, own, index)
     own[index] = 1 / math.sqrt(pivot)
     return pivot > 0
