@@ -8,14 +8,17 @@ from .machine.cache import Entry
 from .machine.elementary import exp
 from .machine.functions import compiled
 from .machine.lanes import LANES, doubles, like, load, load_some, store, store_apart
-from .machine.memory import Pointer, at
+from .machine.memory import Pointer, at, scratch
+from .machine.prefetch import fetch_ahead
 from .machine.team import ANY_CREW, Crew, Threads, next_task, run_crew
 from .side import NOTHING
 
 # A task is at least about this many entries of plans, and so many tasks even out the threads' speeds.
-_TASK_ENTRIES, _TASKS_PER_THREAD = 2**16, 4
+_TASK_ENTRIES, _TASKS_PER_THREAD = 2**16, 8
 # So many entries of a row stay in the fastest cache.
 _TILE = 256
+# A thread's scratch is followed by a page of its own, into which the processor may fetch ahead.
+_PAGE_ENTRIES = 1024
 
 
 class _Job(NamedTuple):
@@ -45,8 +48,10 @@ def weighted_plans(
     task_rows = max(_TASK_ENTRIES // (sharers * width), rows // (_TASKS_PER_THREAD * threads.limit), 1)
 
     def own_job() -> _Job:
-        exponents = np.empty(_TILE, out.dtype)
-        return _Job(costs, logs, -1 / eps, factors, out, exponents, height, width, logs.shape[2], sharers, rows, task_rows)
+        exponents = scratch(_PAGE_ENTRIES + _TILE, dtype=out.dtype)
+        return _Job(
+            costs, logs, -1 / eps, factors, out, exponents, height, width, logs.shape[2], sharers, rows, task_rows
+        )
 
     jobs = [own_job() for _ in range(max(min(threads.limit, rows // task_rows), 1))]
     function = _write_plans.for_arguments((costs.dtype, out.dtype), ANY_CREW, jobs[0])
@@ -77,6 +82,8 @@ def _write_tile(job: _Job, row: int, start: int) -> None:
         for k in range(0, whole, LANES):
             store(job.exponents, k, load(logs, k) + scale * doubles(load(costs, k)) + level)
         for k in range(0, whole, LANES):
+            fetch_ahead(costs, k)
+            fetch_ahead(out, k)
             masses = factor * exp(load(job.exponents, k))
             store(out, k, load(out, k) + masses if is_written else masses)
         if rest:

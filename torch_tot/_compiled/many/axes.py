@@ -27,6 +27,8 @@ from ..side import LOG_ZERO
 
 # Between empty bins a cost may be anything. Its exponent stops here, so that their `LOG_ZERO` still outweighs it.
 STEEPEST = 1e280
+# The scratch of two strips is a page of float64 apart, or fetching ahead in one would take the other from its thread.
+APART = 512
 
 _STATE = record(eps=float, item=int, low=float)
 

@@ -13,7 +13,7 @@ from ..machine.memory import Pointer, Record, at, new_record, padded, record, sc
 from ..machine.team import MOST_STRIPS
 from ..machine.vectors import fill
 from ..side import LOG_ZERO
-from .axes import Axes, peak_of
+from .axes import APART, Axes, peak_of
 from .lines import Lines, Span, read_line
 
 _STATE = record(
@@ -40,9 +40,10 @@ class Kernel(NamedTuple):
             `fresh` has a largest entry of 1. The strips on offer work on `position`.
         singles: The levels and outers in float32, and `doubles` the same memory in float64.
         ratios: `exp(logs − origins − peaks)`, at most 1. `live` lists the `live_counts` that are not 0.
-        offsets: Where each entry of a line is in the cost's line, and `digits` its bin along each of the line's axes.
+        offsets: Where each entry of a line is in the cost's line, and `digits` its bin along each of the line's axes,
+            `room` apart.
         shifts: The origins along a line, but for those of `position`, which are `line_origins`.
-        shares: A vector of results for each strip, `room` apart. `exponents` and `counters` are its scratch.
+        shares: A vector of results for each strip, `stride` apart. `exponents` and `counters` are its scratch.
     """
 
     state: Record
@@ -63,6 +64,7 @@ class Kernel(NamedTuple):
     exponents: Pointer
     counters: Pointer
     room: int
+    stride: int
 
 
 def kernel_entries(sizes: Sequence[int], leading: int) -> int:
@@ -75,6 +77,7 @@ def new_kernel(sizes: Sequence[int], leading: int, precision: type) -> Kernel:
     """Room for a tensor of these sizes, in the order of a sweep."""
     total, width, line = len(sizes), padded(max(sizes)), padded(math.prod(sizes[leading:]))
     memory, state, room = scratch(kernel_entries(sizes, leading), dtype=precision), new_record(_STATE), max(width, line)
+    stride = max(room, 2 * padded(total)) + APART
     state["is_single"] = precision is np.float32
     return Kernel(
         state=state,
@@ -91,10 +94,11 @@ def new_kernel(sizes: Sequence[int], leading: int, precision: type) -> Kernel:
         digits=scratch(total - leading, room, dtype=np.int64),
         shifts=scratch(line),
         line_origins=scratch(line),
-        shares=scratch(MOST_STRIPS, room),
-        exponents=scratch(MOST_STRIPS, room),
-        counters=scratch(MOST_STRIPS, 2 * padded(total), dtype=np.int64),
+        shares=scratch(MOST_STRIPS, stride),
+        exponents=scratch(MOST_STRIPS, stride),
+        counters=scratch(MOST_STRIPS, stride, dtype=np.int64),
         room=room,
+        stride=stride,
     )
 
 
@@ -136,8 +140,8 @@ def scan_lines(lines: Lines, axes: Axes, kernel: Kernel, strip: int, writes: boo
     state, leading, width = kernel.state, lines.leading, kernel.entries[lines.leading]
     position, count, span = state.position, kernel.entries[0] // width, Span(kernel.offsets, width, state.adjacent)
     first, last = strip * count // state.strips, (strip + 1) * count // state.strips
-    peaks, exponents = at(kernel.shares, strip * kernel.room), at(kernel.exponents, strip * kernel.room)
-    digits = at(kernel.counters, 2 * strip * whole_lanes(axes.total))
+    peaks, exponents = at(kernel.shares, strip * kernel.stride), at(kernel.exponents, strip * kernel.stride)
+    digits = at(kernel.counters, strip * kernel.stride)
     picks, rest, scale = at(digits, whole_lanes(axes.total)), first, -1 / axes.state.eps
     picks[0] = axes.state.item
     for k in range(leading - 1, -1, -1):

@@ -10,6 +10,7 @@ from ..machine.lanes import LANES, Lanes, doubles, load, store
 from ..machine.memory import Pointer, Record, at, new_record, padded, record, scratch, whole_lanes
 from ..machine.team import MOST_STRIPS, share
 from . import program as column
+from .axes import APART
 from .joins import Join, join_kept, join_kept_logs, join_summed, join_summed_logs
 from .product import join_product
 from .program import COLUMNS, NONE, Program
@@ -52,7 +53,7 @@ def new_room(program: Program, entries: int, sizes: Sequence[int], precision: ty
     """Room for messages of so many entries in all, on axes of these sizes."""
     state, memory, width = new_record(_STATE), scratch(entries), padded(max(sizes))
     state["allows_single"] = precision is np.float32
-    packed_length = 2 * LANES * (int(program.messages[:, column.PRODUCT_TERMS].max()) // 2 + 2)
+    packed_length = 2 * LANES * (int(program.messages[:, column.PRODUCT_TERMS].max()) // 2 + 2) + 2 * APART
     packed = scratch(MOST_STRIPS, packed_length)
     return Room(
         state=state,

@@ -92,7 +92,7 @@ class Stored(NamedTuple):
                 _share_level(self, _SPREAD, state.spread)
             _share_level(self, _SUM, position)
             for strip in range(state.strips):
-                add_multiple(out, 1.0, at(kernel.shares, strip * kernel.room), out, count)
+                add_multiple(out, 1.0, at(kernel.shares, strip * kernel.stride), out, count)
         else:
             _sum_line(kernel, axes, leading, position, out)
         least = math.inf
@@ -167,7 +167,7 @@ def _gather_peaks(kernel: Kernel, leading: int, position: int, count: int, origi
     for strip in range(kernel.state.strips):
         for k in range(count if position < leading else kernel.state.line):
             own = k if position < leading else kernel.digits[(position - leading) * kernel.room + k]
-            origins[own] = max(origins[own], kernel.shares[strip * kernel.room + k])
+            origins[own] = max(origins[own], kernel.shares[strip * kernel.stride + k])
     for k in range(whole_lanes(count)):
         origins[k] = -origins[k] if origins[k] > NOTHING else 0.0
     if position >= leading:
@@ -200,7 +200,7 @@ def _pass_over(memory: Pointer, kernel: Kernel, axes: Axes, leading: int, step: 
     piece = strips - 1 - strip if step == _SUM else strip
     start, stop = whole_lanes(piece * width // strips), whole_lanes((piece + 1) * width // strips)
     if step == _SUM:
-        sums = at(kernel.shares, strip * kernel.room)
+        sums = at(kernel.shares, strip * kernel.stride)
         fill(sums, 0.0, rows)
         add_row_sums(own, rows, width, at(following, width), start, stop, sums)
     elif step == _FOLD:
