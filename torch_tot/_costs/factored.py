@@ -4,7 +4,6 @@ import math
 import operator
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from functools import reduce
 from typing import Any
 
 import torch
@@ -26,6 +25,7 @@ from .._base.tensors import (
 )
 from .._contraction.forest import Forest, find_blocks
 from .._contraction.messages import spread_over
+from .._contraction.total import broadcast_sum
 from .._contraction.tree import Scope, plan_blocks
 from .._problem.cost import Cost, Structured
 from .clouds import STORED_ENTRIES
@@ -91,7 +91,7 @@ class FactoredCost(Structured):
         dtype = result_dtype([self._dtype])
         factors = self._sorted(self._batch, self._keys())
         terms = [spread_over(factor.to(dtype), scope, range(len(sizes))) for scope, factor in factors]
-        return reduce(torch.add, terms).reshape(*self._batch, *sizes)
+        return broadcast_sum(terms).reshape(*self._batch, *sizes)
 
     def _keys(self) -> list[Scope]:
         return list(self._factors)

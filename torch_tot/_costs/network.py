@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from functools import partial, reduce
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from .._base.limits import check_limit, limits
 from .._base.logspace import exponents
 from .._base.tensors import along
 from .._contraction.messages import Messages, leaf_shape, spread_over
+from .._contraction.total import broadcast_sum
 from .._contraction.tree import Tree
 from .._kernels.linear import single_suffices
 from .._kernels.network import NetworkKernel
@@ -55,7 +56,7 @@ class Network(Cost):
     def dense(self) -> Tensor:
         tree = self.tree
         terms = [spread_over(t, s, range(len(tree.extents))) for t, s in zip(self.tensors, tree.leaves[tree.axes :])]
-        total = reduce(torch.add, terms)
+        total = broadcast_sum(terms)
         return total.reshape(len(total), *self.sizes)
 
     def field(self, logs: Sequence[Tensor], eps: Tensor) -> Field:
