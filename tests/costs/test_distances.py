@@ -29,7 +29,7 @@ def test_a_far_point_without_mass_leaves_the_cost_alone():
 
 @pytest.mark.parametrize("far", [1e9, 1e100, torch.finfo(torch.float64).max])
 @pytest.mark.parametrize("padded", [[0], [4], [0, 1, 2, 4, 5, 8]])
-@pytest.mark.parametrize(("dim", "power"), [(1, 2), (3, 1), (12, 2), (12, 0.5), (12, 7)])
+@pytest.mark.parametrize(("dim", "power"), [(1, 2), (3, 1), (12, 2), (12, 0.5), (12, 7), (40, 2)])
 def test_padding_spoils_neither_the_other_distances_nor_their_gradients(far, padded, dim, power):
     x, y = torch.rand(2, 9, dim, dtype=torch.float64)
     x[padded], y[padded] = far, -far
@@ -47,6 +47,15 @@ def test_near_and_equal_points_keep_their_digits(power):
     x = torch.rand(20, 12, dtype=torch.float64)
     y = torch.cat([x, x + 1e-9])
     torch.testing.assert_close(distances(x, y, power), plain(x, y, power), rtol=1e-10, atol=0)
+
+
+@pytest.mark.parametrize("offset", [0, 1e6])
+def test_many_dimensions_keep_their_digits_wherever_the_clouds_lie(offset):
+    x, y = ((torch.randn(2, n, 40, dtype=torch.float64) + offset).requires_grad_() for n in (20, 7))
+    found, expected = distances(x, y, 2), plain(x, y, 2)
+    torch.testing.assert_close(found, expected, rtol=1e-13, atol=0)
+    slopes = (torch.autograd.grad(squares.sin().sum(), (x, y)) for squares in (found, expected))
+    torch.testing.assert_close(*slopes, rtol=0, atol=1e-9)
 
 
 def test_batches_broadcast_under_transforms_and_second_derivatives():

@@ -7,7 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._base.opaque import Gradients, opaque
+from .._base.opaque import Gradients, is_transformed, opaque, opaque_gradients
 from .._base.tensors import CHUNK, broadcast_batch, flatten_batch, slices
 
 # Up to this many differences of coordinates, forming them all is faster than a checked matrix product.
@@ -34,7 +34,8 @@ def distances(x: Tensor, y: Tensor, power: float) -> Tensor:
         if math.prod(shape) * x.shape[-1] <= _MORE_DIFFERENCES and x.shape[-1] <= _LOW_DIMENSION:
             squares = opaque(_by_differences, *ends, rule=_pull_differences)[0].reshape(shape)
         else:
-            squares = opaque(_checked_product, *ends)[0].reshape(shape)
+            (squares,) = opaque(_checked_product, *ends) if is_transformed() else _checked_product(*ends)
+            squares = squares.reshape(shape)
     if power == 2:
         return squares
     zero, overflows = squares == 0, squares > (torch.finfo(x.dtype).max / max(power, 1)) ** min(2 / power, 1)
@@ -64,13 +65,10 @@ def _pull_differences(inputs: Sequence[Tensor], upstream: Sequence[Tensor], need
 
 
 def _checked_product(x: Tensor, y: Tensor) -> list[Tensor]:
-    """`[x, |x|², 1]·[−2y, 1, |y|²]`, mended where two points are much nearer to each other than to the origin."""
-    sample = x.detach()[:, :: max(x.shape[1] // _SAMPLE, 1)]
-    origin = sample.sort(1).values[:, sample.shape[1] // 2, None].nan_to_num(0, 0, 0)
-    (left, left_norms), (right, right_norms) = _with_norms(x - origin), _with_norms(y - origin)
-    rows = torch.cat([left, left_norms, torch.ones_like(left_norms)], -1)
-    squares = rows @ torch.cat([-2 * right, torch.ones_like(right_norms), right_norms], -1).mT
-    least = left_norms.detach() * torch.finfo(x.dtype).eps ** _LOST_DIGITS
+    """`|x|² + |y|² − 2x·y`, mended where two points are much nearer to each other than to the origin."""
+    (left, left_norms), (right, right_norms) = map(_with_norms, _centred(x, y))
+    (squares,) = opaque(_product, left, right, left_norms, right_norms, rule=_pull_product)
+    least = left_norms * torch.finfo(x.dtype).eps ** _LOST_DIGITS
     items, firsts = (~(squares.detach().amin(2) >= least[..., 0])).nonzero().unbind(1)
     if len(items):
         which, seconds = (~(squares.detach()[items, firsts] >= least[items, firsts])).nonzero().unbind(1)
@@ -81,13 +79,40 @@ def _checked_product(x: Tensor, y: Tensor) -> list[Tensor]:
     return [squares]
 
 
+def _centred(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    """The clouds around a new origin, unless a sample of `x` is about as wide as it is far from the present one."""
+    sample = x.detach()[:, :: max(x.shape[1] // _SAMPLE, 1)]
+    if x.shape[2] > _SAMPLE and ((sample - sample.roll(1, 1)).square().sum(2) >= sample.square().sum(2) / 4).all():
+        return x, y
+    origin = sample.sort(1).values[:, sample.shape[1] // 2, None].nan_to_num(0, 0, 0)
+    return x - origin, y - origin
+
+
 def _with_norms(points: Tensor) -> tuple[Tensor, Tensor]:
-    """The points and their squared lengths. One that might overflow gets NaN, which fails every check."""
-    too_far = ~(points.detach().abs().amax(-1, keepdim=True) < torch.finfo(points.dtype).max ** 0.4)
-    if not too_far.any():
-        return points, points.square().sum(-1, keepdim=True)
-    near = points.masked_fill(too_far, 0)
-    return near, near.square().sum(-1, keepdim=True).masked_fill(too_far, math.nan)
+    """The points, and their squared lengths outside the graph. One that might overflow gets NaN, to fail any check."""
+    norms = points.detach().square().sum(-1, keepdim=True)
+    too_far = ~(norms < torch.finfo(points.dtype).max ** 0.8)
+    return (points.masked_fill(too_far, 0), norms.masked_fill(too_far, math.nan)) if too_far.any() else (points, norms)
+
+
+def _product(x: Tensor, y: Tensor, x_norms: Tensor, y_norms: Tensor) -> list[Tensor]:
+    """The norms are added to the result or ride along as two more coordinates, whichever copies less."""
+    if x.shape[1] * y.shape[1] < (x.shape[1] + y.shape[1]) * x.shape[2]:
+        return [(x_norms + y_norms.mT).baddbmm_(x, y.mT, alpha=-2)]
+    rows = torch.cat([x, x_norms, torch.ones_like(x_norms)], -1)
+    return [rows @ torch.cat([-2 * y, torch.ones_like(y_norms), y_norms], -1).mT]
+
+
+def _pull_product(inputs: Sequence[Tensor], upstream: Sequence[Tensor], needs: Sequence[bool]) -> Gradients:
+    def pulls(x: Tensor, y: Tensor, slopes: Tensor) -> list[Tensor]:
+        ends = (x, y, slopes), (y, x, slopes.mT)
+        return [
+            (own * weights.sum(2, keepdim=True)).baddbmm_(weights, other, beta=2, alpha=-2)
+            for (own, other, weights), need in zip(ends, needs)
+            if need
+        ]
+
+    return *opaque_gradients(pulls, inputs[:2], upstream, needs[:2]), None, None
 
 
 def _of_pairs(pairs: Tensor, x: Tensor, y: Tensor) -> list[Tensor]:
