@@ -17,6 +17,8 @@ from .problem import Problem
 
 # A cost whose range is at most this many times eps needs no closer look, whatever its empty bins hold.
 _NARROW = 1e4
+# A cost within this many times eps of zero loses no digits of its plan by staying where it is.
+_NEAR = 8.0
 # Past the first multiple of eps in range, slices that lie wholly beyond the second are moved to zero one by one.
 _WIDE, _FAR_SLICE = 1e5, 1e3
 # NumPy reads up to so many entries sooner than PyTorch has launched its operation.
@@ -93,18 +95,24 @@ def _bounded(batch: Shape, problem: Problem) -> Survey:
 
 
 def glance(problem: Problem) -> Survey | None:
-    """The survey of one finite, narrow tensor that lies near zero, in a few operations. `None` for any other cost."""
-    tensor, *others = problem.cost.tensors
-    if others or tensor.is_meta or is_transformed():
+    """The survey of finite, narrow tensors that lie near zero, in a few operations. `None` for any other cost."""
+    tensors = problem.cost.tensors
+    if tensors[0].is_meta or is_transformed():
         return None
-    lows, highs = _extremes(tensor)
+    # A device would be waited for once for each tensor, and the padding of clouds may lie anywhere.
+    if len(tensors) > 1 and (len(problem.cost.sizes) == 2 or not tensors[0].is_cpu or problem.has_empty_bins()):
+        return None
     least_eps = min(problem.eps.tolist())
     # The exact solvers cope with any range.
-    widest = _NARROW * least_eps if least_eps else 1e300
-    if not all(max(low, -high) <= high - low <= widest for low, high in zip(lows, highs)):
-        return None
+    widest, near = _NARROW * least_eps if least_eps else 1e300, _NEAR * least_eps
     fields = np.zeros((4, len(problem)))
-    fields[1], fields[2], fields[3] = lows, [high - low for low, high in zip(lows, highs)], math.inf
+    fields[3] = math.inf
+    for lows, highs in map(_extremes, tensors):
+        spreads = [high - low for low, high in zip(lows, highs)]
+        if not all(max(low, -high) <= max(s, near) and s <= widest for low, high, s in zip(lows, highs, spreads)):
+            return None
+        fields[1] += lows
+        np.maximum(fields[2], spreads, out=fields[2])
     if problem.weights.is_cpu and problem.weights.dtype == torch.float64:
         return Survey._make(map(torch.from_numpy, [*fields, np.empty((len(fields[0]), 0, 0))]))
     measured = to_device(fields, problem.weights)
