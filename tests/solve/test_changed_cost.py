@@ -38,3 +38,13 @@ def test_any_layout_shows_a_change_beside_huge_entries(view, change):
     assert fingerprint.holds()
     change(cost.data)
     assert not fingerprint.holds()
+
+
+@pytest.mark.parametrize("place", [(0, 0), (150, 7), (299, 499)])
+def test_a_change_in_a_tensor_beyond_the_caches_is_noticed(monkeypatch, place):
+    monkeypatch.setattr("torch_tot._solve.fingerprint._CACHED", 2**16)
+    cost = torch.rand(300, 500)
+    solution = tot.solve(cost, [None, None], eps=1.0)
+    cost.numpy()[place] += 1
+    with pytest.raises(RuntimeError, match="modified in place"):
+        solution.plan()

@@ -138,7 +138,9 @@ class Pairwise(FactoredCost):
 
     def _bind(self, batch: Shape, sizes: Shape, device: torch.device) -> Cost:
         if self._entries(batch) <= limits.work_entries or not self._is_forest():
-            return super()._bind(batch, sizes, device)
+            network = super()._bind(batch, sizes, device)
+            network.is_exposed = False
+            return network
         glued = self._glued(find_blocks(len(sizes), tuple(self._keys())), batch, sizes, device, narrow=0)
         return glued.block_costs()[0] if len(sizes) == 2 else glued
 

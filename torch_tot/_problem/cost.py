@@ -107,6 +107,7 @@ class Cost(ABC):
         tensors: All that gradients reach, each with a batch axis that is 1 when the batch shares it.
         scopes: For each tensor and each of its axes, the axes of the problem whose bins index it.
         gradients_per_item: Whether its kernels build a shared tensor's gradient for each problem before summing.
+        is_exposed: Whether the user may hold one of the tensors, and so may change it after a solve.
         is_additive: Whether every tuple pays entries of the tensors, so that a constant added to one is added to the
             cost. Any other cost is finite, is never moved, and overrides `bounds`, `slopes` and `paid`.
     """
@@ -115,6 +116,7 @@ class Cost(ABC):
     tensors: tuple[Tensor, ...]
     scopes: Sequence[Sequence[tuple[int, ...]]]
     gradients_per_item = False
+    is_exposed = True
     is_additive = True
 
     @property

@@ -20,6 +20,7 @@ from .._problem.survey import glance
 from .compiled import as_array
 from .core import Core, outcome_of
 from .engine import Engine
+from .fingerprint import fingerprints_of
 from .inputs import Inputs
 from .solution import Solution, Source
 
@@ -36,6 +37,7 @@ def solve_at_once(engine: Engine, inputs: Inputs, problem: Problem) -> Solution 
         return None
     if (core := engine.core(problem)) is None or (survey := glance(problem)) is None:
         return None
+    fingerprints = fingerprints_of(problem.cost)  # While the survey has left the cost in cache.
     found = core.find(problem, survey, None, completes=False)
     outputs, status = engine.attach(problem, outcome := outcome_of(found), core)
     converged = found.error <= engine.tol
@@ -49,7 +51,7 @@ def solve_at_once(engine: Engine, inputs: Inputs, problem: Problem) -> Solution 
         error=_shaped(found.error.astype(precision), batch),
         iterations=_shaped(found.iterations, batch),
         backend="compiled",
-        _source=Source(outputs, survey.offset, batch, inputs.dtype),
+        _source=Source(outputs, survey.offset, batch, inputs.dtype, None, fingerprints),
         _flat_value=None,
     )
 

@@ -4,9 +4,12 @@ import torch
 from torch import Tensor
 
 from .._base.tensors import CHUNK
+from .._problem.cost import Cost
 
 # A tensor is folded into this many sums. It is prime, so that no usual shape puts a row or a column into one of them.
 _SUMS = 4093
+# PyTorch sums a few columns at a time down all rows. Beyond the caches, that is fast only for a few rows at once.
+_ROWS, _CACHED = 16, 2**21
 _BITS = {torch.float32: torch.int32, torch.float64: torch.int64}
 
 
@@ -23,6 +26,11 @@ class Fingerprint:
         if _version(self._tensor) != self._version:
             return False
         return self._sums is None or (now := _sums(self._tensor)) is None or torch.equal(now, self._sums)
+
+
+def fingerprints_of(cost: Cost) -> list[Fingerprint]:
+    """A cost is not copied, so its owner can still change it."""
+    return [Fingerprint(tensor) for tensor in cost.tensors if cost.is_exposed]
 
 
 def _version(tensor: Tensor) -> int:
@@ -47,5 +55,9 @@ def _sums(tensor: Tensor) -> Tensor | None:
 
 
 def _folded(bits: Tensor) -> Tensor:
-    flat, rest = bits.view(-1), bits.numel() % _SUMS
-    return torch.cat([flat[:rest], flat[rest:].view(-1, _SUMS).sum(0, dtype=bits.dtype)])
+    flat, block = bits.view(-1), _SUMS * (_ROWS if bits.numel() > _CACHED else 1)
+    rest = len(flat) % block
+    rows = flat[rest:].view(-1, _SUMS)
+    if block > _SUMS:
+        rows = rows.view(-1, _ROWS, _SUMS).sum(1, dtype=bits.dtype)
+    return torch.cat([flat[:rest], rows.sum(0, dtype=bits.dtype)])

@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import torch
@@ -13,7 +13,7 @@ from .._base.opaque import uncompiled
 from .._base.tensors import Shape, in_dtype, unpack
 from .._gradients.outputs import Outputs
 from .._problem.survey import paid_for
-from .fingerprint import Fingerprint
+from .fingerprint import Fingerprint, fingerprints_of
 
 
 @dataclass(frozen=True)
@@ -25,11 +25,11 @@ class Source:
     batch: Shape
     dtype: torch.dtype
     shifts: Tensor | None = None
-    _fingerprints: list[Fingerprint] = field(init=False)
+    fingerprints: Sequence[Fingerprint] = ()
 
     def __post_init__(self) -> None:
-        # The cost is not copied, so its owner can still change it.
-        object.__setattr__(self, "_fingerprints", [Fingerprint(t) for t in self.outputs.problem.cost.tensors])
+        if not self.fingerprints:
+            object.__setattr__(self, "fingerprints", fingerprints_of(self.outputs.problem.cost))
 
     def __reduce__(self) -> tuple:
         # Copies of tensors start their counters afresh.
@@ -37,7 +37,7 @@ class Source:
 
     def current(self) -> Outputs:
         """The outputs, if the cost is still the one that was solved."""
-        if not all(fingerprint.holds() for fingerprint in self._fingerprints):
+        if not all(fingerprint.holds() for fingerprint in self.fingerprints):
             raise RuntimeError(
                 "The cost was modified in place after it was solved, and this output is computed on request. "
                 "Read it before changing the cost, pass cost.clone(), or solve again."
