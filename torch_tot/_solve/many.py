@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 
 from .._base.limits import limits
+from .._base.opaque import is_transformed
+from .._base.pages import fresh_array
 from .._contraction.tree import Tree
 from .._costs.bottleneck import Bottleneck
 from .._costs.dense import Dense
@@ -17,6 +19,7 @@ from .._costs.network import Network
 from .._problem.cost import Cost
 from .._problem.problem import Problem
 from .compiled import as_array, for_each, load, threads
+from .noise import paid_spread
 
 # A float32 sum over more bins or more axes than these would lose digits that the tolerance can see.
 _SINGLE_BINS, _SINGLE_AXES = 4096, 24
@@ -27,6 +30,9 @@ _STORED_ENTRIES = 2**25
 _LINEAR_RANGE, _LOG_SLOWDOWN = 4000.0, 4.0
 # The core keeps all messages of a tree, which may take as much as this many of the largest tensor that is allowed.
 _MESSAGES = 4
+# One kernel for a batch pays from so many problems, entries of the tensor and entries in all, while the cost's range is
+# at most the last figure times eps. Beyond that, the problems take more steps in PyTorch, and all wait for the slowest.
+_SHARERS, _SHARED_ENTRIES, _SHARED_WORK, _SHARED_RANGE = 16, 2**15, 2**23, 60.0
 
 
 def _core() -> Any:
@@ -47,6 +53,19 @@ def obstacle(cost: Cost) -> str | None:
     return None
 
 
+def is_slower(problem: Problem) -> bool:
+    """Whether a batch can share one kernel, which PyTorch multiplies with all of its problems at once."""
+    cost, count = problem.cost, len(problem)
+    if count < _SHARERS or not isinstance(cost, Dense) or not serves(cost) or is_transformed():
+        return False
+    tensor = cost.tensors[0].detach()
+    is_shared = len(tensor) == len(problem.eps) == 1 and tensor.is_cpu and problem.rho is None
+    if not is_shared or tensor.numel() < _SHARED_ENTRIES or count * tensor.numel() < _SHARED_WORK:
+        return False
+    low, high = tensor.aminmax()
+    return bool(high - low <= _SHARED_RANGE * problem.eps) and not problem.has_empty_bins()
+
+
 @functools.lru_cache(maxsize=256)
 def _estimate(tree: Tree) -> Any:
     return _core().estimate(tree)
@@ -56,7 +75,10 @@ def solve(problem: Problem, items: Any, goal: Any, precision: type, start: np.nd
     """The core's outcomes, from sweeps in `precision` or better. Empty bins get potentials only if it `completes`."""
     # The survey measures each factor alone, but a plan that avoids the masks may pay the others in all of them.
     items = items._replace(unmasked=np.minimum(items.unmasked * len(problem.cost.tensors), items.spread))
-    ground, weights = _ground(problem.cost, items, _safe(problem.cost, precision)), as_array(problem.weights)
+    weights = as_array(problem.weights)
+    if isinstance(problem.cost, Dense):
+        items = items._replace(unmasked=paid_spread(as_array(problem.cost.tensors[0]), weights, items))
+    ground = _ground(problem.cost, items, _safe(problem.cost, precision))
     return _core().solve(ground, weights, items, goal, threads(), start, completes)
 
 
@@ -115,8 +137,7 @@ def _weighted_plans(cost: Dense, logs: np.ndarray, eps: np.ndarray, factors: np.
     sides = np.empty((len(logs), 2, max(shape[1:])))
     for side, axes in enumerate((range(cut), range(cut, len(sizes)))):
         sides[:, side, : shape[1 + side]] = functools.reduce(_outer_sum, [logs[:, k, : sizes[k]] for k in axes])
-    # NumPy asks for huge pages, whose first use takes a fraction of the time.
-    out: np.ndarray = np.empty(shape, precision)
+    out = fresh_array(shape, precision)
     load().weighted_plans(as_array(tensor).reshape(shape), sides, eps, factors, out, threads())
     return torch.from_numpy(out.reshape(tensor.shape))
 
