@@ -205,3 +205,31 @@ def test_messages_past_the_limit_are_refused_by_name(monkeypatch):
     monkeypatch.setattr(tot.limits, "work_entries", 200)
     with pytest.raises(ValueError, match="its messages for this cost"):
         tot.solve(cost, [None] * 12, eps=0.1)
+
+
+def test_only_a_cost_of_unrelated_entries_skips_the_ladder():
+    noise, points = torch.rand(40, 40, 40), tot.pairwise_cost([torch.rand(40, 2) for _ in range(3)]).dense()
+    marginals = histograms((40, 40, 40), torch.float32)
+    found = [tot.solve(cost, marginals, eps=0.002) for cost in (noise, points)]
+    with mock.patch("torch_tot._solve.many.paid_spread", lambda tensors, weights, items: items.unmasked):
+        laddered = [tot.solve(cost, marginals, eps=0.002) for cost in (noise, points)]
+    assert_optimal(found[0], noise.double(), marginals, 0.002, 1e-4)
+    assert found[0].iterations < laddered[0].iterations
+    assert torch.equal(found[1].value, laddered[1].value)
+
+
+def test_noise_whose_dear_entries_must_be_paid():
+    cost, marginals = torch.rand(40, 40, 40, dtype=torch.float64), histograms((40, 40, 40))
+    cost[7] = 0.9 + 0.1 * cost[7]
+    cost[7, 5] = 0.0
+    assert_optimal(tot.solve(cost, marginals, eps=1e-4, tol=1e-8), cost, marginals, 1e-4, 1e-8)
+
+
+def test_a_large_batch_on_one_mild_tensor_goes_to_pytorch():
+    cost, marginals = torch.rand(64, 64, 64, requires_grad=True), [torch.rand(32, 64).softmax(1), None, None]
+    with tot.backend("auto"):
+        chosen = tot.solve(cost, marginals, eps=0.1)
+        assert tot.solve(cost, marginals, eps=0.005).backend == "compiled"
+    forced = tot.solve(cost, marginals, eps=0.1)
+    assert (chosen.backend, forced.backend) == ("torch", "compiled")
+    assert_same_slopes(chosen.value.mean(), forced.value.mean(), [cost], 1e-5)

@@ -12,6 +12,7 @@ from .._problem.cost import Structured
 from .._problem.problem import Problem
 from .._problem.survey import prepare
 from .._solvers.loop import Progress
+from . import many
 from .at_once import solve_at_once
 from .engine import Engine
 from .evaluate import Evaluated, evaluate, evaluate_nothing
@@ -81,6 +82,8 @@ def solve(
     weights = inputs.weights(normalize) if prices is None or normalize else inputs.masses()
     if forest is None:
         problem = _owned(Problem(inputs.bound_cost(), weights, as_eps(eps, inputs.device), prices))
+        if engine.preference == "auto" and not exact and many.is_slower(problem):
+            engine = replace(engine, preference="torch")
         if init is None and (solution := solve_at_once(engine, inputs, problem)):
             return solution
         evaluated, backend = _evaluate_whole(engine, inputs, problem, init), engine.backend(problem)
