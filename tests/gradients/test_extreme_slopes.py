@@ -59,7 +59,7 @@ def test_a_float32_slope_in_a_weight_overflows_just_where_the_true_one_does(back
             )
 
 
-@pytest.mark.parametrize("seed", [3595, 10379, 10522, 11950, 12204, 12366, 12747, 12819, 12999, 103021])
+@pytest.mark.parametrize("seed", [3595, 10379, 10522, 11950, 12204, 12366, 12747, 12819, 12999, 103021, 108776])
 def test_draws_with_extreme_numbers(backend, seed):
     assert check(seed, backend) == "converged"
 
