@@ -119,11 +119,10 @@ def solve_problem(
         is_wanted = completes and desk.histograms.completes[problem.second if side.sizes.axis else problem.first] != 0
         _write_side(desk, side, other, side.potentials, unit, is_wanted, out)
     # The error cannot see whether a light bin fits, but its potential is still the slope in its weight. Fitting some
-    # columns adds no more error to the rows than it takes from them, unless that tilts the other columns.
+    # columns adds no more error to the rows than it takes from them.
     columns, fitted, unseen = pair.columns, desk.solver.swept, _UNSEEN * result.error
-    heaviest = 1.0 if result.error <= goal.tol and not columns.sizes.is_soft else min(unseen, goal.tol)
     for k in range(columns.sizes.occupied if has_potentials else 0):
-        if columns.weights[k] < heaviest and abs(fitted[k] - columns.potentials[k]) > unseen:
+        if columns.weights[k] < min(unseen, goal.tol) and abs(fitted[k] - columns.potentials[k]) > unseen:
             potentials[columns.sizes.axis * width + columns.bins[k]] = unit * fitted[k]
     outcomes.value[place], outcomes.error[place] = result.value if has_potentials else 0.0, result.error
     outcomes.iterations[place], outcomes.infeasible[place] = result.iterations, result.is_infeasible
