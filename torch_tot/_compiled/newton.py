@@ -14,7 +14,7 @@ from .machine.lanes import LANES, load, maximum, minimum, store, where_positive
 from .machine.memory import Pointer, at, padded, scratch, whole_lanes
 from .machine.team import Crew, Strips, spend
 from .machine.vectors import add_multiple, copy, dot, factor_row, fill, largest_size, solve_factored
-from .side import softness
+from .side import centre, softness
 
 # Up to this many columns the Hessian is factored. Beyond, conjugate gradients need only sweeps.
 MOST_FACTORED = 2048
@@ -84,8 +84,10 @@ def propose_step(
     if not solve_system(structure, newton, crew, resolution):
         return False
     for k in range(0, count, LANES):
-        step = minimum(maximum(load(newton.step, k) * load(newton.scales, k), -_REACH), _REACH)
-        store(trial, k, load(newton.origin, k) + step)
+        store(trial, k, minimum(maximum(load(newton.step, k) * load(newton.scales, k), -_REACH), _REACH))
+    # Only the ridge holds the step's constant, which changes no plan and would cost digits.
+    centre(columns, trial)
+    add_multiple(newton.origin, 1.0, trial, trial, count)
     return True
 
 

@@ -39,9 +39,8 @@ def normalized(raw: Tensor, slacks: Sequence[float] | None, name: Namer, remedie
 
     Without `slacks`, any positive sum will do.
     """
-    totals = raw.sum(-1, keepdim=True)
-    if _are_ordinary(raw, totals, slacks):
-        return raw / totals
+    if _are_ordinary(raw, slacks):
+        return raw / raw.sum(-1, keepdim=True)
     if raw.ndim == 2:
         return normalized(raw[:, None], slacks, name, remedies).squeeze(1)
     (divisor, negligible) = opaque(lambda plain: _check(plain, slacks, name, remedies), raw.detach())
@@ -69,11 +68,13 @@ def refuse_meta(tensor: Tensor) -> None:
         raise ValueError("The inputs are on the meta device, but solving needs their values. Use a real device.")
 
 
-def _are_ordinary(raw: Tensor, totals: Tensor, slacks: Sequence[float] | None) -> bool:
+def _are_ordinary(raw: Tensor, slacks: Sequence[float] | None) -> bool:
     """A quick test that there is nothing to refuse, to rescale or to drop."""
     if not raw.is_cpu or not raw.numel() or is_transformed():
         return False
-    weights, sums = raw.numpy(force=True), totals.numpy(force=True)
+    weights = raw.numpy(force=True)
+    with np.errstate(all="ignore"):
+        sums = weights.sum(-1)
     least, most = (_MODERATE**-1, _MODERATE) if slacks is None else (1 - min(slacks), 1 + min(slacks))
     if not (least < sums.min() and (largest := sums.max()) < most):
         return False
