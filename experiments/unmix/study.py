@@ -24,9 +24,6 @@ TRIALS: dict[str, list[Trial]] = {
 }
 TITLES = {"kl": "Assignment on KL", "l2": "Assignment on L2", "set": "Set Wasserstein loss"}
 MEASURES = ["Reading accuracy", "L1 distance"]
-# What a shift gets without a closer look, to keep the study short: each loss's first trials, and half the steps.
-BRIEF_TRIALS = 2
-BRIEF_EPOCHS = 1
 # None of the seeds that are reported, so that a lucky start is not chosen and then counted.
 TUNING_SEED = 100
 
@@ -47,30 +44,25 @@ class Study:
     tuning: list[list[str]] = field(default_factory=list)
     results: list[list[str]] = field(default_factory=list)
 
-    def tune(self, shift: int, objective: str, budget: int | None) -> Trial:
+    def tune(self, shift: int, objective: str) -> Trial:
         """Returns the trial that reads best on the validation split, and among equals the nearest in L1."""
         merits = []
-        for trial in TRIALS[objective][:budget]:
+        for trial in TRIALS[objective]:
             run = self._train(shift, objective, trial, TUNING_SEED, "--data.validate=true")
             self.tuning.append([str(shift), TITLES[objective], _describe(trial), *_measures([run])])
             merits.append((run.reading_accuracy, -run.l1_distance))
         return TRIALS[objective][merits.index(max(merits))]
 
-    def compare(self, shift: int, chosen: dict[str, Trial], together: bool = False) -> Outcome:
-        """Scores each loss with every seed, draws the first seed's predictions, and returns one of those runs."""
+    def compare(self, shift: int, chosen: dict[str, Trial], *more: str, together: bool = False) -> Outcome:
+        """Scores each loss with every seed and `more` options, draws the first seed's, and returns one of the runs."""
         shown = {}
         for objective, trial in chosen.items():
-            runs = [self._train(shift, objective, trial, seed, together=together) for seed in self.seeds]
+            runs = [self._train(shift, objective, trial, seed, *more, together=together) for seed in self.seeds]
             self.report(f"{shift}, together" if together else str(shift), TITLES[objective], trial, runs)
             shown[TITLES[objective]] = runs[0]
-        draw_comparison(shown).savefig(self.folder / f"shift_{shift}{'_together' if together else ''}.png")
+        name = f"shift_{shift}{'_together' if together else ''}_{runs[0].steps}_steps.png"
+        draw_comparison(shown).savefig(self.folder / name)
         return runs[0]
-
-    def train_longer(self, shift: int, chosen: dict[str, Trial], epochs: int) -> None:
-        """Scores each loss after ``epochs``, with the first seed alone."""
-        for objective, trial in chosen.items():
-            run = self._train(shift, objective, trial, self.seeds[0], f"--trainer.max_epochs={epochs}")
-            self.report(str(shift), TITLES[objective], trial, [run])
 
     def report(self, case: str, title: str, trial: Trial, runs: Sequence[Outcome]) -> None:
         """Adds a row of held-out results, and saves the tables so that a study that is stopped leaves them."""
@@ -115,30 +107,21 @@ def _parse(args: Sequence[str] | None) -> tuple[argparse.Namespace, list[str]]:
     )
     parser.add_argument("--shifts", type=int, nargs="+", default=[0, 1, 2], help="default: 0 1 2")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2], help="default: 0 1 2")
-    parser.add_argument(
-        "--closer_look",
-        type=int,
-        nargs="*",
-        default=[1],
-        help="the shifts that get every trial, the full steps, a longer run and targets moved together (default: 1)",
-    )
-    parser.add_argument("--long_epochs", type=int, default=6, help="of that longer training (default: 6)")
+    parser.add_argument("--long_epochs", type=int, default=6, help="of the longer training (default: 6)")
     parser.add_argument("--runs", type=Path, default=Path("runs/study"), help="where to write (default: runs/study)")
     return parser.parse_known_args(args)
 
 
 def main(args: Sequence[str] | None = None) -> None:
-    """Runs the study, and writes ``tables.md`` and a picture for each shift."""
+    """Runs the study, and writes ``tables.md`` and a picture for each case."""
     options, overrides = _parse(args)
     study = Study(claim_folder(options.runs), overrides, options.seeds)
     for shift in options.shifts:
-        closer_look = shift in options.closer_look
-        study.overrides = overrides if closer_look else [f"--trainer.max_epochs={BRIEF_EPOCHS}", *overrides]
-        chosen = {name: study.tune(shift, name, None if closer_look else BRIEF_TRIALS) for name in TRIALS}
+        chosen = {objective: study.tune(shift, objective) for objective in TRIALS}
         data = study.compare(shift, chosen).data
         study.report(str(shift), "Nothing: the overlay itself", {}, [copy_the_overlay(data)])
-        if closer_look:
-            study.train_longer(shift, chosen, options.long_epochs)
+        study.compare(shift, chosen, f"--trainer.max_epochs={options.long_epochs}")
+        if shift:
             study.compare(shift, chosen, together=True)
     print(f"\n{study.tables()}\nTables and pictures: {study.folder}")
 

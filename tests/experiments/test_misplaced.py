@@ -85,9 +85,9 @@ def test_the_study_chooses_on_the_validation_split_and_reports_the_other(small_n
     study.main([f"--runs={tmp_path}", "--shifts=1"])
     tuning = [call["model.objective"] for call in calls if "data.validate" in call]
     assert tuning.count("kl") == tuning.count("l2") == tuning.count("set") > 1
-    assert sum("trainer.max_epochs" in call for call in calls) == 3
+    assert sum("trainer.max_epochs" in call for call in calls) == 3 * 3
     chosen = f"`learning_rate={study.RATES[1]['learning_rate']}`"
     assert f"| 1 | Assignment on KL | {chosen} | 7 | 0.100 ± 0.100 |" in (tmp_path / "version_0/tables.md").read_text(
         "utf-8"
     )
-    assert (tmp_path / "version_0/shift_1.png").is_file()
+    assert (tmp_path / "version_0/shift_1_7_steps.png").is_file()
