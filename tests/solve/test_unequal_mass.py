@@ -149,6 +149,18 @@ def test_a_plan_that_overflows_is_reported():
     assert not tot.distance(A, HEAVY, SWAP - 1e4, eps=0.5, rho=1, on_failure="ignore").isnan()
 
 
+@pytest.mark.parametrize(("cost", "mass"), [(-2.4e8, 1.0), (0.0, 1e17)])
+def test_a_value_that_overflows_before_the_mass_is_reported(cost, mass):
+    def solve(dtype):
+        weights = torch.tensor([mass], dtype=dtype)
+        return tot.solve(torch.tensor([[cost]], dtype=dtype), [weights, weights], eps=1e6, rho=1e6)
+
+    precise = solve(torch.float64)
+    assert precise.converged and precise.plan().sum() < torch.finfo(torch.float32).max < precise.value.abs()
+    with pytest.warns(tot.ConvergenceWarning, match="or its value does"):
+        assert not solve(torch.float32).converged
+
+
 @pytest.mark.parametrize(
     ("change", "words"),
     [

@@ -83,10 +83,11 @@ class Masses:
         value = self._unless_void(moved, 0).addcmul(self.eps, self.given.prod(1)) + (prices * divergences).sum(1)
         return Scaled(value.masked_fill(mass == math.inf, -math.inf), mass.detach())
 
-    def error(self, mass: Tensor, unit_error: Tensor, largest: float) -> Tensor:
-        """The marginal error as a share of the largest mass. It is infinite if the plan's `mass` is past `largest`."""
-        errors = unit_error * (mass / self.given.detach().amax(1)).clamp(max=1)
-        return self._unless_void(errors.nan_to_num(math.inf, math.inf).masked_fill(mass > largest, math.inf), 0)
+    def error(self, scaled: Scaled, unit_error: Tensor, largest: float) -> Tensor:
+        """The marginal error as a share of the largest mass; infinite if the mass or the value is past `largest`."""
+        errors = unit_error * (scaled.mass / self.given.detach().amax(1)).clamp(max=1)
+        fits = scaled.value.detach().abs().maximum(scaled.mass) <= largest
+        return self._unless_void(errors.nan_to_num(math.inf, math.inf), 0).where(fits, math.inf)
 
     def _log_mass(self, unit_value: Tensor, logs: Tensor, prices: Tensor) -> Tensor:
         # Around a mean, so that a huge rho multiplies only differences.

@@ -138,7 +138,10 @@ class Engine:
         if status.infeasible[item]:
             return "The problem is infeasible: no plan has these marginals and avoids the forbidden (+inf) tuples."
         if status.error[item] == math.inf and status.iterations[item] < self.options.iteration_limit():
-            return "The plan's mass overflows: the costs are too far below 0 for this rho."
+            return (
+                "The plan's mass overflows, or its value does: the costs are too far below 0 for this rho, or the "
+                "masses too large for this dtype."
+            )
         if self.exact or status.error[item] < math.sqrt(torch.finfo(status.error.dtype).eps) / 1e4:
             return "That is as close as the arithmetic gets: raise tol."
         if status.iterations[item] < self.options.iteration_limit():

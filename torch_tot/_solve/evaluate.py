@@ -51,8 +51,9 @@ def evaluate(
         value = value + survey.removed(problem.weights)
     if masses is not None:
         outputs, offset = UnbalancedOutputs(outputs, offset, masses), offset.new_zeros(len(offset))
-        value, mass = masses.scaled(value)
-        status = status._replace(error=masses.error(mass, status.error, torch.finfo(engine.dtype).max))
+        scaled = masses.scaled(value)
+        error = masses.error(scaled, status.error, torch.finfo(engine.dtype).max)
+        value, status = scaled.value, status._replace(error=error)
     if may_forbid:
         value = value.masked_fill(status.infeasible, math.inf)
     return Evaluated(outputs, value, status, offset, survey.shifts if survey.shifts.numel() else None)
