@@ -59,9 +59,16 @@ def test_a_float32_slope_in_a_weight_overflows_just_where_the_true_one_does(back
             )
 
 
-@pytest.mark.parametrize("seed", [3595, 10379, 10522, 11950, 12204, 12366, 12747, 12819, 12999, 103021, 108776])
+@pytest.mark.parametrize(
+    "seed", [3595, 10379, 10522, 11950, 12204, 12366, 12747, 12819, 12999, 103021, 108776, 202758, 226163, 227382]
+)
 def test_draws_with_extreme_numbers(backend, seed):
     assert check(seed, backend) == "converged"
+
+
+@pytest.mark.parametrize("seed", [225440, 227945])
+def test_draws_whose_value_or_slopes_overflow_are_reported(backend, seed):
+    assert check(seed, backend) == "reported as not converged"
 
 
 def test_the_value_is_the_optimum_where_the_plan_misses_dear_mass(backend):

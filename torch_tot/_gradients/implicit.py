@@ -74,12 +74,12 @@ def _attach(rules: _Rules, problem: Problem, potentials: Tensor) -> Tensor:
         function = partial(_potentials_gradients, rules.rebuild, rules.on_failure, needs[1:])
         return None, *opaque_gradients(function, inputs[1:], (inputs[0], upstream[0]), needs[1:], refuse(_TOO_HIGH))
 
-    return problem.apply(_completed, potentials, rule=rule)[0]
+    return problem.apply(partial(_completed, keeps_error=True), potentials, rule=rule)[0]
 
 
-def _completed(problem: Problem, potentials: Tensor) -> list[Tensor]:
-    if problem.rho is not None and (refitted := refit_massless(problem, potentials)) is not None:
-        return [refitted]
+def _completed(problem: Problem, potentials: Tensor, *, keeps_error: bool = False) -> list[Tensor]:
+    if problem.rho is not None and (fitted := refit_massless(problem, potentials, keeps_error=keeps_error)) is not None:
+        return [fitted]
     return [problem.plan(potentials).completed(potentials) if problem.has_empty_bins() else potentials.clone()]
 
 

@@ -17,8 +17,11 @@ _SETTLED, _MOST_SWEEPS = 1e-6, 20
 _MASSLESS = 1e-18
 
 
-def refit_massless(problem: Problem, potentials: Tensor) -> Tensor | None:
-    """The potentials with those bins and the empty ones fitted in exact arithmetic; `None` if there is no such bin."""
+def refit_massless(problem: Problem, potentials: Tensor, *, keeps_error: bool = False) -> Tensor | None:
+    """The potentials with those bins and the empty ones fitted in exact arithmetic; `None` if there is no such bin.
+
+    If it `keeps_error`, no bin is fitted whose change could raise the plan's marginal error.
+    """
     softness = problem.softness()
     is_massless = log_targets(problem.weights.log(), softness, potentials).nan_to_num_(neginf=0) < math.log(_MASSLESS)
     if not is_massless.any():
@@ -26,7 +29,9 @@ def refit_massless(problem: Problem, potentials: Tensor) -> Tensor | None:
     potentials = potentials.masked_fill(problem.weights == 0, 0)
     plan = problem.plan(potentials)
     # A bin that asks for too little to show in the error may be getting far less still.
-    is_massless |= (plan.marginals() < _MASSLESS) & (problem.weights > 0)
+    gets_nothing = (plan.marginals() < _MASSLESS) & (problem.weights > 0)
+    # Mass that a fit adds or removes leaves the error of its own marginal, and may enter that of every other.
+    is_massless = is_massless & gets_nothing if keeps_error and len(plan.weights) > 2 else is_massless | gets_nothing
     for _ in range(_MOST_SWEEPS):
         before = potentials.clone()
         for axis, weights in enumerate(plan.weights):

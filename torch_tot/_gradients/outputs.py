@@ -40,8 +40,12 @@ class Outputs(ABC):
 
     def gauged(self, potentials: Tensor, offset: Tensor) -> Tensor:
         """The potentials for the cost plus `offset`, with equal means."""
-        means = (potentials * self.problem.weights).sum(-1, keepdim=True)
-        return potentials - means + (means.sum(1, keepdim=True) + offset[:, None, None]) / potentials.shape[1]
+        axes = potentials.shape[1]
+        # In this unit no sum overflows beside a cost at the top of the dtype, and a power of 2 rounds nothing.
+        unit = 2.0 ** (axes.bit_length() + 1)
+        small, constant = potentials / unit, offset[:, None, None] / unit
+        means = (small * self.problem.weights).sum(-1, keepdim=True)
+        return (small - means + (means.sum(1, keepdim=True) + constant) / axes) * unit
 
     def dead_bins(self) -> Tensor:
         """The packed mask of the empty bins whose tuples are all forbidden."""

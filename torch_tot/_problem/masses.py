@@ -21,6 +21,8 @@ from .survey import Survey, prepare
 SLACK = 1e-3
 # Lighter shares of a histogram count as empty: products of a few such weights underflow, and no tolerance sees them.
 LIGHTEST = {torch.float32: 1e-15, torch.float64: 1e-100}
+# A plan of more mass counts as overflowing, since the slopes of its outputs in an empty bin's weight would.
+_HEAVIEST = 1e200
 
 
 class Scaled(NamedTuple):
@@ -86,7 +88,7 @@ class Masses:
     def error(self, scaled: Scaled, unit_error: Tensor, largest: float) -> Tensor:
         """The marginal error as a share of the largest mass; infinite if the mass or the value is past `largest`."""
         errors = unit_error * (scaled.mass / self.given.detach().amax(1)).clamp(max=1)
-        fits = scaled.value.detach().abs().maximum(scaled.mass) <= largest
+        fits = (scaled.value.detach().abs() <= largest) & (scaled.mass <= min(largest, _HEAVIEST))
         return self._unless_void(errors.nan_to_num(math.inf, math.inf), 0).where(fits, math.inf)
 
     def _log_mass(self, unit_value: Tensor, logs: Tensor, prices: Tensor) -> Tensor:
