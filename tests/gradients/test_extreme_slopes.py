@@ -12,6 +12,8 @@ from tests.random_draws import check
 
 LARGEST = torch.finfo(torch.float64).max
 NEAR = torch.tensor([[0.0, 1.0], [1.0, 0.0]], dtype=torch.float64)
+EXTREME_SEEDS = [3595, 10379, 10522, 11950, 12204, 12366, 12747, 12819, 12999, 103021, 108776]
+EXTREME_SEEDS += [202758, 209913, 212291, 226163, 227382, 235718, 235978]
 
 
 def slopes_beside_a_far_empty_bin(far, **options):
@@ -59,9 +61,7 @@ def test_a_float32_slope_in_a_weight_overflows_just_where_the_true_one_does(back
             )
 
 
-@pytest.mark.parametrize(
-    "seed", [3595, 10379, 10522, 11950, 12204, 12366, 12747, 12819, 12999, 103021, 108776, 202758, 226163, 227382]
-)
+@pytest.mark.parametrize("seed", EXTREME_SEEDS)
 def test_draws_with_extreme_numbers(backend, seed):
     assert check(seed, backend) == "converged"
 

@@ -47,6 +47,26 @@ def test_a_huge_eps_gives_the_product_plan_and_its_cost(eps):
     torch.testing.assert_close(found, expected, atol=1e-7, rtol=0)
 
 
+@pytest.mark.parametrize("method", ["auto", "sinkhorn"])
+@pytest.mark.parametrize(("size", "eps"), [(0, 5.0), (1e-12, 5.0), (1, 1e30)])
+@pytest.mark.parametrize("axes", [2, 3])
+def test_forbidden_tuples_shape_the_plan_however_large_eps_is(backend, method, size, eps, axes):
+    only_plan = torch.tensor([[0.2, 0, 0.3], [0.2, 0.3, 0]], dtype=torch.float64).reshape(2, 3, *[1] * (axes - 2))
+    cost = (size * torch.rand_like(only_plan)).masked_fill(only_plan == 0, torch.inf)
+    marginals = [oracle.marginal(only_plan, axis) for axis in range(axes)]
+    solution = tot.solve(cost, marginals, eps=eps, method=method)
+    torch.testing.assert_close(solution.plan(), only_plan, atol=1e-8, rtol=0)
+    assert solution.value.item() == pytest.approx(eps * oracle.divergence(only_plan, oracle.outer(marginals)).item())
+
+
+@pytest.mark.parametrize("combine", ["sum", "max"])
+def test_so_they_do_between_sets(backend, combine):
+    cost = torch.tensor([[0, torch.inf], [torch.inf, 0]], dtype=torch.float64)
+    sets = torch.tensor([[0.5, 0.5], [1, 0]], dtype=torch.float64)
+    found = tot.set_distance(sets, sets, cost, eps=5.0, combine=combine, debias=False)
+    assert found.item() == pytest.approx(5 * torch.tensor(2.0).log().item())
+
+
 @pytest.mark.parametrize("shift", [1e3, 1e12])
 def test_constants_in_a_warm_start_cost_no_accuracy(shift):
     cost = tot.FactoredCost({(0, 1): torch.rand(150, 150), (1, 2): torch.rand(150, 150)})

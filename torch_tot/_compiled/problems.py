@@ -14,7 +14,7 @@ from .pair import Pair, have_equal_sides
 from .side import Side, count_occupied, load_part
 
 # The value is eps times a sum of logarithms, so a huge eps would magnify their rounding. Past this many times the
-# cost's size, the potentials in the cost's units change by less than that rounding.
+# cost's size, the potentials in the cost's units change by less than that rounding, unless a tuple is forbidden.
 _LARGEST_USEFUL_EPS = 2.0**26
 # A light bin is fitted once more if its own relative error is this many times the whole problem's.
 _UNSEEN = 30.0
@@ -156,7 +156,8 @@ def _write_side(
 def setting_of(items: Items, item: int) -> Setting:
     """What the loop needs to know of an item. Its eps may be less than the one asked for, which changes no digit."""
     size = items.spread[item] + abs(items.low[item])
-    eps = min(items.eps[item], _LARGEST_USEFUL_EPS * size if size else 1.0)
+    useful = _LARGEST_USEFUL_EPS * size if size else 1.0
+    eps = items.eps[item] if items.ceiling[item] < math.inf else min(items.eps[item], useful)
     return Setting(eps, items.low[item], items.spread[item], items.unmasked[item], items.ceiling[item])
 
 

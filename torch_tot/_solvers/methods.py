@@ -88,9 +88,10 @@ def _inference_mode() -> Iterator[None]:
 def _largest_useful_eps(problem: Problem, scales: Scales) -> np.ndarray:
     """The value is eps times a sum of logarithms, so a huge eps would magnify their rounding.
 
-    Past this one, the potentials in the cost's units change by less than that rounding.
+    Past this one, the potentials in the cost's units change by less than that rounding. Around forbidden tuples they
+    grow with eps without end.
     """
     with np.errstate(over="ignore"):
         size = (scales.spread + abs(scales.low) + abs(scales.offset)) / math.sqrt(torch.finfo(problem.eps.dtype).eps)
-    size = eps_scale(problem, size)
+    size = eps_scale(problem, np.where(scales.ceiling < math.inf, math.inf, size))
     return np.where(size == 0, 1, size)
