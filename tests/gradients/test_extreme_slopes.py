@@ -66,7 +66,7 @@ def test_draws_with_extreme_numbers(backend, seed):
     assert check(seed, backend) == "converged"
 
 
-@pytest.mark.parametrize("seed", [225440, 227945])
+@pytest.mark.parametrize("seed", [225440, 227945, 240282])
 def test_draws_whose_value_or_slopes_overflow_are_reported(backend, seed):
     assert check(seed, backend) == "reported as not converged"
 

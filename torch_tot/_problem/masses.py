@@ -83,7 +83,7 @@ class Masses:
             divergences = torch.where(self.is_void[:, None], self.given, divergences + (self.given - self.usable))
         moved = mass * unit_value.addcmul(self.eps, log_mass - logs.sum(1) - 1)
         value = self._unless_void(moved, 0).addcmul(self.eps, self.given.prod(1)) + (prices * divergences).sum(1)
-        return Scaled(value.masked_fill(mass == math.inf, -math.inf), mass.detach())
+        return Scaled(value.masked_fill((mass > _HEAVIEST) & ~value.isfinite(), -math.inf), mass.detach())
 
     def error(self, scaled: Scaled, unit_error: Tensor, largest: float) -> Tensor:
         """The marginal error as a share of the largest mass; infinite if the mass or the value is past `largest`."""
