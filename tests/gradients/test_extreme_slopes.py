@@ -13,7 +13,7 @@ from tests.random_draws import check
 LARGEST = torch.finfo(torch.float64).max
 NEAR = torch.tensor([[0.0, 1.0], [1.0, 0.0]], dtype=torch.float64)
 EXTREME_SEEDS = [3595, 10379, 10522, 11950, 12204, 12366, 12747, 12819, 12999, 103021, 108776]
-EXTREME_SEEDS += [202758, 209913, 212291, 226163, 227382, 235718, 235978]
+EXTREME_SEEDS += [202758, 209913, 212291, 226163, 227382, 235718, 235978, 243559]
 
 
 def slopes_beside_a_far_empty_bin(far, **options):
@@ -69,6 +69,15 @@ def test_draws_with_extreme_numbers(backend, seed):
 @pytest.mark.parametrize("seed", [225440, 227945, 240282])
 def test_draws_whose_value_or_slopes_overflow_are_reported(backend, seed):
     assert check(seed, backend) == "reported as not converged"
+
+
+@pytest.mark.parametrize("axes", [2, 3])
+@pytest.mark.parametrize("block", [(2, 3), (3, 5), (3, 7), (5, 2)])
+def test_a_mask_that_only_rounding_pays_stays_out_of_the_exact_potentials(block, axes):
+    inside = torch.block_diag(*[torch.ones(block)] * 3).bool()
+    cost = torch.rand(inside.shape).masked_fill(~inside, 1e7).reshape(*inside.shape, *[1] * (axes - 2))
+    solution = tot.solve(cost, [torch.full((size,), 1 / size) for size in cost.shape], eps=0)
+    assert solution.converged and all(f.abs().max() < sum(cost.shape) for f in solution.potentials)
 
 
 def test_the_value_is_the_optimum_where_the_plan_misses_dear_mass(backend):

@@ -95,8 +95,10 @@ def dearest_owed(plan: Plan, floor: Floor, batch: Batch, optima: Optima, item: i
             rest += plan.masses[k] * (plan.costs[k] - floor.lowest)
         elif plan.costs[k] < math.inf:
             charge += plan.masses[k] * (plan.costs[k] - floor.lowest)
-    is_felt = charge > batch.rounding * rest
-    if is_felt and charge <= batch.rounding * sensitivity(batch, optima, item):
+    # A mask is felt in the value, or else in the potentials of heavy bins.
+    slope = sensitivity(batch, optima, item)
+    is_felt = charge > batch.rounding * rest or slope > MASKED * height > 0
+    if is_felt and charge <= batch.rounding * slope:
         return dearest_paid(plan, 0.0, limit)
     return paid
 
