@@ -12,11 +12,11 @@ import numpy as np
 from .anderson import Anderson, new_anderson
 from .ladder import Ladder, change_level, level_for, new_ladder
 from .machine.functions import YES, compiled, replaceable
-from .machine.lanes import LANES, load, store
+from .machine.lanes import LANES, doubles, largest, load, magnitude, maximum, store, where_positive
 from .machine.memory import Pointer, Record, new_record, padded, record, scratch
 from .machine.team import Crew, spend
 from .machine.vectors import copy, fill
-from .newton import Newton, new_newton, propose_step, step_work
+from .newton import Newton, new_newton, propose_step, simultaneous_fits, step_work
 from .pair import Pair
 from .side import dual_term, mean_size
 
@@ -36,6 +36,8 @@ _MOST_AFFORDABLE = 2000.0
 _DAMPING, _RELAX, _STIFFEN, _LEAST_DAMPING, _MOST_DAMPING = 0.5, 4.0, 10.0, 1e-9, 1e4
 # The operations of an iteration besides its sweeps, fixed and per bin. Sweeps are repeated until they weigh as much.
 _OVERHEAD, _OVERHEAD_PER_BIN, _MOST_REPEATS = 6000.0, 60.0, 3
+# A light bin is fitted once more after the solve if its own relative error is this many times the whole problem's.
+UNSEEN = 30.0
 
 _STAGE = record(age=int, dual=float, least_error=float, mark_age=int, mark_error=float, uses_newton=int, damping=float)
 
@@ -136,7 +138,10 @@ def iterate(
         is_stuck = error <= (rounding if rounding > goal.tol else rounding / 8)
         tolerance = ladder.tolerance(structure, goal.tol)
         is_done = is_infeasible or is_stuck or error + 2 * rounding <= tolerance
-        if remaining == 0 or error == math.inf or (is_done and not ladder.state.left and not goal.is_fixed):
+        may_end = is_done and not ladder.state.left and not goal.is_fixed
+        is_guess = (is_proposal or stage.age == 0) and not is_infeasible
+        must_polish = may_end and is_guess and _has_misfit(structure, solver.swept, error + rounding, goal.tol)
+        if remaining == 0 or error == math.inf or (may_end and not must_polish):
             value = row_term + dual_term(columns, columns.potentials, eps)
             return Result(eps * value, eps * dual, error + rounding, iteration, is_infeasible)
 
@@ -156,7 +161,7 @@ def iterate(
             copy(solver.best, solver.trial, count)
             ladder.descend(pair, solver.trial, is_infeasible or remaining <= ladder.state.left)
             stage.age = 0
-        elif not is_accepted or remaining == 1 or is_stuck:
+        elif not is_accepted or remaining == 1 or is_stuck or must_polish:
             copy(solver.best, solver.trial, count)
         elif stage.uses_newton:
             ridge = max(stage.damping * error, 64 * solver.resolution)
@@ -207,6 +212,19 @@ def propose_quick_step(
 ) -> bool:
     """As `propose_step`. False if the structure has no such step."""
     return False
+
+
+@compiled
+def _has_misfit(structure: Any, swept: Pointer, error: float, tol: float) -> bool:
+    """Whether a light column holds so much of the error that its potential, the slope in its weight, lacks digits.
+
+    A guess neglects such columns, and a plain sweep fits them. Those too light for the error to see need no sweep.
+    """
+    columns, fits, worst = structure.pair.columns, simultaneous_fits(structure, swept), doubles(0.0)
+    for k in range(0, columns.sizes.occupied, LANES):
+        gaps = magnitude(load(fits, k) - load(columns.potentials, k))
+        worst = maximum(where_positive(load(columns.weights, k) - min(UNSEEN * error, tol), gaps, 0.0), worst)
+    return largest(worst) > math.sqrt(tol)
 
 
 @compiled

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .loop import COLD, Goal, Setting, Solver, iterate
+from .loop import COLD, UNSEEN, Goal, Setting, Solver, iterate
 from .machine.functions import FIRST, YES, compiled
 from .machine.memory import Pointer, at
 from .machine.team import Crew
@@ -16,8 +16,6 @@ from .side import Side, count_occupied, load_part
 # The value is eps times a sum of logarithms, so a huge eps would magnify their rounding. Past this many times the
 # cost's size, the potentials in the cost's units change by less than that rounding, unless a tuple is forbidden.
 _LARGEST_USEFUL_EPS = 2.0**26
-# A light bin is fitted once more if its own relative error is this many times the whole problem's.
-_UNSEEN = 30.0
 
 
 class Histograms(NamedTuple):
@@ -120,7 +118,7 @@ def solve_problem(
         _write_side(desk, side, other, side.potentials, unit, is_wanted, out)
     # The error cannot see whether a light bin fits, but its potential is still the slope in its weight. Fitting some
     # columns adds no more error to the rows than it takes from them.
-    columns, fitted, unseen = pair.columns, desk.solver.swept, _UNSEEN * result.error
+    columns, fitted, unseen = pair.columns, desk.solver.swept, UNSEEN * result.error
     for k in range(columns.sizes.occupied if has_potentials else 0):
         if columns.weights[k] < min(unseen, goal.tol) and abs(fitted[k] - columns.potentials[k]) > unseen:
             potentials[columns.sizes.axis * width + columns.bins[k]] = unit * fitted[k]
