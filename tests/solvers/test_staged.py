@@ -23,6 +23,16 @@ def test_a_histogram_against_itself_takes_a_few_iterations(eps):
     assert tot.solve(tot.Grid((20, 20)), [weights, weights], eps=eps, init=[torch.zeros(400)] * 2).iterations <= 12
 
 
+@pytest.mark.parametrize("start", [0, 8, 26, 57])
+def test_weights_of_many_sizes_converge_where_a_light_block_is_nearly_separate(start):
+    torch.manual_seed(start)
+    weights = (20 * torch.randn(12, dtype=torch.float64)).softmax(0)
+    cost = torch.rand(12, 12, dtype=torch.float64)
+    for eps in (1e-3, 1e-4):
+        plan = tot.solve(cost, [weights, weights], eps=eps, tol=1e-9, max_iter=1000).plan()
+        assert all((plan.sum(axis) - weights).abs().sum() <= 1e-9 for axis in (0, 1))
+
+
 def test_a_useless_warm_start_is_dropped():
     cost, marginals = torch.rand(30, 30, dtype=torch.float64), [oracle.histogram(30) for _ in range(2)]
     cold = tot.solve(cost, marginals, eps=1e-5)

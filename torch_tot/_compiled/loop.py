@@ -33,7 +33,7 @@ _NEWTON_STEPS, _RATE_WINDOW = 5, 6
 # However cheap its iterations are, it gives way before it has used up those of a solve.
 _MOST_AFFORDABLE = 2000.0
 # Newton's damping starts here, and is divided after a step that raised the dual and multiplied after one that did not.
-_DAMPING, _RELAX, _STIFFEN, _LEAST_DAMPING, _MOST_DAMPING = 0.5, 4.0, 10.0, 1e-9, 1e4
+_DAMPING, _RELAX, _STIFFEN, _LEAST_DAMPING, _MOST_DAMPING = 0.5, 4.0, 10.0, 1e-9, 1e10
 # The operations of an iteration besides its sweeps, fixed and per bin. Sweeps are repeated until they weigh as much.
 _OVERHEAD, _OVERHEAD_PER_BIN, _MOST_REPEATS = 6000.0, 60.0, 3
 # A light bin is fitted once more after the solve if its own relative error is this many times the whole problem's.

@@ -13,7 +13,8 @@ from .hessian import Factored, conjugate_gradients, direct_time, one_way
 
 # The damping starts here, and is divided after a step that raised the dual and multiplied after one that did not.
 _DAMPING, _RELAX, _STIFFEN = 0.5, 4.0, 10.0
-_DAMPING_RANGE = 1e-9, 1e4
+# The ridge is the damping times the error, so at a small error only a huge damping holds a nearly separate block.
+_DAMPING_RANGE = 1e-9, 1e10
 # No potential moves further in one step. The sweep would undo the excess only up to constants, which cost digits.
 _REACH = 1e4
 # Conjugate gradients stop at this share of the residual, or at this many products of two sweeps each.
