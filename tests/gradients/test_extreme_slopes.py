@@ -13,7 +13,7 @@ from tests.random_draws import check
 LARGEST = torch.finfo(torch.float64).max
 NEAR = torch.tensor([[0.0, 1.0], [1.0, 0.0]], dtype=torch.float64)
 EXTREME_SEEDS = [3595, 10379, 10522, 11950, 12204, 12366, 12747, 12819, 12999, 103021, 108776]
-EXTREME_SEEDS += [202758, 209913, 212291, 226163, 227382, 235718, 235978, 243559]
+EXTREME_SEEDS += [202758, 209913, 212291, 226163, 227382, 235718, 235978, 243559, 304794, 336793, 342061]
 
 
 def slopes_beside_a_far_empty_bin(far, **options):
@@ -41,6 +41,23 @@ def test_a_far_empty_bin_leaves_the_other_slopes_alone(backend, rho, far):
     )
     assert found.isfinite().all() and (far > 0 or found[2] < -1e140)
     assert found[1] - found[0] == pytest.approx(float(expected[1] - expected[0]), rel=1e-6)
+
+
+@pytest.mark.parametrize("is_dense", [False, True])
+def test_the_saturated_slopes_of_an_empty_bin_keep_their_signs_and_their_ratio(backend, is_dense):
+    grid, target = tot.Grid((3,)), torch.tensor([0.0, 0.0, 1.0], dtype=torch.float64)
+    cost = torch.cdist(*[torch.arange(3.0).double()[:, None]] * 2) ** 2 if is_dense else grid
+
+    def slopes(light):
+        weights = torch.tensor([1.0, light, 0.0], dtype=torch.float64, requires_grad=True)
+        solution = tot.solve(cost, [weights, target], eps=0.025, rho=[0.01, 2.0], tol=1e-12)
+        outputs = solution.value, solution.transport_cost
+        return torch.stack([torch.autograd.grad(output, weights, retain_graph=True)[0][1] for output in outputs])
+
+    # A bin with any weight at all does not saturate.
+    saturated, whole = slopes(0.0), slopes(1e-80)
+    assert (whole.abs() > 1e6 * saturated.abs()).all()
+    torch.testing.assert_close(saturated / saturated.norm(), whole / whole.norm(), rtol=1e-6, atol=0)
 
 
 @pytest.mark.parametrize("seed", [10522, 11950, 12747, 12819])

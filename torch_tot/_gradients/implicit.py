@@ -18,7 +18,6 @@ from .._base.tensors import in_dtype, pack, per_item
 from .._kernels.evaluator import Evaluator, exact_gradients
 from .._problem.outcome import Outcome
 from .._problem.problem import Problem
-from .._problem.tilt import saturated
 from .adjoint import solve_adjoint
 from .massless import refit_massless
 from .outputs import EntropicOutputs
@@ -122,9 +121,9 @@ def _value_gradients(rules: _Rules, needs: Sequence[bool], *tensors: Tensor) -> 
             potentials = refitted
         tilt, softness = problem.tilt(potentials), problem.softness()
         is_firm = softness == 0
-        in_weights = torch.where(is_firm, potentials, -saturated(tilt.logs, weights).expm1() / (softness + is_firm))
+        in_weights = torch.where(is_firm, potentials, -tilt.logs.expm1() / (softness + is_firm))
         if needs[-1]:
-            found[-1] = ((weights * tilt.ratios(weights) * tilt.logs).sum(-1) * upstream[:, None]).sum_to_size(
+            found[-1] = ((weights * tilt.logs.exp() * tilt.logs).sum(-1) * upstream[:, None]).sum_to_size(
                 problem.rho.shape
             )
         potentials = potentials + tilt.logs

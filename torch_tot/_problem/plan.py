@@ -11,13 +11,16 @@ from .._base.tensors import pack, unpack
 from .cost import Cost, Field
 from .tilt import STEEPEST, tilt
 
+# A probe adds up the masses of all empty bins, each of which a tilt has already cut off.
+_STEEPEST_SUM = STEEPEST + 15
+
 
 class Plan:
     """`(⊗weights)·exp(⊕potentials − C/eps)`, differentiable in all four.
 
     Logarithms lose the one-sided derivative in an empty bin's weight. Each axis that needs one gets a probe: the same
     field with only that axis's empty bins switched on. It adds zero to every result, and the missing derivative,
-    which saturates at `e**STEEPEST`.
+    which saturates before it overflows.
     """
 
     def __init__(self, cost: Cost, weights: Tensor, eps: Tensor, potentials: Tensor) -> None:
@@ -69,7 +72,7 @@ class Plan:
         for probed, probe in self._probes.items():
             if probed != axis:
                 logs = self._log_weights[axis].detach()
-                steepest = STEEPEST - logs.masked_fill(is_zero(logs), 0)
+                steepest = _STEEPEST_SUM - logs.masked_fill(is_zero(logs), 0)
                 extra = probe.incoming(axis)
                 incoming = incoming + (extra - incoming).detach().minimum(steepest).exp() * (extra - extra.detach())
         return (-incoming).masked_fill(dead, 0)
@@ -126,7 +129,7 @@ class Plan:
         masses = [logs.exp() for logs in reduce(self._field)]
         for probe in self._probes.values():
             masses = [
-                mass + extra.detach().clamp(max=STEEPEST).exp() * (extra - extra.detach())
+                mass + extra.detach().clamp(max=_STEEPEST_SUM).exp() * (extra - extra.detach())
                 for mass, extra in zip(masses, reduce(probe))
             ]
         return masses

@@ -69,7 +69,7 @@ class Problem:
 
     def targets(self, potentials: Tensor) -> Tensor:
         """What the marginals are held to at these potentials."""
-        return self.weights if self.rho is None else self.weights * self.tilt(potentials).ratios(self.weights)
+        return self.weights if self.rho is None else self.weights * self.tilt(potentials).logs.exp()
 
     def dual(self, potentials: Tensor) -> Tensor:
         """The dual objective in units of eps, if the plan has mass 1."""

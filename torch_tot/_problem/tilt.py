@@ -28,26 +28,20 @@ class Tilt(NamedTuple):
         is_firm = self.softness == 0
         return torch.where(is_firm, self.means, self.means.detach() - self.totals / (self.softness + is_firm))
 
-    def ratios(self, weights: Tensor) -> Tensor:
-        """`exp(logs)`, kept finite at empty bins."""
-        return saturated(self.logs, weights).exp()
-
 
 def tilt(weights: Tensor, softness: Tensor, potentials: Tensor) -> Tilt:
     """For vectors along the last axis, with a `softness` that broadcasts against them. All is differentiable."""
     means = (weights * potentials).sum(-1, keepdim=True)
     exponents = softness * (means.detach() - potentials)
     peaks = (exponents + weights.log()).detach().amax(-1, keepdim=True).clamp(min=0)
+    # Cut off here alone, so that all terms of an empty bin's slope shrink alike and their sum keeps its sign.
+    lowered = exponents - peaks
+    lowered = torch.where(weights > 0, lowered, lowered.clamp(max=STEEPEST))
     # The sum is at least 1, and in this form keeps its digits when the softness is tiny.
-    totals = peaks + (weights * saturated(exponents - peaks, weights).expm1()).sum(-1, keepdim=True).log1p()
-    return Tilt(exponents - totals, means, totals, softness)
+    rest = (weights * lowered.expm1()).sum(-1, keepdim=True).log1p()
+    return Tilt(lowered - rest, means, peaks + rest, softness)
 
 
 def log_targets(log_weights: Tensor, softness: Tensor, potentials: Tensor) -> Tensor:
     """The logarithm of the tilted weights in two operations, where no derivative and no tiny tilt is needed."""
     return torch.addcmul(log_weights, softness, potentials, value=-1).log_softmax(-1)
-
-
-def saturated(logs: Tensor, weights: Tensor) -> Tensor:
-    """The logarithms, cut off at the empty bins."""
-    return torch.where(weights > 0, logs, logs.clamp(max=STEEPEST))

@@ -88,7 +88,7 @@ class Standing:
 
     def __init__(self, problem: Problem, potentials: Tensor) -> None:
         tilt = None if problem.rho is None else problem.tilt(potentials)
-        self.targets = problem.weights if tilt is None else problem.weights * tilt.ratios(problem.weights)
+        self.targets = problem.weights if tilt is None else problem.weights * tilt.logs.exp()
         self.paid = potentials * self.targets
         self.dual = (self.paid if tilt is None else tilt.levels).sum((1, 2))[:, None]
 
