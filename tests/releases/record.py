@@ -11,6 +11,7 @@ import json
 import shutil
 import sys
 import tempfile
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -18,9 +19,11 @@ import torch
 from torch import nn
 
 import torch_tot as tot
+from experiments.detect.cli import DetectCLI
 from experiments.retrieve.cli import RetrieveCLI
 from experiments.unmix.cli import UnmixCLI
 from tests.experiments.support import tiny_fit
+from tests.releases import catalogue
 
 
 def signatures():
@@ -77,6 +80,30 @@ def record_objects(folder):
     torch.save({"P": P, "Q": Q, "ground": ground, **answers}, folder / "answers.pt")
 
 
+def record_catalogue(folder):
+    """The objects of `catalogue.py`, and what they answered when they were stored."""
+    folder.mkdir()
+    results, modules, costs = catalogue.results(), catalogue.modules(seed=0), catalogue.costs()
+    inputs = {"P": catalogue.rand(3, 2, 6).softmax(-1), "Q": catalogue.rand(3, 2, 6).softmax(-1)}
+    inputs["ground"] = catalogue.rand(6, 6)
+    with torch.no_grad():
+        answers = {
+            "inputs": inputs,
+            "results": {name: catalogue.outputs_of(result) for name, result in results.items()},
+            "modules": {name: catalogue.answer_of(module, **inputs) for name, module in modules.items()},
+            "costs": {name: cost.dense() for name, cost in costs.items()},
+        }
+    # Each result is pickled by itself, so that one that no longer opens does not hide the others.
+    with zipfile.ZipFile(folder / "results.zip", "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, result in results.items():
+            with archive.open(f"{name}.pt", "w") as file:
+                torch.save(result, file)
+    torch.save(modules, folder / "modules.pt")
+    torch.save({name: module.state_dict() for name, module in modules.items()}, folder / "state_dicts.pt")
+    torch.save(costs, folder / "costs.pt")
+    torch.save(answers, folder / "answers.pt")
+
+
 def record_runs(folder):
     """Tiny runs on `data.npz`, named by a relative path so that the files hold no path of this machine."""
     rng = np.random.default_rng(0)
@@ -84,7 +111,7 @@ def record_runs(folder):
     histograms = rng.uniform(0.1, 1, (48, 6))
     histograms[np.arange(48), np.array([0, 2, 3, 5])[labels]] += 1.5
     np.savez(folder / "data.npz", histograms=histograms.reshape(48, 2, 3), labels=labels)
-    for name, program in {"unmix": UnmixCLI, "retrieve": RetrieveCLI}.items():
+    for name, program in {"unmix": UnmixCLI, "retrieve": RetrieveCLI, "detect": DetectCLI}.items():
         with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
             shutil.copy(folder / "data.npz", ".")
             program(tiny_fit(name, "data.npz", "runs", "--trainer.enable_progress_bar=false"))
@@ -98,4 +125,5 @@ if __name__ == "__main__":
     lines = [f"{json.dumps(name)}: {json.dumps(parameters)}" for name, parameters in signatures().items()]
     (target / "signatures.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
     record_objects(target)
+    record_catalogue(target / "catalogue")
     record_runs(target)

@@ -13,16 +13,19 @@ import torch
 from torch import nn
 
 import torch_tot as tot
+from experiments.detect.cli import DetectCLI
 from experiments.retrieve.cli import RetrieveCLI
 from experiments.unmix.cli import UnmixCLI
 from tests.known import close
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/signatures.json"))
 KINDS = [inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.KEYWORD_ONLY]
-pytestmark = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
-each_experiment = pytest.mark.parametrize(("name", "program"), [("unmix", UnmixCLI), ("retrieve", RetrieveCLI)])
+PROGRAMS = {"unmix": UnmixCLI, "retrieve": RetrieveCLI, "detect": DetectCLI}
+RUNS = sorted(path.parent for release in RELEASES for path in release.glob("*/last.ckpt"))
+each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
 
 
+@each_release
 def test_every_public_signature_still_binds(release):
     for name, released in json.loads((release / "signatures.json").read_text()).items():
         thing = functools.reduce(getattr, name.split(".")[1:], tot)
@@ -40,6 +43,7 @@ def test_every_public_signature_still_binds(release):
         assert {key: repr(signature.parameters[key].default) for key in defaults} == defaults, name
 
 
+@each_release
 def test_pickled_modules_costs_and_results_give_the_same_answers(release):
     stored, answers = torch.load(release / "pickled.pt", weights_only=False), torch.load(release / "answers.pt")
     P, Q = answers["P"], answers["Q"]
@@ -62,6 +66,7 @@ def test_pickled_modules_costs_and_results_give_the_same_answers(release):
     close(stored["matching"].distance, tot.set_distance(P, Q, stored["costs"]["grid"], eps=0.5))
 
 
+@each_release
 def test_state_dicts_load_into_new_modules(release):
     states, answers = torch.load(release / "state_dicts.pt"), torch.load(release / "answers.pt")
     P, Q, blank = answers["P"], answers["Q"], torch.zeros_like(answers["ground"])
@@ -80,23 +85,23 @@ def test_state_dicts_load_into_new_modules(release):
         close(found, answers[name])
 
 
-@pytest.fixture
-def run_folder(release, name, tmp_path, monkeypatch):
+@pytest.fixture(params=RUNS, ids=lambda run: f"{run.parent.name} {run.name}")
+def run_folder(request, tmp_path, monkeypatch):
     """A copy of the stored run, beside the data that its config names."""
-    shutil.copy(release / "data.npz", tmp_path)
+    shutil.copy(request.param.parent / "data.npz", tmp_path)
     monkeypatch.chdir(tmp_path)
     with torch.random.fork_rng(), mock.patch.dict(os.environ):
-        yield shutil.copytree(release / name, tmp_path / name)
+        yield shutil.copytree(request.param, tmp_path / request.param.name)
 
 
-@each_experiment
-def test_a_checkpoint_scores_as_it_did(program, run_folder):
+def test_a_checkpoint_scores_as_it_did(run_folder):
+    program = PROGRAMS[run_folder.name]
     scored = program(["test", f"--config={run_folder / 'config.yaml'}", f"--ckpt_path={run_folder / 'last.ckpt'}"])
     assert scored.results == pytest.approx(json.loads((run_folder / "results.json").read_text()), abs=1e-5)
 
 
-@each_experiment
-def test_a_checkpoint_resumes(program, run_folder):
+def test_a_checkpoint_resumes(run_folder):
+    program = PROGRAMS[run_folder.name]
     arguments = [f"--config={run_folder / 'config.yaml'}", f"--ckpt_path={run_folder / 'last.ckpt'}"]
     resumed, saved = program(["fit", *arguments, "--trainer.max_epochs=2"]), torch.load(run_folder / "last.ckpt")
     assert resumed.trainer.global_step == 2 * saved["global_step"]
