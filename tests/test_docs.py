@@ -91,7 +91,7 @@ def test_the_reference_gives_the_true_signatures():
 
 
 def test_the_reference_gives_the_default_iteration_counts():
-    from torch_tot._solvers.methods import MAX_ITER
+    from torch_tot._backends.torch.methods import MAX_ITER
 
     rows = re.findall(r'^\| `"(\w+)"` \|.*\| ([\d,]+)(?: × `d`)? \|$', read(API), re.MULTILINE)
     assert {method: int(count.replace(",", "")) for method, count in rows} == MAX_ITER

@@ -46,6 +46,8 @@ def test_imports_run_downward():
 
 def test_the_compiled_core_stands_alone():
     outside = {
-        module.split(".")[0] for _, module in imports("_compiled") if not module.startswith("torch_tot._compiled.")
+        module.split(".")[0]
+        for _, module in imports("_backends/numba")
+        if not module.startswith("torch_tot._backends.numba.")
     }
     assert {"numba", "numpy"} <= outside and outside.isdisjoint({"torch", "torch_tot", "scipy"})

@@ -84,7 +84,8 @@ def test_several_python_threads_at_once():
 
 @pytest.mark.parametrize("max_iter", [None, 100])
 def test_the_matching_finishes_only_the_pairs_that_it_takes(max_iter):
-    from torch_tot._compiled import board, solve
+    from torch_tot._backends.numba.matching import table as board
+    from torch_tot._backends.numba.solver import solve
 
     boards = []
 

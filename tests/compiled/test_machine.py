@@ -7,10 +7,10 @@ import numba
 import numpy as np
 import pytest
 
-from torch_tot._compiled.machine.elementary import exp, log
-from torch_tot._compiled.machine.functions import OPTIONS
-from torch_tot._compiled.machine.lanes import LANES, load, store
-from torch_tot._compiled.machine.references import type_of
+from torch_tot._backends.numba.runtime.elementary import exp, log
+from torch_tot._backends.numba.runtime.functions import OPTIONS
+from torch_tot._backends.numba.runtime.lanes import LANES, load, store
+from torch_tot._backends.numba.runtime.references import type_of
 
 
 class Arrays(NamedTuple):

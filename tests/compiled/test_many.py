@@ -191,7 +191,7 @@ def test_threads_change_no_digit(is_dense):
 
 def test_newton_steps_by_sweeps_serve_when_the_marginals_do_not_fit():
     cost, marginals = torch.rand(6, 13, 5, 3, dtype=torch.float64), histograms((6, 13, 5, 3))
-    with mock.patch("torch_tot._compiled.many.many._JOINT_ENTRIES", 0):
+    with mock.patch("torch_tot._backends.numba.kernels.many.many._JOINT_ENTRIES", 0):
         assert_optimal(tot.solve(cost, marginals, eps=1e-3, tol=1e-8), cost, marginals, 1e-3, 1e-8)
 
 

@@ -51,7 +51,7 @@ def test_two_ranks_on_a_cold_cache_which_then_serves_until_the_source_changes(tm
     assert Path(warm["origin"]).is_relative_to(root)
     assert (warm["logged"], warm["warned"], warm["loss"]) == ([], [], pytest.approx(programs.loss(), rel=1e-4))
     # Not the entry point's file, which is the only one that Numba watches.
-    with (root / "torch_tot" / "_compiled" / "problems.py").open("a") as callee:
+    with (root / "torch_tot" / "_backends" / "numba" / "solver" / "problems.py").open("a") as callee:
         callee.write("\n_LARGEST_USEFUL_EPS = 0.004\n")
     changed = result(start("plain", root=root))
     assert len(changed["logged"]) == 1 and "compiling" in changed["logged"][0]

@@ -8,8 +8,8 @@ import torch
 import torch_tot as tot
 from tests import oracle
 from tests.known import close, double, gradients, leaf, same_with_gradients
+from torch_tot._backends.torch import newton
 from torch_tot._gradients import adjoint
-from torch_tot._solvers import newton
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ import torch
 
 import torch_tot as tot
 from tests import draws, oracle
-from torch_tot._compiled import api
+from torch_tot._backends.numba import api
 from torch_tot._sets import summed
 
 

@@ -13,8 +13,8 @@ import torch
 import torch_tot as tot
 from tests import oracle
 from tests.known import close, double
-from torch_tot._solvers.highs import Vertex
-from torch_tot._solvers.thinning import thinned
+from torch_tot._backends.scipy.highs import Vertex
+from torch_tot._backends.torch.thinning import thinned
 
 
 def check_proof(solution, cost, marginals, atol=1e-12):

@@ -43,7 +43,7 @@ def test_a_useless_warm_start_is_dropped():
 
 def test_a_batch_too_large_for_one_pass_is_solved_in_parts(monkeypatch):
     cost, marginals = torch.rand(7, 4, 5, dtype=torch.float64), [oracle.histogram(4, 7), oracle.histogram(5, 7)]
-    monkeypatch.setattr("torch_tot._solvers.methods._BINS_AT_ONCE", 30)
+    monkeypatch.setattr("torch_tot._backends.torch.methods._BINS_AT_ONCE", 30)
     expected = [oracle.entropic(cost[k], [p[k] for p in marginals], 0.5)["plan"] for k in range(7)]
     torch.testing.assert_close(tot.solve(cost, marginals, eps=0.5).plan(), torch.stack(expected), atol=1e-9, rtol=0)
 

@@ -8,7 +8,7 @@ import torch
 import torch_tot as tot
 from experiments.benchmarks.suites.operations import counting
 from tests import oracle
-from torch_tot._solvers.staged import Staged
+from torch_tot._backends.torch.accelerated import Staged
 
 
 def clouds(count, size, dtype=torch.float32):
@@ -48,7 +48,7 @@ def test_an_iteration_waits_once(monkeypatch, name, callback):
 
 
 def test_conjugate_gradients_do_not_wait(monkeypatch):
-    monkeypatch.setattr("torch_tot._solvers.newton.direct_time", lambda problem: torch.inf)
+    monkeypatch.setattr("torch_tot._backends.torch.newton.direct_time", lambda problem: torch.inf)
     assert set(waits_of_iterations(monkeypatch, *dense(2, 10), eps=0.01, method="newton")) == {1}
 
 

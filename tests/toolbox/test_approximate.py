@@ -160,7 +160,7 @@ def test_uncertifiable_delta(dtype, offset, delta, words):
 
 
 def test_slow_method_runs_out(monkeypatch):
-    monkeypatch.setitem(tot._solvers.methods.MAX_ITER, "greedy", 10)
+    monkeypatch.setitem(tot._backends.torch.methods.MAX_ITER, "greedy", 10)
     with pytest.raises(tot.ConvergenceError, match=r'30 iterations of method="greedy".*method="auto"'):
         tot.approximate(*problem(), delta=1e-4, method="greedy")
 

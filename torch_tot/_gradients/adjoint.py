@@ -14,11 +14,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._backends.torch.hessian import Factored, conjugate_gradients, direct_time, off_diagonal_product, one_way
 from .._base.opaque import pull_back, recording
 from .._base.tensors import pack
 from .._kernels.evaluator import Evaluator
 from .._problem.problem import Problem
-from .._solvers.hessian import Factored, conjugate_gradients, direct_time, off_diagonal_product, one_way
 
 # The matrix is singular along the gauge and nearly so where the plan splits into blocks. In units of the machine
 # epsilon, this is added to its scaled diagonal; a few rounds of refinement remove the bias elsewhere.

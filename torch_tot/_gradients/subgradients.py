@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._backends.scipy.linear_program import ExactOutcome
 from .._base.opaque import Gradients, opaque_gradients, pull_back, recording, refuse
 from .._base.tensors import Shape, per_item, slices, take
 from .._costs.dense import Dense
 from .._problem.cost import Cost
 from .._problem.problem import Problem
-from .._solvers.linear_program import ExactOutcome
 from .outputs import Outputs
 
 _NO_DERIVATIVE = (

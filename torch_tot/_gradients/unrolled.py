@@ -5,8 +5,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from .._backends.torch.sinkhorn import Sinkhorn
 from .._problem.problem import Problem
-from .._solvers.sinkhorn import Sinkhorn
 from .outputs import EntropicOutputs
 
 

@@ -15,8 +15,8 @@ _FIRST_PROCESS = os.getpid()
 
 @functools.cache
 def load(name: str = "api") -> Any:
-    """A module of `_compiled`. Ask `is_available` first."""
-    return importlib.import_module(f"torch_tot._compiled.{name}")
+    """A module of `_backends.numba`. Ask `is_available` first."""
+    return importlib.import_module(f"torch_tot._backends.numba.{name}")
 
 
 @functools.cache

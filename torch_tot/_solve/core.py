@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from .._costs.clouds import FEW_DIMENSIONS, Clouds
+from .._problem.big_m import unmasked_spread
 from .._problem.outcome import Outcome
 from .._problem.problem import Problem
 from .._problem.survey import Survey
-from .._solvers.masks import unmasked_spread
 from . import many
 from .compiled import as_array, contiguous, for_each, import_failure, is_available, load, threads
 from .options import Options

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._backends.torch.methods import PLAIN, run
 from .._base.errors import report_failure
 from .._base.opaque import is_transformed, opaque
 from .._base.tensors import Shape, batch_item
@@ -17,7 +18,6 @@ from .._gradients.unrolled import UnrolledOutputs
 from .._problem.outcome import Outcome
 from .._problem.problem import Problem
 from .._problem.survey import Survey
-from .._solvers.methods import PLAIN, run
 from .backend import preferred_backend
 from .core import Core, obstacle
 from .exact import Exact, ExactOutcome

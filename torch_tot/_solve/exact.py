@@ -13,6 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._backends.scipy.certified import FINEST
+from .._backends.scipy.linear_program import ExactOutcome, solve_exactly
 from .._base.limits import check_limit, limits
 from .._base.tensors import Shape
 from .._costs.grid import Grid
@@ -20,8 +22,6 @@ from .._gradients.outputs import Outputs
 from .._gradients.subgradients import ExactOutputs, dense_parts
 from .._problem.cost import Structured
 from .._problem.problem import Problem
-from .._solvers.certified import FINEST
-from .._solvers.linear_program import ExactOutcome, solve_exactly
 from .compiled import as_array, is_available, load, threads
 
 # A weight is off by this many spacings of its dtype, once it has been rounded and divided by a rounded sum.

@@ -36,7 +36,7 @@ _SHARERS, _SHARED_ENTRIES, _SHARED_WORK, _SHARED_RANGE = 16, 2**15, 2**23, 60.0
 
 
 def _core() -> Any:
-    return load("many.api")
+    return load("kernels.many.api")
 
 
 def serves(cost: Cost) -> bool:

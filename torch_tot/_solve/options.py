@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import torch
 
+from .._backends.torch.loop import Progress, Stopping
+from .._backends.torch.methods import MAX_ITER
 from .._base.checks import flag, one_of, positive_number
-from .._solvers.loop import Progress, Stopping
-from .._solvers.methods import MAX_ITER
 
 _DEFAULT_TOL = {torch.float32: 1e-4, torch.float64: 1e-9}
 

@@ -5,13 +5,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
+from .._backends.torch.loop import Progress
 from .._base.aliases import ArrayLike, Grad, Method, OnFailure, Rho, Scalar
 from .._base.opaque import uncompiled
 from .._base.tensors import coarsest_dtype
 from .._problem.cost import Structured
 from .._problem.problem import Problem
 from .._problem.survey import prepare
-from .._solvers.loop import Progress
 from . import many
 from .at_once import solve_at_once
 from .engine import Engine

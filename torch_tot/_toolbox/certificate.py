@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._backends.scipy.linear_program import hard_transform
 from .._base.logspace import FLOOR, safe_log
 from .._base.tensors import pack, unpack
 from .._kernels.linear import drop_floor
 from .._problem.problem import Problem
-from .._solvers.linear_program import hard_transform
 from .rounding import rounded
 
 # The roundings, per axis, that the plan's marginals and a long sum of products may be off by, with room to spare.

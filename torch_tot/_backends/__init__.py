@@ -1,0 +1,1 @@
+"""What finds the potentials: loops that Numba compiles, PyTorch operations, or SciPy."""

@@ -1,0 +1,37 @@
+"""All that the rest of the library uses of the core."""
+
+from .kernels.cloud import clouds
+from .kernels.exponentials import exponentiate, is_worth_sharing
+from .kernels.grids.structure import grid
+from .kernels.plans import weighted_plans
+from .kernels.points_vjp import pulls
+from .kernels.table import matrices
+from .kernels.tiles import tiled_clouds
+from .matching.table import Sets
+from .runtime.team import Threads
+from .solver.loop import Goal
+from .solver.problems import Histograms, Items
+from .solver.propagation import Descent, Edges
+from .solver.solve import NO_TABLES, Listed, new_tables, solve
+
+__all__ = [
+    "NO_TABLES",
+    "Descent",
+    "Edges",
+    "Goal",
+    "Histograms",
+    "Items",
+    "Listed",
+    "Sets",
+    "Threads",
+    "clouds",
+    "exponentiate",
+    "grid",
+    "is_worth_sharing",
+    "matrices",
+    "new_tables",
+    "pulls",
+    "solve",
+    "tiled_clouds",
+    "weighted_plans",
+]

@@ -1,0 +1,66 @@
+"""The entry point that sweeps a batch of barycentres. Each thread takes whole items."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..runtime.cache import Entry
+from ..runtime.memory import padded
+from ..runtime.team import ANY_CREW, Crew, Threads, next_task, run_crew
+from .convolution import Layout
+from .sweeps import Desk, Job, Rules, build_kernels, new_desk, solve_item
+
+__all__ = ["Batch", "Rules", "sweep"]
+
+
+class Batch(NamedTuple):
+    """The arrays of `_barycenter/problem.py`'s `Problem`, in float64."""
+
+    histograms: np.ndarray
+    weights: np.ndarray
+    shares: np.ndarray
+    logits: Sequence[np.ndarray]
+    is_symmetric: bool
+
+
+def sweep(batch: Batch, start: np.ndarray, rules: Rules, threads: Threads) -> list[np.ndarray]:
+    """The states, barycentres, errors and counts of sweeps, from the states `(items, members + 2, bins)`."""
+    items, members, bins = batch.histograms.shape
+    sizes = np.array([matrix.shape[1] for matrix in reversed(batch.logits)], np.int64)
+    layout = Layout(sizes, len(sizes), bins, padded(bins))
+    costs = len(batch.logits[0])
+    logits = np.concatenate([matrix.reshape(costs, -1) for matrix in reversed(batch.logits)], 1).ravel()
+    histograms, states = np.zeros((items, members, layout.length)), np.zeros((items, members + 2, layout.length))
+    states[:, members] = 1
+    histograms[..., :bins], states[..., :bins] = batch.histograms, start
+    job = Job(
+        items=items,
+        members=members,
+        layout=layout,
+        logits=logits,
+        logits_stride=0 if costs == 1 else len(logits) // costs,
+        is_symmetric=batch.is_symmetric,
+        rules=rules,
+        histograms=histograms,
+        weights=batch.weights,
+        shares=batch.shares,
+        states=states,
+        barycenters=np.zeros((items, layout.length)),
+        errors=np.zeros(items),
+        iterations=np.zeros(items, np.int64),
+    )
+    desks = [new_desk(job) for _ in range(min(threads.limit, items))]
+    function = _work.for_arguments(None, job, desks[0], ANY_CREW)
+    run_crew(lambda crew: function(job, desks.pop(), crew), Threads(len(desks), threads.borrow))
+    return [states[..., :bins], job.barycenters[:, :bins], job.errors, job.iterations]
+
+
+@Entry
+def _work(job: Job, desk: Desk, crew: Crew) -> None:
+    item, is_first = next_task(crew), True
+    while item < job.items:
+        if is_first or job.logits_stride:
+            build_kernels(job, desk, item)
+        solve_item(job, desk, crew, item)
+        item, is_first = next_task(crew), False

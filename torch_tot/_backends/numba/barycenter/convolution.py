@@ -1,0 +1,162 @@
+"""`log(K·exp(logs))` for a kernel that is a product of one matrix for each axis. A plain matrix has one axis."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..runtime.elementary import exp, log
+from ..runtime.functions import compiled
+from ..runtime.lanes import LANES, Lanes, doubles, largest, load, load_some, maximum, smallest, store, store_apart
+from ..runtime.memory import Pointer, at, padded, scratch, whole_lanes
+
+# Lines that share each load of the matrix. Their sums fill half of AVX2's registers.
+_GROUP = 4
+# Terms underflow near e^-690, so a sum above this has lost no digit. Smaller ones are redone in logarithms.
+_TRUSTED = 1e-280
+# A term so far below the largest changes no digit of a sum.
+_NEGLIGIBLE = -45.0
+
+
+class Factors(NamedTuple):
+    """Each axis's matrix as panels `(outputs / LANES, inputs, LANES)`, one after another.
+
+    `scaled` is `exp(logits − peaks)`, with a peak for each output.
+    """
+
+    logits: Pointer
+    scaled: Pointer
+    peaks: Pointer
+
+
+class Layout(NamedTuple):
+    """The `sizes` of the `rank` axes, last axis first. Vectors have `bins` entries and lie `length` apart."""
+
+    sizes: Pointer
+    rank: int
+    bins: int
+    length: int
+
+
+class Room(NamedTuple):
+    """Results `between` two axes, in two halves, and a group's exponentials, `peaks` and places to read and write."""
+
+    between: Pointer
+    half: int
+    lines: Pointer
+    peaks: Pointer
+    sources: Pointer
+    targets: Pointer
+    sums: Pointer
+
+
+def new_factors(layout: Layout) -> Factors:
+    """Room for one kernel."""
+    sizes = layout.sizes.tolist()
+    logits, scaled = scratch(2, sum(size * padded(size) for size in sizes)).reshape(2, -1)
+    return Factors(logits, scaled, peaks=np.zeros(sum(map(padded, sizes))))
+
+
+def new_room(layout: Layout, vectors: int) -> Room:
+    """Room to convolve so many vectors at once."""
+    half = vectors * layout.length
+    between, lines, peaks, sums = map(np.zeros, (2 * half, _GROUP * layout.length, _GROUP, _GROUP * LANES))
+    return Room(between, half, lines, peaks, np.zeros(_GROUP, np.int64), np.zeros(_GROUP, np.int64), sums)
+
+
+@compiled
+def build(factors: Factors, layout: Layout, matrices: Pointer, is_transposed: bool) -> None:
+    """Fill in the kernel from the logits of each axis, `(inputs, outputs)` unless they are transposed."""
+    logits, scaled, peaks = factors.logits, factors.scaled, factors.peaks
+    for axis in range(layout.rank):
+        size = layout.sizes[axis]
+        down, across = (1, size) if is_transposed else (size, 1)
+        for first in range(0, size, LANES):
+            for k in range(size):
+                for lane in range(LANES):
+                    logits[k * LANES + lane] = matrices[k * down + min(first + lane, size - 1) * across]
+            peak = load(logits, 0)
+            for k in range(0, size * LANES, LANES):
+                peak = maximum(load(logits, k), peak)
+            for k in range(0, size * LANES, LANES):
+                store(scaled, k, exp(load(logits, k) - peak))
+            store(peaks, 0, peak)
+            logits, scaled, peaks = at(logits, size * LANES), at(scaled, size * LANES), at(peaks, LANES)
+        matrices = at(matrices, size * size)
+
+
+@compiled
+def convolve(factors: Factors, layout: Layout, room: Room, source: Pointer, target: Pointer, vectors: int) -> None:
+    """Each pass sums over the last axis and writes its result as the first, so that all passes restore the order."""
+    entry = column = 0
+    for axis in range(layout.rank):
+        size = layout.sizes[axis]
+        result = target if axis == layout.rank - 1 else at(room.between, axis % 2 * room.half)
+        logits, scaled, peaks = at(factors.logits, entry), at(factors.scaled, entry), at(factors.peaks, column)
+        each, vector, line = layout.bins // size, 0, 0
+        while vector < vectors:
+            count = 0
+            while count < _GROUP and vector < vectors:
+                room.sources[count] = vector * layout.length + line * size
+                room.targets[count] = vector * layout.length + line
+                count, line = count + 1, line + 1
+                if line == each:
+                    vector, line = vector + 1, 0
+            _exponentiate(room, source, size, count)
+            for first in range(0, size, LANES):
+                _multiply(room, at(scaled, first * size), size)
+                for own in range(count):
+                    sums = load(room.sums, own * LANES)
+                    if smallest(sums) > _TRUSTED:
+                        logs = log(sums) + (load(peaks, first) + room.peaks[own])
+                    else:
+                        logs = _term_by_term(at(logits, first * size), at(source, room.sources[own]), size)
+                    if each == 1 and first + LANES <= size:
+                        store(result, room.targets[own] + first, logs)
+                    else:
+                        store_apart(at(result, room.targets[own] + first * each), each, logs, size - first)
+        source, entry, column = result, entry + size * whole_lanes(size), column + whole_lanes(size)
+
+
+@compiled
+def _exponentiate(room: Room, source: Pointer, size: int, count: int) -> None:
+    whole = size - size % LANES
+    for own in range(count):
+        line, scaled = at(source, room.sources[own]), at(room.lines, own * whole_lanes(size))
+        tail = load_some(line, whole, size - whole) if whole < size else load(line, whole - LANES)
+        peaks = tail
+        for k in range(0, whole, LANES):
+            peaks = maximum(load(line, k), peaks)
+        peak = room.peaks[own] = largest(peaks)
+        for k in range(0, whole, LANES):
+            store(scaled, k, exp(load(line, k) - peak))
+        if whole < size:
+            store(scaled, whole, exp(tail - peak))
+
+
+@compiled
+def _multiply(room: Room, panel: Pointer, size: int) -> None:
+    lines, apart = room.lines, whole_lanes(size)
+    first = second = third = fourth = doubles(0.0)
+    for k in range(size):
+        row = load(panel, k * LANES)
+        first += row * lines[k]
+        second += row * lines[k + apart]
+        third += row * lines[k + 2 * apart]
+        fourth += row * lines[k + 3 * apart]
+    store(room.sums, 0, first)
+    store(room.sums, LANES, second)
+    store(room.sums, 2 * LANES, third)
+    store(room.sums, 3 * LANES, fourth)
+
+
+@compiled
+def _term_by_term(panel: Pointer, line: Pointer, size: int) -> Lanes:
+    peaks = load(panel, 0) + line[0]
+    for k in range(size):
+        peaks = maximum(load(panel, k * LANES) + line[k], peaks)
+    sums = doubles(0.0)
+    for k in range(size):
+        exponents = load(panel, k * LANES) + line[k] - peaks
+        if largest(exponents) > _NEGLIGIBLE:
+            sums += exp(exponents)
+    return log(sums) + peaks

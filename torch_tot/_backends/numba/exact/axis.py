@@ -1,0 +1,103 @@
+"""A line or a circle of cells with a convex cost, and the largest potentials that one side leaves to the other."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..runtime.functions import YES, compiled, with_methods
+from ..runtime.memory import Pointer
+from .plan import Floor
+
+# A profile is convex if it bends the wrong way by no more than this many spacings of its dtype.
+_ROUNDINGS = 8
+# Sums of costs up to this size do not overflow.
+_HUGE = 1e280
+
+
+@with_methods
+class Axis(NamedTuple):
+    """`profile` is the cost between cells so far apart. It is convex up to `reach`, where a circle's turns back."""
+
+    profile: Pointer
+    size: int
+    reach: int
+    is_circle: bool
+
+    def cost(self, first: int, second: int) -> float:
+        """The cost between two cells."""
+        return self.profile[abs(first - second)]
+
+    def unrolled_cost(self, first: int, second: int) -> float:
+        """A convex cost between places on the unrolled axis. Its least over whole turns is the circle's."""
+        offset = abs(first - second)
+        if offset <= self.reach:
+            return self.profile[offset]
+        last = self.profile[self.reach]
+        return last + (offset - self.reach) * (last - self.profile[self.reach - 1])
+
+    def floor(self) -> Floor:
+        """The cost of staying, and what one step adds."""
+        return Floor(self.profile[0], self.profile[1] - self.profile[0], not YES)
+
+
+def convex_axis(profile: np.ndarray) -> Axis | None:
+    """The line or circle that has this cost for each offset, if monotone plans are optimal on it."""
+    size, slack = len(profile), _ROUNDINGS * np.finfo(profile.dtype).eps
+    profile = np.array(profile, np.float64)
+    if size < 2 or not profile[0] < profile[1] <= profile.max() < _HUGE:
+        return None
+    is_circle = size > 2 and profile[1] == profile[-1] and np.array_equal(profile[1:], profile[:0:-1])
+    reach = size // 2 if is_circle else size - 1
+    rising = profile[: reach + 1]
+    steps = rising[1:] - rising[:-1]
+    is_convex = (steps[:-1] - steps[1:] <= slack * (rising[2:] - 2 * min(profile[0], 0))).all()
+    return Axis(profile, size, reach, bool(is_circle)) if is_convex else None
+
+
+class Envelope(NamedTuple):
+    """Scratch for `extend`: the `places` and `potentials` of one side, and the `cells` that need their `nearest`."""
+
+    places: Pointer
+    potentials: Pointer
+    cells: Pointer
+    nearest: Pointer
+
+
+def new_envelope(axis: Axis) -> Envelope:
+    """Room for one problem."""
+    room = 3 * axis.size if axis.is_circle else axis.size
+    return Envelope(np.empty(room, np.int64), np.empty(room), *np.empty((2, axis.size), np.int64))
+
+
+@compiled
+def extend(axis: Axis, envelope: Envelope, known: Pointer, wanted: Pointer) -> None:
+    """Replace each `-inf` in `wanted` by the largest potential that is feasible beside the finite ones in `known`.
+
+    Under a convex cost, the place that binds a cell moves the same way as the cell, so bisection finds them all.
+    """
+    cells = places = 0
+    for cell in range(axis.size):
+        envelope.cells[cells] = cell
+        cells += wanted[cell] == -math.inf
+    if cells == 0:
+        return
+    turns = 1 if axis.is_circle else 0
+    for turn in range(-turns, turns + 1):
+        for cell in range(axis.size):
+            envelope.places[places], envelope.potentials[places] = cell + turn * axis.size, known[cell]
+            places += known[cell] > -math.inf
+    stride = 1
+    while 2 * stride <= cells:
+        stride *= 2
+    while stride > 0:
+        for k in range(stride - 1, cells, 2 * stride):
+            nearest = envelope.nearest[k - stride] if k >= stride else 0
+            last = envelope.nearest[k + stride] if k + stride < cells else places - 1
+            cell, least = envelope.cells[k], math.inf
+            for place in range(nearest, last + 1):
+                bound = axis.unrolled_cost(cell, envelope.places[place]) - envelope.potentials[place]
+                if bound < least:
+                    least, nearest = bound, place
+            wanted[cell], envelope.nearest[k] = least, nearest
+        stride //= 2

@@ -1,0 +1,55 @@
+"""Newton steps on a line, in the time of one sweep.
+
+A sweep smooths the potentials as diffusion would, so the Hessian is nearly the Laplacian of a chain. What each link
+conducts is measured: tilt the potentials, and see how much mass crosses it.
+"""
+
+from typing import Any
+
+from ...runtime.elementary import exp
+from ...runtime.functions import FIRST, compiled
+from ...runtime.lanes import LANES, load, store
+from ...runtime.memory import Pointer
+from ...runtime.vectors import copy
+from ...solver.newton import Newton
+from ...solver.side import mean_size
+
+# A link conducts at least this share of a marginal's rounding error, under which the measure is noise.
+_NOISE = 0.1
+_DOUBLE_RESOLUTION = 2.0**-52
+# No potential moves further in one step.
+_REACH = 1e4
+
+
+@compiled
+def propose_on_line(
+    structure: Any, newton: Newton, swept: Pointer, ridge: float, resolution: float, trial: Pointer
+) -> None:
+    """As `propose_step`, for constrained marginals on a line."""
+    columns = structure.pair.columns
+    count, weights = columns.sizes.occupied, columns.weights
+    marginal, tilted, links = newton.residual, newton.image, newton.direction
+    noise = _NOISE * (resolution + _DOUBLE_RESOLUTION * mean_size(columns))
+    copy(columns.potentials, newton.origin, count)
+    copy(columns.potentials, newton.probe, count)
+    for k in range(count):
+        newton.probe[k] += k / count
+    structure.sweep(newton.probe, newton.ahead, FIRST + 1)
+    for k in range(0, count, LANES):
+        store(marginal, k, load(weights, k) * exp(load(newton.origin, k) - load(swept, k)))
+        store(tilted, k, load(weights, k) * exp(load(newton.probe, k) - load(newton.ahead, k)))
+
+    # Eliminate the bins from the left. Each then hangs on the next by its link, and on nothing else but its `anchor`.
+    crossing = anchor = pull = 0.0
+    for k in range(count):
+        crossing += marginal[k] - tilted[k]
+        links[k] = count * max(crossing, noise) if k + 1 < count else 0.0
+        anchor, pull = anchor + ridge * weights[k], pull + weights[k] - marginal[k]
+        firmness = 1 / (anchor + links[k])
+        newton.step[k], links[k] = pull * firmness, links[k] * firmness
+        anchor, pull = anchor * links[k], pull * links[k]
+    step = 0.0
+    copy(swept, trial, count)
+    for k in range(count - 1, -1, -1):
+        step = newton.step[k] + links[k] * step
+        trial[k] += min(max(step, -_REACH), _REACH)

@@ -1,0 +1,245 @@
+"""The field (see `axes.py`) of the cost `max_k δ(i_k, j_k)`, over the distinct values `t_1 < ... < t_T` of `δ`.
+
+`exp(−max_k δ_k/eps) = Σ_s w_s Π_k [δ_k <= t_s]` with `w_s = exp(−t_s/eps) − exp(−t_(s+1)/eps)`. So pair `k` sees the
+kernel `Σ_{s: t_s >= δ} w_s Π_{m≠k} F_m(s)`, where `F_m(s)` is pair `m`'s mass on entries up to `t_s`. All of it is kept
+in logarithms, so it is safe at any eps.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...runtime.elementary import exp, log
+from ...runtime.functions import compiled, with_methods
+from ...runtime.lanes import LANES, doubles, gather, load, maximum, store, total
+from ...runtime.memory import Pointer, Record, at, new_record, padded, record, scratch, whole_lanes
+from ...runtime.vectors import add_multiple, copy, fill
+from ...solver.kernel_spec import Ground
+from ...solver.side import LOG_ZERO, NOTHING
+from ..matrix import STRIP_ENTRIES
+from .axes import STEEPEST, Axes, Joint, peak_of
+from .many import ground_of
+
+# Running sums share a scale while their terms stay within this many nats of it, which float64 can hold.
+_REACH = 600.0
+# The operations of a sweep, for each entry and each level of a pair.
+_ENTRY_WORK, _LEVEL_WORK = 60.0, 150.0
+
+_STATE = record(built_eps=float, seen_by=int, levels=int)
+
+
+class Levels(NamedTuple):
+    """For each ground cost, `entries` apart: `counts` distinct `values`, and the `ranks` of its entries."""
+
+    values: Pointer
+    counts: Pointer
+    ranks: Pointer
+    entries: int
+    is_shared: bool
+
+
+class Room(NamedTuple):
+    """One thread's vectors over the levels, `length` apart where each pair has one.
+
+    Attributes:
+        state: `seen` is the kernel of the pair `seen_by`, for each level.
+        steps: `log w`, and `masses` each pair's `log F`, if it `is_valid`.
+        ranks: The levels between each pair's occupied bins, whose rows run on to whole lanes.
+    """
+
+    state: Record
+    steps: Pointer
+    seen: Pointer
+    masses: Pointer
+    is_valid: Pointer
+    ranks: Pointer
+    peaks: Pointer
+    sums: Pointer
+    line: Pointer
+    length: int
+
+
+def bottleneck(grounds: np.ndarray, members: int) -> Ground:
+    """Axis `k` pairs with axis `members + k` under the ground costs `(items or 1, n, m)`."""
+    count, height, width = grounds.shape
+    entries, length = height * width, height * padded(width)
+    levels = Levels(
+        np.empty((count, entries)), np.empty(count, np.int64), np.empty((count, entries), np.int64), entries, count == 1
+    )
+    for item, ground in enumerate(grounds):
+        values, levels.ranks[item] = np.unique(ground.reshape(-1), return_inverse=True)
+        levels.values[item, : len(values)], levels.counts[item] = values, len(values)
+
+    def new_room() -> Room:
+        steps, seen, peaks, sums, line = (scratch(length + LANES) for _ in range(5))
+        is_valid, ranks = scratch(members, dtype=np.int64), scratch(members, length, dtype=np.int64)
+        return Room(
+            new_record(_STATE), steps, seen, scratch(members, length), is_valid, ranks, peaks, sums, line, length
+        )
+
+    return ground_of(
+        Bottleneck,
+        levels,
+        new_room,
+        sizes=(height,) * members + (width,) * members,
+        order=[pair + side * members for pair in range(members) for side in range(2)],
+        precision=np.float64,
+        shape=(),
+        # One problem is never cut into strips, but is worth a thread of its own.
+        entries=min(int(_ENTRY_WORK) * members * entries, STRIP_ENTRIES),
+        memory=(2 * members + 5) * length,
+    )
+
+
+@with_methods
+class Bottleneck(NamedTuple):
+    """Pair `k` is at the positions `2k` and `2k + 1`."""
+
+    levels: Levels
+    axes: Axes
+    room: Room
+
+    def begin(self) -> None:
+        axes, room, place = self.axes, self.room, 0 if self.levels.is_shared else self.axes.state.item
+        room.state.built_eps, room.state.levels = 0.0, self.levels.counts[place]
+        for pair in range(axes.total // 2):
+            rows, width = at(axes.bins, 2 * pair * axes.width), whole_lanes(axes.occupied[2 * pair + 1])
+            room.is_valid[pair] = 0
+            for row in range(axes.occupied[2 * pair]):
+                ranks = at(self.levels.ranks, place * self.levels.entries + rows[row] * axes.sizes[1])
+                for k in range(width):
+                    room.ranks[pair * room.length + row * width + k] = ranks[rows[axes.width + k]]
+
+    def sweep_work(self) -> float:
+        axes, work = self.axes, 0.0
+        for pair in range(axes.total // 2):
+            work += _ENTRY_WORK * axes.occupied[2 * pair] * whole_lanes(axes.occupied[2 * pair + 1])
+        return work + _LEVEL_WORK * self.room.state.levels * axes.total
+
+    def coupling_work(self) -> float:
+        bins = 0
+        for position in range(self.axes.total):
+            bins += self.axes.occupied[position]
+        return self.sweep_work() * bins / 6
+
+    def run_strip(self, step: int, strip: int) -> None:
+        pass
+
+    def fill_joint(self, joint: Joint) -> bool:
+        return False
+
+    def changed(self, position: int) -> None:
+        state, pair = self.room.state, position // 2
+        self.room.is_valid[pair], state.seen_by = 0, pair if state.seen_by == pair else -1
+
+    def mend(self, position: int) -> None:
+        state, eps = self.room.state, self.axes.state.eps
+        values = at(self.levels.values, 0 if self.levels.is_shared else self.axes.state.item * self.levels.entries)
+        for level in range(state.levels):
+            gap = (values[level + 1] - values[level]) / eps if level + 1 < state.levels else math.inf
+            self.room.steps[level] = min(max(math.log(-math.expm1(-gap)) - values[level] / eps, LOG_ZERO), STEEPEST)
+        state.built_eps, state.seen_by = eps, -1
+
+    def incoming(self, position: int, out: Pointer) -> bool:
+        axes, room, pair = self.axes, self.room, position // 2
+        if room.state.built_eps != axes.state.eps:
+            return False
+        if room.state.seen_by != pair:
+            _find_kernel(axes, room, pair)
+        ranks, logs = at(room.ranks, pair * room.length), at(axes.logs, 2 * pair * axes.width)
+        height, width = axes.occupied[2 * pair], whole_lanes(axes.occupied[2 * pair + 1])
+        if position % 2:
+            _sum_columns(room, ranks, logs, height, width, out)
+        else:
+            _sum_rows(room, ranks, at(logs, axes.width), height, width, out)
+        return True
+
+
+@compiled
+def _sum_rows(room: Room, ranks: Pointer, logs: Pointer, height: int, width: int, out: Pointer) -> None:
+    fill(room.sums, 1.0, height)
+    for row in range(height):
+        for k in range(0, width, LANES):
+            store(room.line, k, gather(room.seen, ranks, row * width + k, 1) + load(logs, k))
+        peak, sums = peak_of(room.line, width), doubles(0.0)
+        for k in range(0, width, LANES):
+            sums += exp(load(room.line, k) - peak)
+        out[row], room.sums[row] = peak, total(sums)
+    for k in range(0, height, LANES):
+        store(out, k, load(out, k) + log(maximum(load(room.sums, k), 1.0)))
+
+
+@compiled
+def _sum_columns(room: Room, ranks: Pointer, logs: Pointer, height: int, width: int, out: Pointer) -> None:
+    for k in range(0, width, LANES):
+        peaks, sums = doubles(LOG_ZERO), doubles(0.0)
+        for row in range(height):
+            values = gather(room.seen, ranks, row * width + k, 1) + logs[row]
+            store(room.line, row * LANES, values)
+            peaks = maximum(values, peaks)
+        for row in range(height):
+            sums += exp(load(room.line, row * LANES) - peaks)
+        store(out, k, peaks + log(maximum(sums, 1.0)))
+
+
+@compiled
+def _find_kernel(axes: Axes, room: Room, pair: int) -> None:
+    count = room.state.levels
+    copy(room.steps, room.seen, count)
+    for other in range(axes.total // 2):
+        if other != pair:
+            if not room.is_valid[other]:
+                _find_masses(axes, room, other)
+            add_multiple(room.seen, 1.0, at(room.masses, other * room.length), room.seen, count)
+    for level in range(count):
+        room.line[level] = room.seen[count - 1 - level]
+    _accumulate(room.line, room.peaks, room.sums, count)
+    for level in range(count):
+        room.seen[level] = room.line[count - 1 - level]
+    room.state.seen_by = pair
+
+
+@compiled
+def _find_masses(axes: Axes, room: Room, pair: int) -> None:
+    """Add up a pair's entries by level, each level around its own largest."""
+    height, count, width = (
+        axes.occupied[2 * pair],
+        axes.occupied[2 * pair + 1],
+        whole_lanes(axes.occupied[2 * pair + 1]),
+    )
+    rows, columns = at(axes.logs, 2 * pair * axes.width), at(axes.logs, (2 * pair + 1) * axes.width)
+    masses, levels = at(room.masses, pair * room.length), room.state.levels
+    fill(masses, LOG_ZERO, levels)
+    fill(room.sums, 0.0, levels)
+    for row in range(height):
+        ranks = at(room.ranks, pair * room.length + row * width)
+        for k in range(count if rows[row] > NOTHING else 0):
+            masses[ranks[k]] = max(masses[ranks[k]], rows[row] + columns[k])
+    for row in range(height):
+        ranks, live = at(room.ranks, pair * room.length + row * width), count if rows[row] > NOTHING else 0
+        for k in range(0, live, LANES):
+            store(room.line, k, exp(rows[row] + load(columns, k) - gather(masses, ranks, k, 1)))
+        for k in range(live):
+            room.sums[ranks[k]] += room.line[k]
+    for k in range(0, levels, LANES):
+        store(masses, k, load(masses, k) + log(maximum(load(room.sums, k), 1.0)))
+    _accumulate(masses, room.peaks, room.sums, levels)
+    room.is_valid[pair] = 1
+
+
+@compiled
+def _accumulate(logs: Pointer, scales: Pointer, sums: Pointer, count: int) -> None:
+    """Replace logarithms by those of their running sums. The scale moves up to a term that would outgrow it."""
+    scale = LOG_ZERO
+    for k in range(count):
+        scale = logs[k] if logs[k] > scale + _REACH else scale
+        scales[k] = scale
+    for k in range(0, count, LANES):
+        store(sums, k, exp(load(logs, k) - load(scales, k)))
+    for k in range(1, count):
+        sums[k] += (
+            sums[k - 1] if scales[k] == scales[k - 1] else math.exp(math.log(sums[k - 1]) + scales[k - 1] - scales[k])
+        )
+    for k in range(0, count, LANES):
+        store(logs, k, load(scales, k) + log(maximum(load(sums, k), 1.0)))

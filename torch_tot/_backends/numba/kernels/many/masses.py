@@ -1,0 +1,71 @@
+"""The entry point that reads what plans put on each factor, which is the first derivative of the value."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...runtime.cache import Entry
+from ...runtime.functions import FIRST, YES, compiled
+from ...runtime.lanes import LANES
+from ...runtime.memory import Pointer, at
+from ...runtime.team import Crew, Threads, assist, next_task, spend
+from ...solver.kernel_spec import Ground
+from ...solver.workspace import Workspace, run
+from .axes import choose_bins, read_incoming
+from .factors import mass_scale, read_masses
+from .messages import update
+from .network import Network
+from .program import COLUMNS, LENGTH, LINES
+
+
+class _Job(NamedTuple):
+    """`logs` and `is_occupied` are `(items, axes, width)`, and `out` is `(items, entries)`."""
+
+    logs: Pointer
+    is_occupied: Pointer
+    width: int
+    eps: Pointer
+    out: Pointer
+    entries: int
+    total: int
+
+
+def masses(ground: Ground, logs: np.ndarray, eps: np.ndarray, entries: int, threads: Threads) -> np.ndarray:
+    """For each plan `exp(⊕logs − cost/eps)` on a `network`, its mass on the `entries` of all factors, end to end."""
+    count, room = len(logs), entries + LANES
+    job = _Job(logs, (logs > -np.inf).astype(np.float64), logs.shape[2], eps, np.empty((count, room)), room, count)
+    run(_work, ground, threads, count, count, lambda: (job,))
+    return job.out[:, :entries]
+
+
+@Entry
+def _work(workspace: Workspace, crew: Crew, job: _Job) -> None:
+    field = workspace.structure.field
+    axes = field.axes
+    if workspace.assists:
+        assist(field, axes.strips, crew)
+        return
+    item = next_task(crew)
+    while item < job.total:
+        axes.state.item, axes.state.eps = item, job.eps[item]
+        for position in range(axes.total):
+            start = (item * axes.total + axes.order[position]) * job.width
+            choose_bins(axes, position, at(job.is_occupied, start), YES)
+            for k in range(position * axes.width, position * axes.width + axes.occupied[position]):
+                axes.logs[k] = job.logs[start + axes.bins[k]]
+        field.begin()
+        read_incoming(field, FIRST, workspace.structure.buffers.incoming)
+        _write_masses(field, at(job.out, item * job.entries))
+        spend(crew, axes.strips, field.sweep_work())
+        item = next_task(crew)
+
+
+@compiled
+def _write_masses(field: Network, out: Pointer) -> None:
+    room, program, scale = field.room, field.factors.program, mass_scale(field.room, field.axes)
+    for leaf in range(field.axes.total, program.leaves):
+        row = at(program.messages, leaf * COLUMNS)
+        update(field, program.inward[leaf])
+        for line in range(row[LINES]):
+            read_masses(program, room, leaf, line, scale, out)
+            out = at(out, row[LENGTH])

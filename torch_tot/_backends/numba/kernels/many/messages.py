@@ -1,0 +1,162 @@
+"""The memory of a tree's messages, and keeping them up to date."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...runtime.functions import YES, compiled
+from ...runtime.lanes import LANES, Lanes, doubles, load, store
+from ...runtime.memory import Pointer, Record, at, new_record, padded, record, scratch, whole_lanes
+from ...runtime.team import MOST_STRIPS, share
+from . import program as column
+from .axes import APART
+from .joins import Join, join_kept, join_kept_logs, join_summed, join_summed_logs
+from .product import join_product
+from .program import COLUMNS, NONE, Program
+
+# What the messages hold: plain numbers in float32 or float64, or logarithms.
+SINGLE, DOUBLE, LOGS = range(3)
+# Fewer operations are not worth handing to another thread.
+STRIP_WORK = 2**17
+
+_STATE = record(built_eps=float, allows_single=int, mode=int, level=float, strips=int)
+
+
+class Room(NamedTuple):
+    """One thread's messages.
+
+    Attributes:
+        state: The factors were divided by `exp(level)`. A message is on offer in so many `strips`.
+        singles: All `length` numbers of the messages, and `doubles` the same memory. Padding stands for no mass.
+        levels: The logarithm of what the marginal at each position was divided by.
+        pending: A stack of messages.
+        line: Scratch for a vector along one axis, and `indices` for a number for each bin of each axis.
+        packed: Scratch for each strip, `packed_length` apart.
+    """
+
+    state: Record
+    singles: Pointer
+    doubles: Pointer
+    length: int
+    is_valid: Pointer
+    levels: Pointer
+    pending: Pointer
+    line: Pointer
+    indices: Pointer
+    packed_singles: Pointer
+    packed_doubles: Pointer
+    packed_length: int
+
+
+def new_room(program: Program, entries: int, sizes: Sequence[int], precision: type) -> Room:
+    """Room for messages of so many entries in all, on axes of these sizes."""
+    state, memory, width = new_record(_STATE), scratch(entries), padded(max(sizes))
+    state["allows_single"] = precision is np.float32
+    packed_length = 2 * LANES * (int(program.messages[:, column.PRODUCT_TERMS].max()) // 2 + 2) + 2 * APART
+    packed = scratch(MOST_STRIPS, packed_length)
+    return Room(
+        state=state,
+        singles=memory.view(np.float32),
+        doubles=memory,
+        length=entries,
+        is_valid=scratch(program.total, dtype=np.int64),
+        levels=scratch(len(sizes)),
+        pending=scratch(program.total + 1, dtype=np.int64),
+        line=scratch(width),
+        indices=scratch(len(sizes), width, dtype=np.int64),
+        packed_singles=packed.view(np.float32),
+        packed_doubles=packed,
+        packed_length=packed_length,
+    )
+
+
+@compiled
+def read(room: Room, start: int) -> Lanes:
+    """Eight numbers of a message."""
+    return doubles(load(room.singles, start)) if room.state.mode == SINGLE else load(room.doubles, start)
+
+
+@compiled
+def write(room: Room, start: int, values: Lanes) -> None:
+    """The inverse of `read`."""
+    if room.state.mode == SINGLE:
+        store(room.singles, start, values)
+    else:
+        store(room.doubles, start, values)
+
+
+@compiled
+def forget_users(program: Program, room: Room, leaf: int) -> None:
+    """Note that a leaf has been written, and that all that was computed from it is out of date."""
+    room.is_valid[leaf], room.pending[0], height = 1, leaf, 1
+    while height:
+        height -= 1
+        row = at(program.messages, room.pending[height] * COLUMNS)
+        for place in range(column.FIRST_USER, column.SECOND_USER + 1):
+            if row[place] != NONE and room.is_valid[row[place]]:
+                room.is_valid[row[place]], room.pending[height] = 0, row[place]
+                height += 1
+
+
+@compiled
+def update(field: Any, wanted: int) -> int:
+    """Bring a message of a `Network` up to date, after those that it is joined from. Returns where it starts."""
+    room, messages = field.room, field.factors.program.messages
+    room.pending[0], height = wanted, 0 if room.is_valid[wanted] else 1
+    while height:
+        message = room.pending[height - 1]
+        row = at(messages, message * COLUMNS)
+        source = row[column.RIGHT] if room.is_valid[row[column.LEFT]] else row[column.LEFT]
+        if room.is_valid[source]:
+            room.state.strips = max(min(row[column.WORK] // STRIP_WORK, MOST_STRIPS), 1)
+            share(field, field.axes.strips, message, room.state.strips)
+            room.is_valid[message] = 1
+            height -= 1
+        else:
+            room.pending[height] = source
+            height += 1
+    return messages[wanted * COLUMNS + column.START]
+
+
+@compiled
+def join_strip(program: Program, room: Room, message: int, strip: int) -> None:
+    """Compute one strip of a message."""
+    row, strips = at(program.messages, message * COLUMNS), room.state.strips
+    if room.state.mode == SINGLE:
+        packed = at(room.packed_singles, strip * room.packed_length)
+        _join_numbers(program, _join(program, row, room.singles), strip, strips, packed, YES)
+    elif room.state.mode == DOUBLE:
+        wide = at(room.packed_doubles, strip * room.packed_length)
+        _join_numbers(program, _join(program, row, room.doubles), strip, strips, wide, not YES)
+    else:
+        join, count = _join(program, row, room.doubles), row[column.LINES]
+        for line in range(strip * count // strips, (strip + 1) * count // strips):
+            offsets = at(program.lines, 3 * (row[column.FIRST_LINE] + line))
+            if row[column.INNER]:
+                join_summed_logs(join, offsets)
+            else:
+                join_kept_logs(join, offsets)
+
+
+@compiled
+def _join(program: Program, row: Pointer, memory: Pointer) -> Join:
+    left = at(memory, program.messages[row[column.LEFT] * COLUMNS + column.START])
+    right = at(memory, program.messages[row[column.RIGHT] * COLUMNS + column.START])
+    return Join(row, at(program.terms, 2 * row[column.FIRST_TERM]), left, right, at(memory, row[column.START]))
+
+
+@compiled
+def _join_numbers(program: Program, join: Join, strip: int, strips: int, packed: Pointer, is_single: bool) -> None:
+    row, panels = join.row, join.row[column.BATCHES] * join.row[column.PANELS]
+    if panels:
+        tables = at(program.products, 3 * row[column.FIRST_PRODUCT])
+        join_product(join, tables, strip * panels // strips, (strip + 1) * panels // strips, packed, is_single)
+        return
+    count = row[column.LINES]
+    first, last = whole_lanes(strip * count // strips), min(whole_lanes((strip + 1) * count // strips), count)
+    lines = at(program.lines, 3 * (row[column.FIRST_LINE] + first))
+    if row[column.INNER]:
+        join_summed(join, lines, last - first)
+    else:
+        join_kept(join, lines, last - first)

@@ -1,0 +1,138 @@
+"""The field (see `axes.py`) of a sum of factors, contracted along a tree without ever storing the tensor.
+
+It works in plain numbers, with factors of at most 1 and marginals that sum to 1. No message is then above 1, so
+underflow cannot show in a sum that is far above it. After a sum that is not, it goes on in float64, and after another
+in logarithms.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...runtime.elementary import exp, log
+from ...runtime.functions import with_methods
+from ...runtime.lanes import LANES, doubles, load, store, total, where_positive
+from ...runtime.memory import Pointer, at, whole_lanes
+from ...runtime.vectors import fill
+from ...solver.kernel_spec import Ground
+from ...solver.side import LOG_ZERO
+from .axes import Axes, Joint, peak_of, sum_without
+from .factors import Factors, add_pairs, exponentiate, new_factors
+from .many import ground_of
+from .messages import DOUBLE, LOGS, SINGLE, STRIP_WORK, Room, forget_users, join_strip, new_room, read, update, write
+from .program import COLUMNS, START, estimate, longest_sum, write_program
+from .subnormals import flush_subnormals, restore_subnormals
+from .tree import Tree, sweep_order
+
+# A smaller sum may have lost some of its digits to terms that were rounded to 0.
+_LEAST_SINGLE, _LEAST_DOUBLE = 1e-28, 1e-270
+# A float32 sum of more terms would lose digits that a tolerance can see.
+_SINGLE_TERMS = 2**13
+
+
+def network(tree: Tree, factors: Sequence[np.ndarray], precision: type) -> Ground:
+    """Factors `(items or 1, *sizes of their axes)` in float64, in the order of the tree's leaves."""
+    program, (entries, work, largest), order, terms = _prepared(tree)
+    precision = precision if terms <= _SINGLE_TERMS else np.float64
+    return ground_of(
+        Network,
+        new_factors(program, factors, work),
+        lambda: new_room(program, entries, tree.extents, precision),
+        sizes=tree.extents,
+        order=order,
+        precision=precision,
+        shape=tree,
+        # Only a join that is cut into strips can keep a second thread busy.
+        entries=int(work if largest >= 2 * STRIP_WORK else min(work, STRIP_WORK)) // 2,
+        memory=entries,
+    )
+
+
+@functools.lru_cache(maxsize=8)
+def _prepared(tree: Tree) -> tuple:
+    program = write_program(tree)
+    return program, estimate(tree), sweep_order(tree), longest_sum(program)
+
+
+@with_methods
+class Network(NamedTuple):
+    """A message is computed when it is asked for, and kept until one of the marginals behind it changes."""
+
+    factors: Factors
+    axes: Axes
+    room: Room
+
+    def begin(self) -> None:
+        self.room.state.built_eps = 0.0
+
+    def sweep_work(self) -> float:
+        return self.factors.work
+
+    def coupling_work(self) -> float:
+        return self.factors.work * (2 if self.factors.program.is_complete else self.axes.total * self.axes.width / 4)
+
+    def fill_joint(self, joint: Joint) -> bool:
+        program = self.factors.program
+        for leaf in range(self.axes.total, program.leaves if program.is_complete else 0):
+            update(self, program.inward[leaf])
+            add_pairs(program, self.room, self.axes, leaf, joint)
+        return program.is_complete
+
+    def changed(self, position: int) -> None:
+        axes, room, program = self.axes, self.room, self.factors.program
+        leaf, logs, count = axes.order[position], at(axes.logs, position * axes.width), axes.occupied[position]
+        line, size, level = room.line, axes.sizes[position], 0.0
+        fill(line, LOG_ZERO, size)
+        for k in range(count):
+            line[axes.bins[position * axes.width + k]] = logs[k]
+        if room.state.mode != LOGS:
+            peak, sums = peak_of(logs, count), doubles(0.0)
+            for k in range(0, size, LANES):
+                store(line, k, exp(load(line, k) - peak))
+                sums += load(line, k)
+            for k in range(0, size, LANES):
+                store(line, k, load(line, k) * (1 / total(sums)))
+            level = peak + math.log(total(sums))
+        for k in range(0, size, LANES):
+            write(room, program.messages[leaf * COLUMNS + START] + k, load(line, k))
+        room.levels[position] = level
+        forget_users(program, room, leaf)
+
+    def incoming(self, position: int, out: Pointer) -> bool:
+        axes, room, count, least = self.axes, self.room, self.axes.occupied[position], math.inf
+        if room.state.built_eps != axes.state.eps:
+            return False
+        start = update(self, self.factors.program.inward[axes.order[position]])
+        for k in range(0, axes.sizes[position], LANES):
+            store(room.line, k, read(room, start + k))
+        for k in range(whole_lanes(count)):
+            out[k] = room.line[axes.bins[position * axes.width + k]]
+            least = min(least, out[k])
+        if room.state.mode == LOGS:
+            return True
+        level = room.state.level + sum_without(room.levels, axes.total, position)
+        for k in range(0, count, LANES):
+            store(out, k, where_positive(load(out, k), log(load(out, k)) + level, LOG_ZERO))
+        return least > (_LEAST_SINGLE if room.state.mode == SINGLE else _LEAST_DOUBLE)
+
+    def mend(self, position: int) -> None:
+        axes, room, state = self.axes, self.room, self.room.state
+        if state.built_eps == 0 or state.built_eps < axes.state.eps:
+            mode = SINGLE if state.allows_single else DOUBLE
+        else:
+            mode = state.mode + (state.built_eps == axes.state.eps)
+        if mode != state.mode:
+            fill(room.doubles, LOG_ZERO if mode == LOGS else 0.0, room.length)
+        state.mode, state.built_eps, state.level = mode, axes.state.eps, 0.0
+        for leaf in range(axes.total, self.factors.program.leaves):
+            state.level += exponentiate(self.factors, room, axes, leaf)
+        for other in range(axes.total):
+            self.changed(other)
+
+    def run_strip(self, step: int, strip: int) -> None:
+        before = flush_subnormals()
+        join_strip(self.factors.program, self.room, step, strip)
+        restore_subnormals(before)

@@ -1,0 +1,113 @@
+"""The entry point that finds the potentials of a batch of problems with many marginals."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...runtime.cache import Entry
+from ...runtime.functions import YES, compiled
+from ...runtime.memory import Pointer, at, whole_lanes
+from ...runtime.team import Crew, Threads, assist, next_task, spend
+from ...solver.kernel_spec import Ground
+from ...solver.loop import COLD, WARM, Goal, Solver, iterate
+from ...solver.problems import Items, Outcomes, setting_of
+from ...solver.side import NOTHING, load_part
+from ...solver.workspace import Workspace, run
+from .axes import choose_bins, read_incoming
+from .many import Many, set_part
+
+
+class Job(NamedTuple):
+    """What all threads of a call share. `weights` are `(items, axes, width)`, like the potentials."""
+
+    weights: Pointer
+    width: int
+    items: Items
+    goal: Goal
+    start: int
+    completes: bool
+    outcomes: Outcomes
+
+
+def solve(
+    ground: Ground,
+    weights: np.ndarray,
+    items: Items,
+    goal: Goal,
+    threads: Threads,
+    start: np.ndarray | None,
+    completes: bool,
+) -> Outcomes:
+    """Solve each item, from `start` if there is one. Empty bins get their potentials only if it `completes`."""
+    count, potentials = items.total, np.zeros(weights.shape) if start is None else np.where(weights > 0, start, 0.0)
+    status = np.empty(count), np.empty(count, np.int64), np.empty(count, np.bool_)
+    outcomes = Outcomes(potentials, np.empty(count), *status)
+    job = Job(weights, weights.shape[2], items, goal, COLD if start is None else WARM, completes, outcomes)
+    run(_work, ground, threads, count, count, lambda: (job,))
+    return outcomes
+
+
+@Entry
+def _work(workspace: Workspace, crew: Crew, job: Job) -> None:
+    many = workspace.structure
+    if workspace.assists:
+        assist(many.field, many.pair.strips, crew)
+        return
+    item = next_task(crew)
+    while item < job.items.total:
+        _solve(many, workspace.solver, crew, job, item)
+        item = next_task(crew)
+
+
+@compiled
+def _solve(many: Many, solver: Solver, crew: Crew, job: Job, item: int) -> None:
+    field, rows, columns, outcomes = many.field, many.pair.rows, many.pair.columns, job.outcomes
+    axes, setting = field.axes, setting_of(job.items, item)
+    weights = at(job.weights, item * axes.total * job.width)
+    potentials, unit = at(outcomes.potentials, item * axes.total * job.width), setting.eps / job.items.eps[item]
+    axes.state.item, axes.state.low = item, setting.low if job.start == COLD else math.nan
+    for position in range(axes.total):
+        side, part, axis = columns if position else rows, max(position - 1, 0), axes.order[position]
+        own = at(weights, axis * job.width)
+        load_part(side, part, own, axes.sizes[position], job.items.rho[item * axes.total + axis])
+        choose_bins(axes, position, own, YES)
+        for k in range(whole_lanes(axes.occupied[position]) if position else 0):
+            given = potentials[axis * job.width + side.bins[side.starts[part] + k]] / unit
+            solver.trial[side.starts[part] + k] = given if k < axes.occupied[position] else 0.0
+    field.begin()
+    result = iterate(many, solver, crew, setting, job.goal, job.start, not YES)
+
+    has_potentials = result.error < math.inf
+    outcomes.value[item], outcomes.error[item] = result.value if has_potentials else 0.0, result.error
+    outcomes.iterations[item], outcomes.infeasible[item] = result.iterations, result.is_infeasible
+    # The error cannot see whether a very light bin fits, but its potential is still the slope in its weight.
+    unseen = solver.resolution / (axes.total * columns.sizes.occupied)
+    for k in range(columns.sizes.occupied):
+        if columns.weights[k] * (1 + math.exp(columns.potentials[k] - many.buffers.fitted[k])) < unseen:
+            columns.potentials[k] = many.buffers.fitted[k]
+    for position in range(axes.total):
+        side, part = columns if position else rows, max(position - 1, 0)
+        set_part(field, position, side, part, side.potentials)
+        for k in range(side.starts[part], side.starts[part] + axes.occupied[position]):
+            found = unit * side.potentials[k] if has_potentials else 0.0
+            potentials[axes.order[position] * job.width + side.bins[k]] = found
+    for position in range(axes.total if has_potentials and job.completes else 0):
+        if axes.occupied[position] < axes.sizes[position]:
+            start = axes.order[position] * job.width
+            _complete(field, position, at(weights, start), unit, many.buffers.incoming, at(potentials, start))
+            side = columns if position else rows
+            set_part(field, position, side, max(position - 1, 0), side.potentials)
+            spend(crew, axes.strips, field.sweep_work())
+
+
+@compiled
+def _complete(field: Any, position: int, weights: Pointer, unit: float, incoming: Pointer, out: Pointer) -> None:
+    """Write `unit` times the potentials that fit an axis's empty bins, by letting them stand in for the others."""
+    axes = field.axes
+    choose_bins(axes, position, weights, not YES)
+    field.begin()
+    read_incoming(field, position, incoming)
+    for k in range(axes.occupied[position]):
+        out[axes.bins[position * axes.width + k]] = -unit * incoming[k] if incoming[k] > NOTHING else 0.0
+    choose_bins(axes, position, weights, YES)

@@ -1,0 +1,95 @@
+"""The entry point that reads plans off potentials, which is the first derivative of the value in a matrix."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..runtime.cache import Entry
+from ..runtime.elementary import exp
+from ..runtime.functions import compiled
+from ..runtime.lanes import LANES, doubles, like, load, load_some, store, store_apart
+from ..runtime.memory import Pointer, at, scratch
+from ..runtime.prefetch import fetch_ahead
+from ..runtime.team import ANY_CREW, Crew, Threads, next_task, run_crew
+from ..solver.side import NOTHING
+
+# A task is at least about this many entries of plans, and so many tasks even out the threads' speeds.
+_TASK_ENTRIES, _TASKS_PER_THREAD = 2**16, 8
+# So many entries of a row stay in the fastest cache.
+_TILE = 256
+# A thread's scratch is followed by a page of its own, into which the processor may fetch ahead.
+_PAGE_ENTRIES = 1024
+
+
+class _Job(NamedTuple):
+    """Each cost serves `sharers` consecutive problems. A task is `task_rows` rows of `out`. `exponents` is scratch."""
+
+    costs: Pointer
+    logs: Pointer
+    scales: Pointer
+    factors: Pointer
+    out: Pointer
+    exponents: Pointer
+    height: int
+    width: int
+    length: int
+    sharers: int
+    rows: int
+    task_rows: int
+
+
+def weighted_plans(
+    costs: np.ndarray, logs: np.ndarray, eps: np.ndarray, factors: np.ndarray, out: np.ndarray, threads: Threads
+) -> None:
+    """`out = factors·exp(logs[:, 0] ⊕ logs[:, 1] − costs/eps)`, summed in order over problems that share one cost."""
+    count, height, width = costs.shape
+    sharers, rows = len(logs) // count, count * height
+    # Two threads that meet on a fresh huge page would both have it cleared.
+    task_rows = max(_TASK_ENTRIES // (sharers * width), rows // (_TASKS_PER_THREAD * threads.limit), 1)
+
+    def own_job() -> _Job:
+        exponents = scratch(_PAGE_ENTRIES + _TILE, dtype=out.dtype)
+        return _Job(
+            costs, logs, -1 / eps, factors, out, exponents, height, width, logs.shape[2], sharers, rows, task_rows
+        )
+
+    jobs = [own_job() for _ in range(max(min(threads.limit, rows // task_rows), 1))]
+    function = _write_plans.for_arguments((costs.dtype, out.dtype), ANY_CREW, jobs[0])
+    run_crew(lambda crew: function(crew, jobs.pop()), threads._replace(limit=len(jobs)))
+
+
+@Entry
+def _write_plans(crew: Crew, job: _Job) -> None:
+    first = next_task(crew) * job.task_rows
+    while first < job.rows:
+        for row in range(first, min(first + job.task_rows, job.rows)):
+            for start in range(0, job.width, _TILE):
+                _write_tile(job, row, start)
+        first = next_task(crew) * job.task_rows
+
+
+@compiled
+def _write_tile(job: _Job, row: int, start: int) -> None:
+    cost, own, count = row // job.height, row % job.height, min(job.width - start, _TILE)
+    costs, out = at(job.costs, row * job.width + start), at(job.out, row * job.width + start)
+    whole, rest, is_written = count - count % LANES, count % LANES, False
+    for problem in range(cost * job.sharers, (cost + 1) * job.sharers):
+        level, logs = job.logs[2 * problem * job.length + own], at(job.logs, (2 * problem + 1) * job.length + start)
+        scale, factor = job.scales[problem], job.factors[problem]
+        if level < NOTHING:
+            continue
+        # Two loops: with a shorter chain of steps in each, the processor overlaps more of them.
+        for k in range(0, whole, LANES):
+            store(job.exponents, k, load(logs, k) + scale * doubles(load(costs, k)) + level)
+        for k in range(0, whole, LANES):
+            fetch_ahead(costs, k)
+            fetch_ahead(out, k)
+            masses = factor * exp(load(job.exponents, k))
+            store(out, k, load(out, k) + masses if is_written else masses)
+        if rest:
+            last = load_some(logs, whole, rest) + scale * doubles(load_some(costs, whole, rest)) + level
+            masses = factor * exp(like(out, last))
+            store_apart(at(out, whole), 1, load_some(out, whole, rest) + masses if is_written else masses, rest)
+        is_written = True
+    for k in range(0 if is_written else count):
+        out[k] = 0.0

@@ -1,0 +1,1 @@
+"""Assignment, and the best matching of two sets of histograms."""

@@ -1,0 +1,176 @@
+"""Proposals by damped Newton steps on the dual as a function of the columns' potentials, the rows being fitted.
+
+With plan `U`, row weights `a` and column marginal `c`, the Hessian is `diag(c) − Uᵀ·diag(1/a)·U`. Each soft side
+scales the second term by `1 − softness`. Columns in several parts add the marginals between the parts, through the
+functions that a structure may replace.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+from ..runtime.elementary import exp
+from ..runtime.functions import FIRST, compiled, replaceable
+from ..runtime.lanes import LANES, load, maximum, minimum, store, where_positive
+from ..runtime.memory import Pointer, at, padded, scratch, whole_lanes
+from ..runtime.team import Crew, Strips, spend
+from ..runtime.vectors import add_multiple, copy, dot, factor_row, fill, largest_size, solve_factored
+from .side import centre, softness
+
+# Up to this many columns the Hessian is factored. Beyond, conjugate gradients need only sweeps.
+MOST_FACTORED = 2048
+# They stop at this share of the residual, or at this many products of two sweeps each.
+_CG_ACCURACY, _CG_PRODUCTS = 0.05, 200
+SWEEPS_PER_STEP = 2.0 * _CG_PRODUCTS
+# Entries of the scaled plan under this cannot matter. At a small eps nearly all are, and cost no time.
+_NEGLIGIBLE = 1e-14
+# No potential moves further in one step.
+_REACH = 1e4
+
+
+class Newton(NamedTuple):
+    """Scratch. The system is scaled by `scales` on both sides, to a unit diagonal before the plan's term."""
+
+    hessian: Pointer
+    origin: Pointer
+    marginal: Pointer
+    scales: Pointer
+    residual: Pointer
+    step: Pointer
+    direction: Pointer
+    image: Pointer
+    probe: Pointer
+    ahead: Pointer
+
+
+def new_newton(longest: int) -> Newton:
+    """Room for up to `longest` potentials."""
+    side = padded(min(longest, MOST_FACTORED))
+    return Newton(scratch(side, side), *(scratch(padded(longest)) for _ in Newton._fields[1:]))
+
+
+@replaceable
+def simultaneous_fits(structure: Any, swept: Pointer) -> Pointer:
+    """What would fit each part of the columns if the others stayed as they were before the last sweep."""
+    return swept
+
+
+@replaceable
+def step_work(structure: Any) -> float:
+    """About how many operations a step takes, on the scale of `sweep_work`."""
+    rows, columns = structure.pair.rows.sizes.occupied, structure.pair.columns.sizes.occupied
+    if columns > MOST_FACTORED:
+        return SWEEPS_PER_STEP * structure.sweep_work()
+    return columns * (columns + 100.0) * (rows + columns / 2)
+
+
+@compiled
+def propose_step(
+    structure: Any, newton: Newton, crew: Crew, swept: Pointer, ridge: float, resolution: float, trial: Pointer
+) -> bool:
+    """Step from the potentials that the last sweep left, which led to `swept`. False if the ridge was too small."""
+    columns = structure.pair.columns
+    count, fits = columns.sizes.occupied, simultaneous_fits(structure, swept)
+    copy(columns.potentials, newton.origin, count)
+    for k in range(0, count, LANES):
+        weights = load(columns.weights, k)
+        marginal = weights * exp(load(newton.origin, k) - load(fits, k))
+        store(newton.marginal, k, marginal)
+        store(newton.residual, k, weights - marginal)
+        # A bin far short of its mass would ask for a step of weight/marginal, where its logarithm is enough.
+        store(newton.scales, k, where_positive(weights, maximum(marginal, 0.5 * weights) + ridge * weights, math.inf))
+    for k in range(whole_lanes(count)):
+        newton.scales[k] = 1 / math.sqrt(newton.scales[k])
+        newton.residual[k] *= newton.scales[k]
+    if not solve_system(structure, newton, crew, resolution):
+        return False
+    for k in range(0, count, LANES):
+        store(trial, k, minimum(maximum(load(newton.step, k) * load(newton.scales, k), -_REACH), _REACH))
+    # Only the ridge holds the step's constant, which changes no plan and would cost digits.
+    centre(columns, trial)
+    add_multiple(newton.origin, 1.0, trial, trial, count)
+    return True
+
+
+@replaceable
+def solve_system(structure: Any, newton: Newton, crew: Crew, resolution: float) -> bool:
+    """From the scaled `residual` to the scaled `step`. False if the system is not positive."""
+    rows, columns, eps = structure.pair.rows, structure.pair.columns, structure.pair.state.eps
+    count, shifts, line = columns.sizes.occupied, newton.direction, newton.image
+    if count > MOST_FACTORED:
+        solve_by_sweeps(structure, newton, crew, resolution)
+        return True
+    start_hessian(newton.hessian, count)
+    firmness = math.log((1 - softness(rows, FIRST, eps)) * (1 - softness(columns, FIRST, eps)))
+    add_multiple(newton.origin, 1.0, columns.logs, shifts, count)
+    for row in range(rows.sizes.occupied):
+        structure.row_exponents(row, shifts, line)
+        level = rows.potentials[row] + 0.5 * (rows.logs[row] + firmness)
+        for k in range(0, count, LANES):
+            store(line, k, exp(load(line, k) + level) * load(newton.scales, k))
+        subtract_square(newton.hessian, line, count)
+        spend(crew, structure.pair.strips, 1.0 * count * count)
+    return solve_hessian(newton, count, crew, structure.pair.strips)
+
+
+@compiled
+def start_hessian(hessian: Pointer, count: int) -> None:
+    """The lower triangle of the identity."""
+    for k in range(count):
+        fill(at(hessian, k * whole_lanes(count)), 0.0, k + 1)
+        hessian[k * whole_lanes(count) + k] = 1.0
+
+
+@compiled
+def solve_hessian(newton: Newton, count: int, crew: Crew, strips: Strips) -> bool:
+    """`solve_system` by factoring the lower triangle that `newton` holds."""
+    stride = whole_lanes(count)
+    for k in range(count):
+        if not factor_row(newton.hessian, stride, k, newton.image):
+            return False
+        spend(crew, strips, 1.0 * k * k)
+    solve_factored(newton.hessian, stride, count, newton.residual, newton.step)
+    return True
+
+
+@compiled
+def subtract_square(hessian: Pointer, line: Pointer, count: int) -> None:
+    """Take the outer product of `line` with itself out of a lower triangle."""
+    for k in range(0, count, LANES):
+        store(line, k, where_positive(load(line, k) - _NEGLIGIBLE, load(line, k), 0.0))
+    for k in range(count):
+        if line[k] > 0:
+            own = at(hessian, k * whole_lanes(count))
+            add_multiple(own, -line[k], line, own, k + 1)
+
+
+@compiled
+def solve_by_sweeps(structure: Any, newton: Newton, crew: Crew, resolution: float) -> None:
+    """Conjugate gradients. A sweep's derivative is `diag(1/c)·Uᵀ·diag(1/a)·U`, and is taken by differences."""
+    columns = structure.pair.columns
+    count, residual, direction, image = columns.sizes.occupied, newton.residual, newton.direction, newton.image
+    fill(newton.step, 0.0, count)
+    copy(residual, direction, count)
+    size = dot(residual, residual, count)
+    goal = _CG_ACCURACY**2 * size
+    for _ in range(_CG_PRODUCTS):
+        for k in range(0, count, LANES):
+            store(image, k, load(direction, k) * load(newton.scales, k))
+        length = resolution ** (1 / 3) / largest_size(image, count)
+        for side in range(2):
+            add_multiple(newton.origin, -length if side else length, image, newton.probe, count)
+            swept = image if side else newton.ahead
+            structure.sweep(newton.probe, swept, 1)
+            copy(simultaneous_fits(structure, swept), swept, count)
+        for k in range(0, count, LANES):
+            slope = (load(newton.ahead, k) - load(image, k)) * (0.5 / length)
+            store(image, k, load(direction, k) - load(newton.scales, k) * load(newton.marginal, k) * slope)
+        spend(crew, structure.pair.strips, 2 * structure.sweep_work())
+        curvature = dot(direction, image, count)
+        if not curvature > 0:
+            return
+        add_multiple(newton.step, size / curvature, direction, newton.step, count)
+        add_multiple(residual, -size / curvature, image, residual, count)
+        size, before = dot(residual, residual, count), size
+        if size <= goal:
+            return
+        add_multiple(residual, size / before, direction, direction, count)

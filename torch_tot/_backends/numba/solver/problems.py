@@ -1,0 +1,172 @@
+"""A batch of two-marginal problems as arrays, and the solve of one of them."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..runtime.functions import FIRST, YES, compiled
+from ..runtime.memory import Pointer, at
+from ..runtime.team import Crew
+from ..runtime.vectors import dot, fill
+from .loop import COLD, UNSEEN, Goal, Setting, Solver, iterate
+from .pair import Pair, have_equal_sides
+from .side import Side, count_occupied, load_part
+
+# The value is eps times a sum of logarithms, so a huge eps would magnify their rounding. Past this many times the
+# cost's size, the potentials in the cost's units change by less than that rounding, unless a tuple is forbidden.
+_LARGEST_USEFUL_EPS = 2.0**26
+
+
+class Histograms(NamedTuple):
+    """`weights`, a row of `width` for each, and how many bins the first and the second axis of the cost have.
+
+    Attributes:
+        places: For each histogram, where its cost or its points are in the ground's batch.
+        completes: For each, whether its empty bins need their potentials.
+    """
+
+    weights: Pointer
+    places: Pointer
+    completes: Pointer
+    width: int
+    first_bins: int
+    second_bins: int
+
+
+class Items(NamedTuple):
+    """For each item of a batch: its eps, a `rho` for each marginal, and what is known of its cost's finite entries.
+
+    Attributes:
+        low: A lower bound on them, and `spread` one on their range.
+        unmasked: The range without the huge entries that stand for infinity.
+        ceiling: An upper bound on them, which is infinite if there are no others.
+    """
+
+    eps: Pointer
+    rho: Pointer
+    low: Pointer
+    spread: Pointer
+    unmasked: Pointer
+    ceiling: Pointer
+    total: int
+
+
+class Outcomes(NamedTuple):
+    """For each problem, its potentials `(2, width)` in units of eps, its dual objective, and how its solve ended."""
+
+    potentials: Pointer
+    value: Pointer
+    error: Pointer
+    iterations: Pointer
+    infeasible: Pointer
+
+
+def new_outcomes(count: int, width: int) -> Outcomes:
+    """Room for `count` problems."""
+    numbers = np.empty((count, 2, width)), np.empty(count), np.empty(count)
+    return Outcomes(*numbers, iterations=np.zeros(count, np.int64), infeasible=np.empty(count, np.bool_))
+
+
+class Problem(NamedTuple):
+    """The transport between two rows of `Histograms`, under the setting of one item."""
+
+    first: int
+    second: int
+    item: int
+
+
+class Desk(NamedTuple):
+    """All that a thread needs to solve the problems of one call."""
+
+    structure: Any
+    solver: Solver
+    crew: Crew
+    histograms: Histograms
+    items: Items
+
+
+@compiled
+def solve_problem(
+    desk: Desk, problem: Problem, goal: Goal, start: int, completes: bool, outcomes: Outcomes, place: int
+) -> float:
+    """Write a problem's outcome at `place`, from the potentials there unless the `start` is cold.
+
+    Empty bins get their potentials only if it `completes`. Returns a lower bound on the optimal value.
+    """
+    structure, items, item, width = desk.structure, desk.items, problem.item, desk.histograms.width
+    pair, potentials = structure.pair, at(outcomes.potentials, 2 * place * width)
+    _load(pair, desk.histograms, at(items.rho, 2 * item), problem)
+    structure.begin()
+    setting = setting_of(items, item)
+    unit = setting.eps / items.eps[item]
+    if start != COLD:
+        given, columns = at(potentials, pair.columns.sizes.axis * width), pair.columns
+        fill(desk.solver.trial, 0.0, columns.sizes.occupied)
+        for k in range(columns.sizes.occupied):
+            desk.solver.trial[k] = given[columns.bins[k]] / unit
+    is_mirrored = have_equal_sides(pair) and structure.is_symmetric()
+    result = iterate(structure, desk.solver, desk.crew, setting, goal, start, is_mirrored)
+
+    has_potentials = result.error < math.inf
+    for k in range(2 * width):
+        potentials[k] = 0.0
+    for turn in range(2 if has_potentials else 0):
+        side, other = (pair.columns, pair.rows) if turn else (pair.rows, pair.columns)
+        out = at(potentials, side.sizes.axis * width)
+        is_wanted = completes and desk.histograms.completes[problem.second if side.sizes.axis else problem.first] != 0
+        _write_side(desk, side, other, side.potentials, unit, is_wanted, out)
+    # The error cannot see whether a light bin fits, but its potential is still the slope in its weight. Fitting some
+    # columns adds no more error to the rows than it takes from them.
+    columns, fitted, unseen = pair.columns, desk.solver.swept, UNSEEN * result.error
+    for k in range(columns.sizes.occupied if has_potentials else 0):
+        if columns.weights[k] < min(unseen, goal.tol) and abs(fitted[k] - columns.potentials[k]) > unseen:
+            potentials[columns.sizes.axis * width + columns.bins[k]] = unit * fitted[k]
+    outcomes.value[place], outcomes.error[place] = result.value if has_potentials else 0.0, result.error
+    outcomes.iterations[place], outcomes.infeasible[place] = result.iterations, result.is_infeasible
+    return math.inf if result.is_infeasible else result.bound
+
+
+@compiled
+def write_tangent(desk: Desk, axis: int, slopes: Pointer) -> float:
+    """After a balanced solve: with any other weights on `axis`, the value is at least the result plus `⟨slopes, them⟩`.
+
+    The slopes are the soft c-transform of the other side's potentials on all bins, so both stay feasible for the dual.
+    """
+    pair = desk.structure.pair
+    is_rows, eps = pair.rows.sizes.axis == axis, pair.state.eps
+    side, other = (pair.rows, pair.columns) if is_rows else (pair.columns, pair.rows)
+    _write_side(desk, side, other, side.potentials if is_rows else desk.solver.swept, eps, YES, slopes)
+    return eps * dot(other.potentials, other.weights, other.sizes.occupied)
+
+
+@compiled
+def _write_side(
+    desk: Desk, side: Side, other: Side, fitted: Pointer, unit: float, completes: bool, out: Pointer
+) -> None:
+    if completes and side.sizes.occupied < side.sizes.bins:
+        desk.structure.complete(side, other, unit, out)
+    for k in range(side.sizes.occupied):
+        out[side.bins[k]] = unit * fitted[k]
+
+
+@compiled
+def setting_of(items: Items, item: int) -> Setting:
+    """What the loop needs to know of an item. Its eps may be less than the one asked for, which changes no digit."""
+    size = items.spread[item] + abs(items.low[item])
+    useful = _LARGEST_USEFUL_EPS * size if size else 1.0
+    eps = items.eps[item] if items.ceiling[item] < math.inf else min(items.eps[item], useful)
+    return Setting(eps, items.low[item], items.spread[item], items.unmasked[item], items.ceiling[item])
+
+
+@compiled
+def _load(pair: Pair, histograms: Histograms, rho: Pointer, problem: Problem) -> None:
+    first = at(histograms.weights, problem.first * histograms.width)
+    second = at(histograms.weights, problem.second * histograms.width)
+    # The loop's work grows faster with the columns than with the rows, but a matrix is read fastest along its rows.
+    is_turned = count_occupied(second, histograms.second_bins) > 2 * count_occupied(first, histograms.first_bins)
+    for axis in range(2):
+        weights, bins = (second, histograms.second_bins) if axis else (first, histograms.first_bins)
+        side = pair.columns if axis != is_turned else pair.rows
+        load_part(side, FIRST, weights, bins, rho[axis])
+        side.sizes.axis, side.sizes.place = axis, histograms.places[problem.second if axis else problem.first]

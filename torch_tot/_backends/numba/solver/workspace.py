@@ -1,0 +1,73 @@
+"""The memory that a call's threads work in, and how many threads its work is worth."""
+
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+from ..kernels.matrix import STRIP_ENTRIES
+from ..runtime.cache import Entry
+from ..runtime.team import ANY_CREW, Crew, Threads, run_crew
+from .kernel_spec import Ground
+from .loop import Solver, new_solver
+
+# Fresh pages cost more than a small solve, so the last few workspaces are kept, if their problems are this small.
+_KEPT, _KEPT_ENTRIES = 8, 2**22
+# A thread is woken for no less than this many entries of kernels, counting each problem's fixed work as the second.
+_ENTRIES_PER_THREAD, _PROBLEM_ENTRIES = 2**15, 2**11
+
+
+class Workspace(NamedTuple):
+    """One thread's memory. A thread that `assists` has that of the first, and works only on its strips."""
+
+    structure: Any
+    solver: Solver
+    assists: bool
+
+
+class _Memory(NamedTuple):
+    parts: tuple
+    solver: Solver
+
+
+_spare: dict[Hashable, list[_Memory]] = {}
+
+
+def _lend(ground: Ground) -> _Memory:
+    try:
+        return _spare[ground.variant, ground.shape].pop()
+    except (KeyError, IndexError):
+        return _Memory(ground.allocate(), new_solver(ground.longest, ground.precision))
+
+
+def _keep(ground: Ground, memories: list[_Memory]) -> None:
+    if ground.memory <= _KEPT_ENTRIES:
+        _spare.setdefault((ground.variant, ground.shape), []).extend(memories)
+        for old in list(_spare)[:-_KEPT]:
+            _spare.pop(old, None)
+
+
+def _workspace(ground: Ground, memory: _Memory) -> Workspace:
+    structure = ground.structure(ground.numbers, *memory.parts)
+    structure.pair.state["checked_place"] = -1
+    return Workspace(structure, memory.solver, False)
+
+
+def run(
+    entry: Entry, ground: Ground, threads: Threads, tasks: int, problems: int, arguments: Callable[[], tuple]
+) -> None:
+    """Call `entry(workspace, crew, *arguments())` on as many threads as `tasks` of `problems` in all can keep busy."""
+    splits = tasks < threads.limit and ground.entries >= 4 * STRIP_ENTRIES
+    worth = problems * (ground.entries + _PROBLEM_ENTRIES) // _ENTRIES_PER_THREAD
+    count = max(min(threads.limit, worth, worth if splits else tasks), 1)
+    memories = [_lend(ground) for _ in range(1 if splits else count)]
+    first, *others = [_workspace(ground, memory) for memory in memories]
+    if splits:
+        others = [first._replace(assists=True)] * (count - 1)
+    given = [arguments() for _ in range(count)]
+    function = entry.for_arguments(ground.variant, first, ANY_CREW, *given[0])
+
+    def work(crew: Crew) -> None:
+        function(first if crew.is_first else others.pop(), crew, *given.pop())
+
+    run_crew(work, Threads(count, threads.borrow), helpers_take_tasks=not splits)
+    # Not after an error: strips may still be on offer.
+    _keep(ground, memories)

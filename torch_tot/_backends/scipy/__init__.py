@@ -1,0 +1,1 @@
+"""Exact transport as a linear program in HiGHS, proven in exact arithmetic."""

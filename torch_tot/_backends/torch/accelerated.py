@@ -1,0 +1,295 @@
+"""`method="auto"` and `method="newton"`: propose potentials, sweep from them, and keep the result if the dual rose.
+
+Proposals come from Anderson mixing while that is the faster way, then from Newton steps. Every iterate is the result
+of a sweep, so its plan has mass 1 and its dual objective needs no sum over the plan.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._base.tensors import to_device
+from ..._kernels.evaluator import Evaluator
+from ..._problem.big_m import unmasked_spread
+from ..._problem.problem import Problem
+from ..._problem.support import Support
+from .anderson import Anderson
+from .loop import Standing, StepRule, Stopping
+from .newton import Newton, step_time
+from .scales import Scales, eps_scale
+from .schedule import Ladder
+
+# The iterations that a stage may take, and that a warm start gets to show that it is one.
+_STAGE_ITERATIONS, _WARM_ITERATIONS = 150, 25
+# A problem is lost if a stage stalls and `tol` is proven to be out of reach. Its later stages take only so many.
+_LOST_ITERATIONS = 4
+# With no more iterations left than a ladder may have stages, a sweep that is not vouched for is repeated at once.
+_LAST_ITERATIONS = 16
+# A warm start that does not show it is dropped, if the cost's range is more than this many times eps.
+_HARD = 200.0
+# Mixing gives way once finishing the stage at its recent rate would take longer than this many Newton steps.
+_NEWTON_STEPS, _RATE_WINDOW = 4, 2
+# Newton magnifies the kernel's rounding, so a stage that takes more of its steps than this goes on in full precision.
+_ROUGH_NEWTON_STEPS = 6
+# Microseconds of bookkeeping per iteration, fixed and per bin. Sweeps are repeated until they weigh as much.
+_OVERHEAD, _OVERHEAD_PER_BIN, _MOST_REPEATS = 300.0, 0.02, 5
+# Dropping finished problems rebuilds the kernel, which pays if it saves this many microseconds an iteration.
+_DROP_TIME = 1000.0
+# Past an eps of this many times the range, float32 rounding would show in the value.
+_FLAT = 4.0
+# The kernels may spend this share of `tol` on rounding.
+_ROUNDING_SHARE = 0.05
+# While the cost's range is at most this many times eps, one sweep may be all that it takes.
+_SMOOTH = 4.0
+# Problems are measured this often even if none looks finished, to find the hopeless ones.
+_PATIENCE = 16
+# A step measures if its estimate is expected within this factor of the goal, at the last rate or at first at this one.
+_HOPE, _FIRST_RATE = 8.0, 0.1
+
+
+class _Last(NamedTuple):
+    """Per problem, what is known of the last iterate.
+
+    Attributes:
+        dual: Its dual objective, in units of eps.
+        estimate: Its marginal error, as its sweep's change suggests.
+        noise: A fall in the dual that rounding can explain.
+        rate: The factor by which the estimate last fell.
+    """
+
+    dual: np.ndarray
+    estimate: np.ndarray
+    noise: np.ndarray
+    rate: np.ndarray
+
+
+class Staged(StepRule):
+    """Safeguarded acceleration down a ladder of eps. A step waits for the device once."""
+
+    margin = _ROUNDING_SHARE
+    stage_eps: np.ndarray
+    _last: _Last
+
+    def __init__(
+        self, problem: Problem, scales: Scales, start: Tensor | None, stopping: Stopping, *, newton: bool
+    ) -> None:
+        self._tol, self._scales, self._support = stopping.tol, scales, Support(problem.weights, np.log(scales.lightest))
+        # Newton magnifies the kernel's rounding in its steps, and a large eps magnifies it in the value.
+        precise = newton or not stopping.single or bool((scales.eps / _FLAT > scales.spread).any())
+        self._may_end_at_once = start is not None or bool((scales.spread / _SMOOTH <= scales.eps).all())
+        self._accuracy = 0.0 if precise else _ROUNDING_SHARE * stopping.tol
+        self._proposer: Anderson | Newton = Newton(problem.weights) if newton else Anderson(problem.weights)
+        is_mirrored = _are_mirrored(problem)
+        self._mirrored = to_device(is_mirrored / 2, problem.weights)[:, None, None] if is_mirrored.any() else None
+        self._ladder: Ladder | None = None
+        # Where a sweep started that its kernel did not vouch for. The next iteration repeats it on a safer one.
+        self._unvouched: Tensor | None = None
+        self._is_lost = np.zeros(len(problem), np.bool_)
+        # While the ladder counts on a plan that avoids the cost's masks: the range without them.
+        self._unmasked: np.ndarray | None = None
+        if start is not None:
+            self._enter(problem, start * self._support.present)
+        elif is_mirrored.all():
+            self._enter(problem, self._level(scales.eps))
+        else:
+            self._start_cold(problem)
+
+    def _level(self, eps: np.ndarray) -> Tensor:
+        """Constant potentials at the level of the cost."""
+        present = self._support.present
+        return to_device(self._scales.low / (eps * present.shape[1]), present)[:, None, None] * present
+
+    def _start_cold(self, problem: Problem, *, paying_masks: bool = False) -> None:
+        eps, spread = self._scales.eps, eps_scale(problem, self._scales.spread)
+        self._unmasked = None if paying_masks else unmasked_spread(problem.cost, eps, spread)
+        self._ladder = Ladder(eps, spread if self._unmasked is None else self._unmasked)
+        self._enter(replace(problem, eps=to_device(self._ladder.eps, problem.eps)), self._level(self._ladder.eps))
+
+    def _enter(self, problem: Problem, potentials: Tensor) -> None:
+        """Begin a stage."""
+        self._use(problem)
+        self.potentials = potentials
+        self._proposer.restart()
+        self._newton_steps = 0
+        # For each iteration of the stage, the worst estimate over its goal.
+        self._history: list[float] = []
+        self._measured = _unmeasured(potentials)
+        self._final = self._ladder is None or self._ladder.left == 0
+        self._goal = self._tol if self._ladder is None or self._final else self._ladder.tolerance(self._tol)
+
+    def _use(self, problem: Problem) -> None:
+        self.problem, self._evaluator = problem, Evaluator(problem, self._accuracy, self._support)
+        self.stage_eps = self._scales.eps if self._ladder is None else self._ladder.eps
+        with np.errstate(over="ignore"):
+            self._support.steepness = len(problem.cost.tensors) * float((self._scales.spread / self.stage_eps).max())
+        self._set_pace()
+
+    def _set_pace(self) -> None:
+        problem = self.problem
+        sweep = problem.cost.effort(len(problem)).sweep
+        overhead = _OVERHEAD + _OVERHEAD_PER_BIN * problem.weights.numel()
+        repeats = min(max(round(overhead / sweep), 1), _MOST_REPEATS)
+        self._repeats = repeats if isinstance(self._proposer, Anderson) and self._mirrored is None else 1
+        mixing, newton = overhead + repeats * sweep, step_time(problem)
+        self._affordable = _NEWTON_STEPS * newton / mixing
+        self._iteration_time = mixing if isinstance(self._proposer, Anderson) else newton
+
+    def keep(self, index: np.ndarray) -> None:
+        problem = self.problem.take(index)
+        self.potentials, self._last = self.potentials[index], _Last(*(field[index] for field in self._last))
+        self._scales = self._scales.take(index)
+        self._support = Support(problem.weights, self._support.lightest[index])
+        self._is_lost, self._measured = self._is_lost[index], self._measured[index]
+        self._mirrored, self._unvouched = (None if t is None else t[index] for t in (self._mirrored, self._unvouched))
+        if self._unmasked is not None and len(self._unmasked) > 1:
+            self._unmasked = self._unmasked[index]
+        self._proposer.keep(index)
+        if self._ladder is not None:
+            self._ladder.keep(index)
+        self._use(problem)
+
+    def measure(self) -> np.ndarray:
+        return self._measured
+
+    def worth_measuring(self, unfinished: np.ndarray) -> bool:
+        age = len(self._history)
+        if not self._final or not age:
+            return self._final and (self._may_end_at_once or self._tol >= _FIRST_RATE)
+        if self._history[-1] <= 1 or (age + 1) % _PATIENCE == 0:
+            return True
+        # Some problems are worth measuring early only if dropping them would pay.
+        ready = (unfinished & (self._last.estimate * self._last.rate <= _HOPE * self._goal * self._repeats)).sum()
+        return ready == unfinished.sum() or (ready > 0 and self.worth_dropping(unfinished.sum() - ready))
+
+    def worth_dropping(self, left: int) -> bool:
+        return super().worth_dropping(left) and self._iteration_time * (1 - left / len(self.problem)) > _DROP_TIME
+
+    def step(self, measures: bool) -> None:
+        before, is_first = self.potentials, not self._history
+        trial = self._trial() if self._unvouched is None else self._unvouched
+
+        def summary(swept: Tensor, marginals: Tensor | None) -> list[Tensor]:
+            change, standing = swept - trial, Standing(self.problem, swept)
+            # A potential's change is the log of its marginal's error, so this is about the error before the sweep.
+            weighted = change * standing.targets
+            estimate = _size(weighted)
+            magnitude = _size(standing.paid) if is_first else estimate
+            measured = [] if marginals is None else standing.summary(marginals)
+            return [*measured, standing.dual, estimate, magnitude, *self._proposer.observe(swept, change, weighted)]
+
+        while (result := self._evaluator.sweep(trial, self._repeats, summary, measures=measures)) is None:
+            if self._remaining > _LAST_ITERATIONS:
+                self._unvouched = trial
+                return
+        (swept, numbers), is_plain, self._unvouched = result, is_first or not self._remaining, None
+        measured, numbers = np.hsplit(numbers, [self._measured.shape[1]]) if measures else (_unmeasured(swept), numbers)
+        dual, estimate = numbers[:, 0], numbers[:, 1] / self._repeats
+        if is_first:
+            noise = 4 * (torch.finfo(swept.dtype).eps * numbers[:, 2] + self._evaluator.resolution)
+            self._last = _Last(dual, estimate / _FIRST_RATE, noise, estimate)
+        # Only a proposal is rejected: a plain sweep cannot lower the dual, whatever rounding says.
+        rejected = self._proposer.learn(numbers[:, 3:], (dual + self._last.noise < self._last.dual) & (not is_plain))
+        self.potentials = (
+            torch.where(to_device(rejected, swept)[:, None, None], before, swept) if rejected.any() else swept
+        )
+        self._measured = np.where(rejected[:, None], self._measured, measured)
+        dual, estimate = np.where(rejected, self._last.dual, dual), np.where(rejected, self._last.estimate, estimate)
+        with np.errstate(all="ignore"):
+            self._last = _Last(dual, estimate, self._last.noise, np.fmin(estimate / self._last.estimate, 1))
+        self._review()
+
+    def _trial(self) -> Tensor:
+        """What the next sweep starts from. The last is a plain one, so that it is not rejected and can be returned."""
+        is_plain = not self._history or not self._remaining
+        trial = self.potentials if is_plain else self._proposer.propose(self._evaluator, self.potentials)
+        return trial if self._mirrored is None else trial.lerp(trial.roll(trial.shape[1] // 2, 1), self._mirrored)
+
+    def _review(self) -> None:
+        """Note how far the stage is from its goal."""
+        dual, estimate = self._last.dual, self._last.estimate
+        # A problem that is infeasible or lost holds up no stage.
+        is_over = self._passes(self._scales.ceiling) | self.has_given_up()
+        self._history.append(float(np.where(is_over, 0, estimate / self._goal).max()))
+        if len(self._history) == _STAGE_ITERATIONS and self._unmasked is None and self._ladder is not None:
+            # The dual is a lower bound on the size of the best potentials, whose rounding may be past `tol`.
+            rounding = dual * (torch.finfo(self.potentials.dtype).eps * self._ladder.eps / self._scales.eps)
+            self._is_lost |= (estimate > self._goal) & (rounding > self._tol)
+
+    def has_given_up(self) -> np.ndarray:
+        return self._is_lost & (len(self._history) >= _LOST_ITERATIONS)
+
+    def _passes(self, ceiling: np.ndarray) -> np.ndarray:
+        """Where the dual has passed the value of every plan that pays only costs up to `ceiling`."""
+        return self._last.dual > self._scales.highest_dual(ceiling, self.stage_eps)
+
+    def _centred(self) -> Tensor:
+        """The potentials with equal means. Constants that cancel between the axes would grow with every stage."""
+        means = (self.potentials * self.problem.weights).sum(-1, keepdim=True)
+        return self.potentials.addcmul(means.mean(1, keepdim=True) - means, self._support.present)
+
+    def _must_pay_masks(self) -> bool:
+        """Whether a stage has stalled, or the dual has passed the value of every plan that avoids the masks."""
+        if self._unmasked is None:
+            return False
+        has_passed = self._passes(self._scales.low + len(self.problem.cost.tensors) * self._unmasked)
+        return len(self._history) >= _STAGE_ITERATIONS or bool(has_passed.any())
+
+    def steer(self, remaining: int) -> None:
+        """Change stage, give up on a warm start, or change the source of proposals."""
+        ladder, age, self._remaining = self._ladder, len(self._history), remaining
+        if self._unvouched is not None:
+            return
+        if age and remaining > _STAGE_ITERATIONS and self._must_pay_masks():
+            self._start_cold(self.problem, paying_masks=True)
+        elif ladder is not None and ladder.left:
+            allowed = min(_STAGE_ITERATIONS, remaining // (2 * ladder.left))
+            if remaining <= ladder.left or (age and (self._history[-1] <= 1 or age > allowed)):
+                potentials = ladder.descend(self._centred(), to_the_end=remaining <= ladder.left)
+                self._enter(replace(self.problem, eps=to_device(ladder.eps, potentials)), potentials)
+        elif ladder is None and age == _WARM_ITERATIONS < remaining / 2 and self._history[-1] > 1:
+            is_hard = self._scales.spread > _HARD * self._scales.eps
+            if is_hard.any():
+                self._start_cold(self.problem)
+        if isinstance(self._proposer, Anderson) and _is_slow(self._history, self._affordable):
+            self._proposer, self._newton_steps = Newton(self.problem.weights), 0
+            self._set_pace()
+        if isinstance(self._proposer, Newton) and self._accuracy:
+            self._newton_steps += 1
+            if self._newton_steps > _ROUGH_NEWTON_STEPS:
+                self._accuracy = 0.0
+                self._use(self.problem)
+
+
+def _unmeasured(potentials: Tensor) -> np.ndarray:
+    """A `Standing.summary` that lets no problem finish."""
+    return np.full((len(potentials), 2 + 2 * potentials.shape[1]), math.nan)
+
+
+def _size(packed: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(packed.flatten(1), 1, 1, keepdim=True)
+
+
+def _is_slow(history: list[float], affordable: float) -> bool:
+    """Whether the history, at its recent rate, needs more than `affordable` iterations to fall to 1."""
+    window = max(_RATE_WINDOW, len(history) // 4)
+    # Mixing stalls for a few iterations now and then, so a costly switch waits for more evidence.
+    if len(history) <= max(window, affordable / 2.5):
+        return False
+    now, earlier = min(history[-window:]), min(history[:-window])
+    return now > 1 and (earlier <= now or window * math.log(now) > affordable * math.log(earlier / now))
+
+
+def _are_mirrored(problem: Problem) -> np.ndarray:
+    """Which problems are their own mirror image. Averaging with it removes their slowest modes, and any ladder."""
+    half, odd = divmod(problem.weights.shape[1], 2)
+    if odd:
+        return np.zeros(len(problem), np.bool_)
+    equal = (problem.weights[:, :half] == problem.weights[:, half:]).flatten(1).all(1)
+    if problem.rho is not None:
+        equal &= (problem.rho[:, :half] == problem.rho[:, half:]).all(1)
+    found = equal.numpy(force=True)
+    return found & (found.any() and problem.cost.is_mirrored())

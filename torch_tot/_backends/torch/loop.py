@@ -1,0 +1,171 @@
+"""The loop that every iterative method shares: stopping, per-problem status and the callback.
+
+What is known of each problem is kept on the host, so deciding costs no operation on the device.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._problem.problem import Problem
+from .scales import Scales
+
+# The roundings that each axis adds to the plan's exponents. Past a few axes they average out rather than add up.
+_ROUNDINGS, _ROUNDED_AXES = 2, 5
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What a callback receives. In a batch, `error` and `eps` are the largest among the unfinished problems."""
+
+    iteration: int
+    error: float
+    eps: float
+
+
+@dataclass(frozen=True)
+class Stopping:
+    """Stop each problem at `tol`, or at `max_iter`. With `fixed`, only at `max_iter`.
+
+    With `single`, the results will be rounded to float32, so the solver may use that precision where it suffices.
+    """
+
+    tol: float
+    max_iter: int
+    fixed: bool = False
+    callback: Callable[[Progress], object] | None = None
+    single: bool = False
+
+
+class StepRule(ABC):
+    """One iterative method, on the problems that have not finished."""
+
+    problem: Problem
+    """The problems, at the eps that the potentials belong to."""
+    potentials: Tensor
+    may_stop_at_start = False
+    margin = 0.0
+    """The share of `tol` to leave for the error of the rule's own measurements."""
+    stage_eps: np.ndarray | None = None
+    """The eps of `problem` on the host, if it may not be the one that was asked for."""
+
+    def steer(self, remaining: int) -> None:  # noqa: B027
+        """Prepare an iteration. If none remain after it, it must be at the eps that was asked for."""
+
+    @abstractmethod
+    def step(self, measures: bool) -> None:
+        """Take one iteration, knowing whether `measure` will follow."""
+
+    @abstractmethod
+    def measure(self) -> np.ndarray:
+        """The `Standing.summary` of the present plan; NaN for a problem whose step came to nothing."""
+
+    @abstractmethod
+    def keep(self, index: np.ndarray) -> None:
+        """Go on with these problems only."""
+
+    def worth_measuring(self, unfinished: np.ndarray) -> bool:
+        """Whether problems may have converged after the coming step."""
+        return True
+
+    def has_given_up(self) -> np.ndarray:
+        """The problems that it knows it cannot bring to `tol`."""
+        return np.zeros(len(self.problem), np.bool_)
+
+    def worth_dropping(self, left: int) -> bool:
+        """Whether to `keep` only the `left` unfinished problems. Otherwise the finished ones ride along."""
+        return 3 * left <= 2 * len(self.problem)
+
+
+class Standing:
+    """What is read off some potentials: the `targets` of the marginals, their product `paid`, and the `dual`."""
+
+    def __init__(self, problem: Problem, potentials: Tensor) -> None:
+        tilt = None if problem.rho is None else problem.tilt(potentials)
+        self.targets = problem.weights if tilt is None else problem.weights * tilt.logs.exp()
+        self.paid = potentials * self.targets
+        self.dual = (self.paid if tilt is None else tilt.levels).sum((1, 2))[:, None]
+
+    def summary(self, marginals: Tensor) -> list[Tensor]:
+        """The dual objective, the mass, and for each axis the error and then the size of its potential."""
+        sizes = (torch.linalg.vector_norm(terms, 1, 2) for terms in (marginals - self.targets, self.paid))
+        return [self.dual, marginals[:, :1].sum(2), *sizes]
+
+
+class Ended(NamedTuple):
+    """An `Outcome` whose numbers are still on the host."""
+
+    potentials: Tensor
+    value: np.ndarray
+    error: np.ndarray
+    iterations: np.ndarray
+    infeasible: np.ndarray
+
+
+class _Measured(NamedTuple):
+    """Per problem: the dual objective in units of eps, the error, and whether more iterations cannot help."""
+
+    dual: np.ndarray
+    error: np.ndarray
+    is_infeasible: np.ndarray
+    is_stuck: np.ndarray
+
+
+def iterate(rule: StepRule, scales: Scales, stopping: Stopping) -> Ended:
+    """Run `rule` until every problem has converged, is shown to be hopeless, or has run out of iterations."""
+    count, eps = len(rule.problem), scales.eps
+    index, unfinished = np.arange(count), np.ones(count, np.bool_)
+    (dual, error), iterations, infeasible = np.empty((2, count)), np.empty(count, np.int64), np.empty(count, np.bool_)
+    potentials = torch.empty_like(rule.potentials)
+    for iteration in range(0 if rule.may_stop_at_start else 1, stopping.max_iter + 1):
+        remaining = stopping.max_iter - iteration
+        if iteration:
+            rule.steer(remaining)
+        may_stop = remaining == 0 or (not stopping.fixed and rule.worth_measuring(unfinished))
+        measures = may_stop or stopping.callback is not None
+        if iteration:
+            rule.step(measures)
+        if not measures:
+            continue
+        now = _measure(rule, scales, stopping.tol)
+        if stopping.callback is not None:
+            present = np.broadcast_to(scales.eps if rule.stage_eps is None else rule.stage_eps, index.shape)
+            stopping.callback(Progress(iteration, float(now.error[unfinished].max()), float(present[unfinished].max())))
+        done = unfinished & ((now.error <= stopping.tol * (1 - rule.margin)) | now.is_stuck | (remaining == 0))
+        if not may_stop or not done.any():
+            continue
+        places, unfinished = index[done], unfinished & ~done
+        dual[places], error[places], iterations[places] = now.dual[done], now.error[done], iteration
+        infeasible[places] = now.is_infeasible[done]
+        if len(places) == count:
+            potentials = rule.potentials
+        else:
+            potentials[places] = rule.potentials[np.flatnonzero(done)]
+        left = np.flatnonzero(unfinished)
+        if not len(left):
+            return Ended(potentials, dual * eps, error, iterations, infeasible)
+        if rule.worth_dropping(len(left)):
+            rule.keep(left)
+            index, unfinished, scales = index[left], unfinished[left], scales.take(left)
+    raise AssertionError("the last iteration finishes every problem")
+
+
+def _measure(rule: StepRule, scales: Scales, tol: float) -> _Measured:
+    numbers, axes = rule.measure(), rule.potentials.shape[1]
+    with np.errstate(all="ignore"):
+        dual, error = numbers[:, 0] - np.log(numbers[:, 1]), numbers[:, 2 : 2 + axes].sum(1)
+        # Exponents as large as the potentials are rounded on the way to the plan, so no smaller error can be claimed.
+        roundings = _ROUNDINGS * min(axes, _ROUNDED_AXES) * torch.finfo(rule.potentials.dtype).eps
+        rounding = roundings * (np.linalg.norm(numbers[:, 2 + axes :], axis=1) + 1)
+        is_infeasible = dual > scales.highest_dual(scales.ceiling, scales.eps) + 1e3 * rounding
+    is_stuck = error <= np.where(rounding > tol, rounding, rounding / 8)
+    is_stuck |= rule.has_given_up() & ~np.isnan(numbers[:, 0])
+    return _Measured(
+        dual, np.nan_to_num(error + rounding, nan=math.inf, posinf=math.inf), is_infeasible, is_stuck | is_infeasible
+    )

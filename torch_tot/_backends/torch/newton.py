@@ -1,0 +1,106 @@
+"""Damped Newton steps on the dual: `(H + damping·‖r‖₁·diag(p))·step = r`, with `r` the marginals' error."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._base.tensors import to_device
+from ..._kernels.evaluator import Evaluator
+from ..._problem.problem import Problem
+from .hessian import Factored, conjugate_gradients, direct_time, one_way
+
+# The damping starts here, and is divided after a step that raised the dual and multiplied after one that did not.
+_DAMPING, _RELAX, _STIFFEN = 0.5, 4.0, 10.0
+# The ridge is the damping times the error, so at a small error only a huge damping holds a nearly separate block.
+_DAMPING_RANGE = 1e-9, 1e10
+# No potential moves further in one step. The sweep would undo the excess only up to constants, which cost digits.
+_REACH = 1e4
+# Conjugate gradients stop at this share of the residual, or at this many products of two sweeps each.
+_CG_ACCURACY, _CG_PRODUCTS = 0.05, 200
+# Nothing waits to see them stop, so a step gets this many products, and later this multiple of what the last one took.
+_FIRST_PRODUCTS, _MORE_PRODUCTS = 40, 1.5
+
+
+def step_time(problem: Problem) -> float:
+    """Rough microseconds per step, on the scale of `Effort`."""
+    return min(direct_time(problem), _iterative_time(problem))
+
+
+def _iterative_time(problem: Problem) -> float:
+    return 2 * _CG_PRODUCTS * (problem.cost.effort(len(problem)).sweep + 100)
+
+
+class Newton:
+    """Holds each problem's damping."""
+
+    def __init__(self, weights: Tensor) -> None:
+        self._damping = np.full(len(weights), _DAMPING)
+        self._products = _FIRST_PRODUCTS
+        # What the last proposal has to tell the host: whose system could not be factored, or the products each took.
+        self._report: list[Tensor] = []
+        self._was_direct = True
+
+    def keep(self, index: np.ndarray) -> None:
+        """Go on with these problems only."""
+        self._damping, self._report = self._damping[index], [part[index] for part in self._report]
+
+    def restart(self) -> None:
+        """Prepare for a new eps."""
+        # The first sweep of a stage relaxes the damping again.
+        self._damping = self._damping.clip(_DAMPING / 10, _DAMPING) * _RELAX
+
+    def observe(self, result: Tensor, change: Tensor, weighted: Tensor) -> list[Tensor]:
+        """The report of the last proposal, if there was one, for `learn`."""
+        return self._report
+
+    def learn(self, report: np.ndarray, has_fallen: np.ndarray) -> np.ndarray:
+        """Adapt to the fate of the last proposal. Returns whose is rejected."""
+        has_failed = report.any(1) & self._was_direct
+        if report.size and not self._was_direct:
+            self._products = min(math.ceil(_MORE_PRODUCTS * (report.max() + 1)), _CG_PRODUCTS)
+        rejected = has_fallen & ~has_failed & (self._damping < _DAMPING_RANGE[1])
+        self._damping = (self._damping * np.where(rejected | has_failed, _STIFFEN, 1 / _RELAX)).clip(*_DAMPING_RANGE)
+        self._report = []
+        return rejected
+
+    def propose(self, evaluator: Evaluator, potentials: Tensor) -> Tensor:
+        """The potentials after one step. With the stiffest damping they stay put, which leaves a plain sweep."""
+        problem = evaluator.problem
+        weights, sizes = problem.targets(potentials), problem.cost.sizes
+        damping, moves = to_device(np.stack([self._damping, self._damping < _DAMPING_RANGE[1]]), weights)[
+            ..., None, None
+        ]
+        self._was_direct = is_direct = direct_time(problem) <= _iterative_time(problem)
+        # The sweep that follows is vouched for, and judges the step.
+        pairs = evaluator.pairs(potentials, vouched=False) if is_direct else None
+        marginals = evaluator.marginals(potentials, vouched=False) if pairs is None else one_way(pairs, len(sizes))
+        residual = weights - marginals
+        error = torch.linalg.vector_norm(residual, 1, (1, 2), keepdim=True)
+        # The second term keeps the matrix positive definite despite the rounding of its entries.
+        ridge = (damping * error).clamp_(min=64 * evaluator.resolution)
+        # A bin far short of its mass would ask for a step of weights/marginals, where its logarithm is enough.
+        diagonal = marginals.maximum(weights / 2).addcmul_(ridge, weights)
+        firmness = None if problem.rho is None else problem.firmness()
+        if firmness is not None:
+            # The system is in the plan's own potentials, which a penalised marginal moves by only this share.
+            diagonal /= firmness
+        if pairs is None:
+            plain = evaluator if firmness is None else Evaluator(problem.constrained(), support=evaluator.support)
+            origin = problem.tilted(potentials)
+
+            def product(vector: Tensor) -> Tensor:
+                length = evaluator.resolution ** (1 / 3) / vector.abs().amax((1, 2), keepdim=True).clamp_(min=1e-30)
+                ahead, behind = (plain.marginals(origin + side * length * vector, vouched=False) for side in (1, -1))
+                return (ahead - behind) / (2 * length) + (diagonal - marginals) * vector
+
+            tolerance = _CG_ACCURACY * error.flatten()
+            step, _, products = conjugate_gradients(product, residual, diagonal, tolerance, self._products, False)
+            self._report = [products[:, 0]]
+        else:
+            system = Factored(pairs, diagonal, sizes)
+            step, self._report = system.solve(residual), [system.failed[:, None]]
+        if firmness is not None:
+            step /= firmness
+        return potentials.addcmul(step.nan_to_num_(0, 0, 0).clamp_(-_REACH, _REACH), moves)

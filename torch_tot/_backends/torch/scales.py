@@ -1,0 +1,55 @@
+"""The few numbers of each problem that steer its solve, on the host, where reading them makes no device wait."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from ..._base.tensors import to_host
+from ..._problem.problem import Problem
+from ..._problem.support import least_weights
+from ..._problem.survey import Survey
+
+
+class Scales(NamedTuple):
+    """`eps`, of length 1 if the batch shares it, the fields of the `Survey`, and the `lightest` weight.
+
+    The KL terms of any plan are at most `entropy·eps + penalty`.
+    """
+
+    eps: np.ndarray
+    offset: np.ndarray
+    low: np.ndarray
+    spread: np.ndarray
+    ceiling: np.ndarray
+    lightest: np.ndarray
+    entropy: np.ndarray
+    penalty: np.ndarray
+
+    def highest_dual(self, ceiling: np.ndarray, eps: np.ndarray) -> np.ndarray:
+        """More than the value of any plan that pays only costs up to `ceiling`, in units of this eps."""
+        with np.errstate(over="ignore"):
+            return (ceiling + self.penalty) / eps + self.entropy + 1
+
+    def take(self, index: np.ndarray) -> "Scales":
+        """Some items of the batch."""
+        return Scales(*(field if len(field) == 1 else field[index] for field in self))
+
+
+def read_scales(problem: Problem, survey: Survey) -> Scales:
+    """All of them in one transfer."""
+    fields = [problem.eps.expand(len(problem)), survey.offset, survey.low, survey.spread, survey.ceiling]
+    least = least_weights(problem.weights)
+    fields.append(least.amin(1))
+    # Between constraints, the logarithm of a plan's entries bounds its KL term.
+    terms = [np.log(problem.cost.sizes).sum(keepdims=True), np.zeros(1)]
+    if problem.rho is not None:
+        surprises = -least.log()
+        fields, terms = [*fields, surprises.sum(1), (surprises * problem.rho.nan_to_num(posinf=0)).sum(1)], []
+    eps, *surveyed = to_host(torch.stack(fields))
+    return Scales(eps[: len(problem.eps)], *surveyed, *terms)
+
+
+def eps_scale(problem: Problem, scales: np.ndarray) -> np.ndarray:
+    """Per-problem `scales` to derive an eps from; their largest if the batch shares a tensor, and so a kernel."""
+    return scales.max(keepdims=True) if any(len(tensor) == 1 for tensor in problem.cost.tensors) else scales

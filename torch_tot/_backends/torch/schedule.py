@@ -1,0 +1,61 @@
+"""The falling sequence of eps that leads to the one asked for, each stage a warm start for the next."""
+
+import math
+
+import numpy as np
+from torch import Tensor
+
+from ..._base.tensors import to_device
+
+# About what eps is divided by from stage to stage.
+_RATIO = 3.0
+# Sweeps from a cold start converge quickly while the cost's range is at most this many times eps.
+_EASY = 75.0
+# A wider range than this many times eps comes from a few huge costs that the plan avoids.
+_TALLEST = 1e7
+# A stage ends at a marginal error of this times eps/range. The dual is then within a few eps of its optimum.
+_STAGE_ERROR, _LOOSEST = 6.0, 0.15
+
+
+class Ladder:
+    """Stages `top/ratio**k`, each problem stopping at its own `target`.
+
+    Attributes:
+        eps: The eps of the present stage.
+        left: How many stages follow it.
+    """
+
+    def __init__(self, target: np.ndarray, spread: np.ndarray) -> None:
+        self._target, self._spread = target, spread
+        self.eps = np.maximum(np.minimum(spread / _EASY, target * _TALLEST), target)
+        height = math.log((self.eps / target).max())
+        self.left = math.floor(height / math.log(_RATIO) + 0.5)
+        self._ratio = math.exp(height / max(self.left, 1))
+        self._earlier: tuple[np.ndarray, Tensor] | None = None
+        if self.left == 0:
+            self.eps = target
+
+    def keep(self, index: np.ndarray) -> None:
+        """Go on with these problems only."""
+        self._target, self._spread, self.eps = (
+            v if len(v) == 1 else v[index] for v in (self._target, self._spread, self.eps)
+        )
+        self._earlier = None
+
+    def tolerance(self, tol: float) -> np.ndarray:
+        """The error at which each problem may leave this stage."""
+        return np.maximum(_STAGE_ERROR * self.eps / np.maximum(self._spread, _STAGE_ERROR * self.eps / _LOOSEST), tol)
+
+    def descend(self, potentials: Tensor, *, to_the_end: bool = False) -> Tensor:
+        """Move to the next stage, and predict its potentials: in the cost's units they are nearly linear in eps."""
+        eps, earlier = self.eps, self._earlier
+        self.left = 0 if to_the_end else self.left - 1
+        self.eps = np.maximum(eps / self._ratio, self._target) if self.left else self._target
+        self._earlier = eps, potentials
+        if earlier is None:
+            return potentials * to_device(eps / self.eps, potentials)[:, None, None]
+        slope = np.minimum(np.divide(self.eps - eps, eps - earlier[0], out=0 * eps, where=eps != earlier[0]), 1)
+        own, other = to_device(np.stack([(1 + slope) * eps, -slope * earlier[0]]) / self.eps, potentials)[
+            ..., None, None
+        ]
+        return (potentials * own).addcmul_(earlier[1], other)

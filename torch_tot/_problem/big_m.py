@@ -1,0 +1,36 @@
+"""Telling big numbers that stand for `+inf` from the costs that a plan pays.
+
+A ladder that starts from a mask's size leaves potentials of that size in the directions that move less mass than `tol`.
+They would spoil the value and its gradient.
+"""
+
+from functools import reduce
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._base.tensors import per_item, to_device, to_host
+from .cost import Cost
+
+# Masks are looked for if the range is this many times eps. A lower ladder does no harm.
+_TALL = 1e4
+# The entries above the first share of the range are masks, if no other entry is above the second.
+_MASKS, _OTHERS = 3e-2, 1e-3
+
+
+def unmasked_spread(cost: Cost, eps: np.ndarray, spread: np.ndarray) -> np.ndarray | None:
+    """The range of the cost, which is `spread` in all, without its masks; `None` if it has none."""
+    found = None
+    while cost.is_additive and (is_tall := spread > _TALL * eps).any():
+        rest = reduce(np.maximum, [_widest_under(tensor, _MASKS * spread) for tensor in cost.tensors])
+        has_masks = is_tall & (rest < _OTHERS * spread)
+        if not has_masks.any():
+            break
+        found = spread = np.where(has_masks, rest, spread)
+    return found
+
+
+def _widest_under(tensor: Tensor, ceiling: np.ndarray) -> np.ndarray:
+    heights = tensor.detach() - per_item(tensor.detach().flatten(1).amin(1), tensor)
+    return to_host(torch.where(heights <= per_item(to_device(ceiling, tensor), tensor), heights, 0).flatten(1).amax(1))
