@@ -23,10 +23,10 @@ from tests.draws import draw
 EXTREME = ("masks", "blocks", "huge slice", "high power", "far points")
 # The sizes up to which a problem takes a route of its own.
 SMALL_ROUTES = [
-    "_costs.network._DENSE_ENTRIES",
+    "_costs.factor_graph._DENSE_ENTRIES",
     "_costs.grid._FEW_CELLS",
     "_costs.distances._FEW_DIFFERENCES",
-    "_sets.candidates._WORTH_TWO_SOLVES",
+    "_driver.sets.candidates._WORTH_TWO_SOLVES",
 ]
 
 

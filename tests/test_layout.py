@@ -45,9 +45,7 @@ def test_imports_run_downward():
 
 
 def test_the_compiled_core_stands_alone():
-    outside = {
-        module.split(".")[0]
-        for _, module in imports("_backends/numba")
-        if not module.startswith("torch_tot._backends.numba.")
-    }
+    rooms = [f"_backends/numba/{path.parent.name}" for path in LIBRARY.glob("_backends/numba/*/__init__.py")]
+    modules = {module for room in rooms for _, module in imports(room)}
+    outside = {module.split(".")[0] for module in modules if not module.startswith("torch_tot._backends.numba.")}
     assert {"numba", "numpy"} <= outside and outside.isdisjoint({"torch", "torch_tot", "scipy"})

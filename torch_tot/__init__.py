@@ -1,19 +1,19 @@
 """Entropic multi-marginal optimal transport as a differentiable PyTorch layer, and a loss on sets of histograms."""
 
 from . import theory
-from ._barycenter.barycenter import barycenter
+from ._backends.preference import backend
 from ._base.errors import ConvergenceError, ConvergenceWarning
 from ._base.limits import limits
 from ._costs.factored import FactoredCost
 from ._costs.grid import Grid
 from ._costs.pairwise import pairwise_cost
 from ._costs.points import Points
+from ._driver.barycenter.barycenter import barycenter
+from ._driver.sets.distance import Matching, distance, match_sets, set_distance
+from ._driver.solution import Solution
+from ._driver.solve import solve
 from ._modules import SetWassersteinLoss, TensorOT, WassersteinLoss
 from ._released import keep_released_paths as _keep_released_paths
-from ._sets.distance import Matching, distance, match_sets, set_distance
-from ._solve.backend import backend
-from ._solve.solution import Solution
-from ._solve.solve import solve
 from ._toolbox.approximate import Certificate, approximate
 from ._toolbox.rounding import round_plan
 from ._toolbox.scalable import is_scalable

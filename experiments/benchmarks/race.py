@@ -43,15 +43,15 @@ class Candidate:
 
     Attributes:
         name: The peer and its setting.
-        prepare: Makes the entry for a stopping threshold, in whatever norm the peer uses. Compilation belongs here.
+        center_cost: Makes the entry for a stopping threshold, in whatever norm the peer uses. Compilation belongs here.
     """
 
     name: str
-    prepare: Callable[[float], Entry]
+    center_cost: Callable[[float], Entry]
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Duals:
     """How a candidate did. Only one that reached the accuracy has an answer and a finite time."""
 
     name: str
@@ -65,34 +65,34 @@ def is_accurate(error: float, tol: float) -> bool:
     return error <= tol * ERROR_SLACK
 
 
-def race(candidates: Iterable[Candidate], tol: float) -> list[Outcome]:
+def race(candidates: Iterable[Candidate], tol: float) -> list[Duals]:
     """Tries each candidate, and returns the outcomes with the fastest accurate one first."""
-    outcomes: list[Outcome] = []
+    duals: list[Duals] = []
     for candidate in candidates:
-        best = min((outcome.seconds for outcome in outcomes), default=math.inf)
+        best = min((outcome.seconds for outcome in duals), default=math.inf)
         limit = min(PATIENCE_SECONDS, max(CONTENTION * best, MIN_DEADLINE_SECONDS))
-        outcomes.append(_try(candidate, tol, limit))
-    return sorted(outcomes, key=lambda outcome: outcome.seconds)
+        duals.append(_try(candidate, tol, limit))
+    return sorted(duals, key=lambda outcome: outcome.seconds)
 
 
-def _try(candidate: Candidate, tol: float, limit: float) -> Outcome:
+def _try(candidate: Candidate, tol: float, limit: float) -> Duals:
     """Tightens the peer's own threshold from `tol` until the verified error passes, so that it does no spare work."""
     threshold = tol
     for _ in range(MAX_ATTEMPTS):
-        entry = candidate.prepare(threshold)
+        entry = candidate.center_cost(threshold)
         timing.settle()
         try:
             # GeomLoss turns grad mode off by hand, and would leave it so if the deadline interrupted it.
             with torch.enable_grad(), timing.deadline(limit):
                 result, seconds = timing.timed(entry.call)
         except TimeoutError:
-            return Outcome(candidate.name, f"stopped after {limit:.3g} s")
+            return Duals(candidate.name, f"stopped after {limit:.3g} s")
         answer = entry.inspect(result)
         if is_accurate(answer.error, tol):
             if seconds < timing.SLOW_SECONDS:
                 seconds = timing.median_seconds(entry.call)
-            return Outcome(candidate.name, f"accurate at threshold {threshold:.2g}", seconds, answer)
+            return Duals(candidate.name, f"accurate at threshold {threshold:.2g}", seconds, answer)
         if not answer.error < HOPELESS_ERROR:
             break
         threshold *= min(LEAST_TIGHTENING, AIM * tol / answer.error)
-    return Outcome(candidate.name, f"missed the accuracy, with error {answer.error:.2g}")
+    return Duals(candidate.name, f"missed the accuracy, with error {answer.error:.2g}")

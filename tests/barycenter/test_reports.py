@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 import torch_tot as tot
 from tests.barycenter.test_minimum import PAIR, histograms, line
-from torch_tot._barycenter import solver
+from torch_tot._driver.barycenter import solver
 
 
 def with_entry(place, value):

@@ -10,7 +10,7 @@ import torch
 import torch_tot as tot
 from tests import oracle
 from tests.known import SWAP, A, B, close, gradients, leaf
-from torch_tot._solve import compiled
+from torch_tot._backends.numba import loading as compiled
 
 
 def used(**options):
@@ -100,7 +100,7 @@ def test_the_matching_finishes_only_the_pairs_that_it_takes(max_iter):
 
 
 def test_a_target_that_the_batch_shares_meets_itself_once():
-    from torch_tot._solve.core import Core
+    from torch_tot._backends.numba.backend import Core
 
     with tot.backend("compiled"), mock.patch.object(Core, "compare", autospec=True, side_effect=Core.compare) as calls:
         tot.set_distance(oracle.histogram(4, 10, 3), oracle.histogram(4, 3), tot.Grid(4), eps=1)

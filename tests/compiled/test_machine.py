@@ -9,8 +9,8 @@ import pytest
 
 from torch_tot._backends.numba.runtime.elementary import exp, log
 from torch_tot._backends.numba.runtime.functions import OPTIONS
-from torch_tot._backends.numba.runtime.lanes import LANES, load, store
 from torch_tot._backends.numba.runtime.references import type_of
+from torch_tot._backends.numba.runtime.simd import LANES, load, store
 
 
 class Arrays(NamedTuple):

@@ -28,7 +28,7 @@ def on_the_core():
 
 @pytest.fixture(params=["contracted", "stored"])
 def field(request):
-    with mock.patch("torch_tot._solve.many._is_stored", return_value=request.param == "stored"):
+    with mock.patch("torch_tot._backends.numba.many._is_stored", return_value=request.param == "stored"):
         yield
 
 
@@ -211,7 +211,7 @@ def test_only_a_cost_of_unrelated_entries_skips_the_ladder():
     noise, points = torch.rand(40, 40, 40), tot.pairwise_cost([torch.rand(40, 2) for _ in range(3)]).dense()
     marginals = histograms((40, 40, 40), torch.float32)
     found = [tot.solve(cost, marginals, eps=0.002) for cost in (noise, points)]
-    with mock.patch("torch_tot._solve.many.paid_spread", lambda tensors, weights, items: items.unmasked):
+    with mock.patch("torch_tot._backends.numba.many.paid_spread", lambda tensors, weights, items: items.unmasked):
         laddered = [tot.solve(cost, marginals, eps=0.002) for cost in (noise, points)]
     assert_optimal(found[0], noise.double(), marginals, 0.002, 1e-4)
     assert found[0].iterations < laddered[0].iterations

@@ -34,9 +34,9 @@ class MaxOverMembers(Structured):
 @pytest.fixture(autouse=True)
 def keep_the_structure(monkeypatch):
     """Problems this small would otherwise be handed to the dense kernel."""
-    monkeypatch.setattr("torch_tot._costs.network._DENSE_ENTRIES", 0)
+    monkeypatch.setattr("torch_tot._costs.factor_graph._DENSE_ENTRIES", 0)
     monkeypatch.setattr("torch_tot._costs.grid._FEW_CELLS", 0)
-    monkeypatch.setattr("torch_tot._costs.offsets._LONGEST_MATRIX", 5)
+    monkeypatch.setattr("torch_tot._costs.separable_grid._LONGEST_MATRIX", 5)
     monkeypatch.setattr("torch_tot._kernels.convolution._TILE", 4)
     monkeypatch.setattr("torch_tot._kernels.convolution._DIAGONALS_AT_ONCE", 2)
 

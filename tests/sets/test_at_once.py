@@ -10,7 +10,7 @@ import torch
 import torch_tot as tot
 from tests import draws, oracle
 from torch_tot._backends.numba import api
-from torch_tot._sets import summed
+from torch_tot._driver.sets import summed
 
 
 def training_step(seed):

@@ -99,7 +99,7 @@ def test_eps_zero_has_the_slopes_of_the_linear_program(combine):
 @pytest.mark.parametrize(("combine", "members"), [("sum", 4), ("max", 3), ("none", 3)])
 @pytest.mark.parametrize("eps", [0.01, 0.5])
 def test_a_batch_finds_the_least_ordered_distance(monkeypatch, combine, members, eps):
-    monkeypatch.setattr("torch_tot._sets.candidates._WORTH_TWO_SOLVES", 0)
+    monkeypatch.setattr("torch_tot._driver.sets.candidates._WORTH_TWO_SOLVES", 0)
     P, Q, cost = (tensor.detach() for tensor in draw(combine, members, batch=[6]))
     distance = functools.partial(tot.match_sets, cost=cost, eps=eps, combine=combine, debias=combine != "max")
     orders = torch.tensor(list(itertools.permutations(range(members))))

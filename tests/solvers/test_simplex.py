@@ -65,20 +65,20 @@ def test_the_potentials_prove_the_plan(costs, kind):
 
 @pytest.mark.parametrize("share", [0.3, 0.6, 0.8])
 def test_forbidden_pairs_against_the_linear_program(share):
-    outcomes = set()
+    duals = set()
     for _ in range(25):
         cost = torch.randn(7, 7).double().masked_fill((torch.rand(7, 7) < share).fill_diagonal_(False), math.inf)
         marginals = [weights("uniform", 7).lerp(weights("random", 7), share / 2) for _ in range(2)]
         solution = tot.solve(cost, marginals, eps=0, on_failure="ignore")
         assert solution.backend == "compiled"
-        outcomes.add(bool(solution.converged))
+        duals.add(bool(solution.converged))
         if solution.converged:
             check_proof(solution, cost, marginals)
             close(solution.value, oracle.linear_program(cost, marginals), 1e-10)
         else:
             assert solution.value == math.inf
             assert oracle.linear_program(cost.isinf().double(), marginals) > 1e-9
-    assert (share < 0.5) in outcomes
+    assert (share < 0.5) in duals
 
 
 def test_an_infeasible_item_spares_the_others():
@@ -127,7 +127,7 @@ def test_an_unproven_problem_past_the_limit_is_refused(monkeypatch):
 
 def test_without_numba_the_linear_program_serves(monkeypatch):
     cost, marginals = clouds(9, 7), [weights("counts", 9), weights("counts", 7)]
-    monkeypatch.setattr("torch_tot._solve.exact.is_available", lambda: False)
+    monkeypatch.setattr("torch_tot._driver.exact.is_available", lambda: False)
     solution = tot.solve(cost, marginals, eps=0)
     assert solution.backend == "scipy"
     check_proof(solution, cost, marginals)

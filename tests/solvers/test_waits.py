@@ -8,7 +8,7 @@ import torch
 import torch_tot as tot
 from experiments.benchmarks.suites.operations import counting
 from tests import oracle
-from torch_tot._backends.torch.accelerated import Staged
+from torch_tot._backends.torch.accelerated import AcceleratedSinkhorn
 
 
 def clouds(count, size, dtype=torch.float32):
@@ -32,9 +32,9 @@ PROBLEMS = {
 
 
 def waits_of_iterations(monkeypatch, cost, marginals, **options):
-    marks, steer = [], Staged.steer
+    marks, steer = [], AcceleratedSinkhorn.steer
     with tot.backend("torch"), counting() as counter:
-        monkeypatch.setattr(Staged, "steer", lambda *args: marks.append(counter.waits) or steer(*args))
+        monkeypatch.setattr(AcceleratedSinkhorn, "steer", lambda *args: marks.append(counter.waits) or steer(*args))
         solution = tot.solve(cost, marginals, **options)
     assert solution.converged.all() and len(marks) == solution.iterations.max() > 3
     return [later - earlier for earlier, later in itertools.pairwise(marks)]

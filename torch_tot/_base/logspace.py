@@ -107,10 +107,10 @@ class _LogCumsum(torch.autograd.Function):
         ctx.save_for_backward(inputs[0], output)
 
     @staticmethod
-    def backward(ctx: Any, upstream: Tensor) -> Tensor:
+    def backward(ctx: Any, grad_output: Tensor) -> Tensor:
         # Σ_{j>=i} upstream[j]·exp(logs[i] − sums[j]), by doubling the reach; every factor is at most 1.
         logs, sums = ctx.saved_tensors
-        total, reach = upstream, 1
+        total, reach = grad_output, 1
         while reach < logs.shape[-1]:
             later = total[..., reach:] * (sums[..., :-reach] - sums[..., reach:]).exp()
             total, reach = total + torch.nn.functional.pad(later, (0, reach)), 2 * reach

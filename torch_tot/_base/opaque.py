@@ -100,7 +100,7 @@ def opaque_gradients(
 
 
 def recomputed_gradients(
-    function: Function, inputs: Sequence[Tensor], upstream: Sequence[Tensor], needs: Sequence[bool]
+    function: Function, inputs: Sequence[Tensor], grad_output: Sequence[Tensor], needs: Sequence[bool]
 ) -> Gradients:
     """For use in a rule: the gradients of `function(*inputs)`, by running it under autograd."""
     keeps_graph = torch.is_grad_enabled()
@@ -108,7 +108,7 @@ def recomputed_gradients(
         # Views, so that an input is not also credited with what flows through another that was made from it.
         own = [tensor.view_as(tensor) if need else tensor for tensor, need in zip(inputs, needs)]
         wanted = [tensor for tensor, need in zip(own, needs) if need]
-        found = iter(pull_back(function(*own), upstream, wanted, create_graph=keeps_graph))
+        found = iter(pull_back(function(*own), grad_output, wanted, create_graph=keeps_graph))
     return [next(found) if need else None for need in needs]
 
 
@@ -128,9 +128,11 @@ def recording() -> Iterator[None]:
         yield
 
 
-def pull_back(outputs: Sequence[Tensor], upstream: Sequence[Tensor], inputs: Sequence[Tensor], **options: bool) -> list:
+def pull_back(
+    outputs: Sequence[Tensor], grad_output: Sequence[Tensor], inputs: Sequence[Tensor], **options: bool
+) -> list:
     """`torch.autograd.grad`, with zeros where an input or an output is not in the graph."""
-    live = [(output, gradient) for output, gradient in zip(outputs, upstream) if output.requires_grad]
+    live = [(output, gradient) for output, gradient in zip(outputs, grad_output) if output.requires_grad]
     if not live:
         return [torch.zeros_like(tensor) for tensor in inputs]
     roots, seeds = zip(*live)
@@ -182,18 +184,20 @@ class _Opaque(torch.autograd.Function):
 
     @staticmethod
     @uncompiled
-    def backward(ctx: Any, *upstream: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, *grad_output: Tensor) -> tuple[Tensor | None, ...]:
         inputs, needs = ctx.saved_tensors, ctx.needs_input_grad[1:]
         # The old vmap behind these options never calls this class's `vmap`.
-        if any(map(_is_legacy_batched, upstream)):
+        if any(map(_is_legacy_batched, grad_output)):
             raise RuntimeError(
                 "torch_tot does not support is_grads_batched=True or vectorize=True. Use torch.func.jacrev."
             )
         if torch.is_inference_mode_enabled():
             raise RuntimeError("torch_tot's backward pass uses autograd itself. Run it outside torch.inference_mode().")
         if ctx.call.rule is not None:
-            return None, *ctx.call.rule(inputs, upstream, needs)
-        return None, *opaque_gradients(functools.partial(_recompute, ctx.call.function, needs), inputs, upstream, needs)
+            return None, *ctx.call.rule(inputs, grad_output, needs)
+        return None, *opaque_gradients(
+            functools.partial(_recompute, ctx.call.function, needs), inputs, grad_output, needs
+        )
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor) -> NoReturn:

@@ -63,11 +63,11 @@ class _SumBySlabs(torch.autograd.Function):
         return total
 
     @staticmethod
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        axis, slabs = _slabs(upstream.shape)
+    def backward(ctx: Any, grad_output: Tensor) -> tuple[Tensor | None, ...]:
+        axis, slabs = _slabs(grad_output.shape)
         pieces: dict[int, list[Tensor]] = {k: [] for k, need in enumerate(ctx.needs_input_grad) if need}
         for start, length in slabs:
-            slab = upstream.narrow(axis, start, length)
+            slab = grad_output.narrow(axis, start, length)
             # The last part is summed along the memory, which fetches the slab fastest.
             for k, found in reversed(pieces.items()):
                 shape = ctx.shapes[k]

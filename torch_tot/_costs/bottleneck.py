@@ -15,7 +15,7 @@ from torch import Tensor
 from .._base.limits import check_limit
 from .._base.logspace import exponents, log_add, log_cumsum, log_sum, log_zero
 from .._base.tensors import along
-from .._problem.cost import Cost, Effort, Field
+from .._problem.cost import Cost, Effort, LogKernel
 
 
 class Bottleneck(Cost):
@@ -32,14 +32,14 @@ class Bottleneck(Cost):
         shapes = [[size if axis % count == k else 1 for axis, size in enumerate(self.sizes)] for k in range(count)]
         return reduce(torch.maximum, [ground.reshape(len(ground), *shape) for shape in shapes])
 
-    def field(self, logs: Sequence[Tensor], eps: Tensor) -> Field:
-        return _BottleneckField(self.tensors[0], eps, logs)
+    def log_kernel(self, logs: Sequence[Tensor], eps: Tensor) -> LogKernel:
+        return _BottleneckLogKernel(self.tensors[0], eps, logs)
 
     def effort(self, batch: int) -> Effort:
         entries, count = batch * self.sizes[0] * self.sizes[-1], self.members
         return Effort(sweep=count * (200 + 7e-3 * entries), pairs=2 * count**2 * (800 + 0.1 * entries * self.sizes[0]))
 
-    def is_mirrored(self) -> bool:
+    def is_symmetric(self) -> bool:
         return torch.equal(self.tensors[0], self.tensors[0].mT)
 
 
@@ -60,7 +60,7 @@ def _merge(first: _Ranks | None, second: _Ranks | None) -> _Ranks | None:
     return _Ranks(log_add(first.at + second.up_to, _before(first.up_to) + second.at), first.up_to + second.up_to)
 
 
-class _BottleneckField(Field):
+class _BottleneckLogKernel(LogKernel):
     def __init__(self, ground: Tensor, eps: Tensor, logs: Sequence[Tensor]) -> None:
         super().__init__(logs)
         self._members, self._shape = len(logs) // 2, ground.shape[1:]
@@ -80,7 +80,7 @@ class _BottleneckField(Field):
         self._kernels = {k: kernel for k, kernel in self._kernels.items() if k == pair}
         del self._heads[pair + 1 :], self._tails[self._members - pair :]
 
-    def incoming(self, axis: int) -> Tensor:
+    def logsumexp(self, axis: int) -> Tensor:
         side, pair = divmod(axis, self._members)
         if pair not in self._kernels:
             others = _merge(self._head(pair), self._tail(self._members - pair - 1))

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._base.logspace import exponents, log_sum
 from .._base.opaque import opaque, pull_back, recording
 from .._base.tensors import CHUNK, pack, slices, unpack
-from .._problem.cost import Bounds, Builder, Cost, Effort, Field
+from .._problem.cost import Builder, Cost, Effort, Interval, LogKernel
 from .._problem.plan import Plan
 from .._problem.support import Support
 from .dense import Dense, dense_effort
@@ -41,11 +41,11 @@ def box_of(points: Tensor, weights: Tensor) -> Box:
     return Box(torch.where(is_empty, math.inf, points).amin(1), torch.where(is_empty, -math.inf, points).amax(1))
 
 
-def bounds_between(first: Box, second: Box, power: float) -> Bounds:
+def bounds_between(first: Box, second: Box, power: float) -> Interval:
     """Bounds on the cost between a point of one box and a point of the other."""
     gaps = (first.low - second.high).maximum(second.low - first.high).clamp_(min=0)
     reaches = (first.high - second.low).maximum(second.high - first.low)
-    bounds = Bounds(*(lengths.square().sum(-1).pow_(power / 2) for lengths in (gaps, reaches)))
+    bounds = Interval(*(lengths.square().sum(-1).pow_(power / 2) for lengths in (gaps, reaches)))
     if not math.isfinite(bounds.high.max()):
         raise ValueError(
             f"Some points with mass are so far apart that their distance to the power {power:g} overflows."
@@ -61,7 +61,7 @@ def refuse_bad_points(points: Tensor, name: Callable[[int], str]) -> None:
             raise ValueError(f"{name(item)} has {found} in point {point}; expected finite positions.")
 
 
-class Clouds(Cost):
+class PointCloud(Cost):
     """The tensors are the points `(batch or 1, n, dim)` of the two axes."""
 
     gradients_per_item = True
@@ -79,7 +79,7 @@ class Clouds(Cost):
         """Whether those of a single problem are."""
         return math.prod(self.sizes) <= STORED_ENTRIES
 
-    def bounds(self, weights: Tensor, place: Callable[[int], str]) -> Bounds:
+    def bounds(self, weights: Tensor, place: Callable[[int], str]) -> Interval:
         for name, points in zip("xy", self.tensors):
             refuse_bad_points(points, partial(_name_cloud, name, place if len(points) > 1 else None))
         first, second = map(box_of, self.tensors, unpack(weights, self.sizes))
@@ -89,8 +89,12 @@ class Clouds(Cost):
         x, y = self.tensors
         return distances(x, y, self.power)
 
-    def field(self, logs: Sequence[Tensor], eps: Tensor) -> Field:
-        return Dense(self.dense()).field(logs, eps) if self.is_storable(len(eps)) else _TiledField(self, eps, logs)
+    def log_kernel(self, logs: Sequence[Tensor], eps: Tensor) -> LogKernel:
+        return (
+            Dense(self.dense()).log_kernel(logs, eps)
+            if self.is_storable(len(eps))
+            else _TiledLogKernel(self, eps, logs)
+        )
 
     def effort(self, batch: int) -> Effort:
         effort = dense_effort(self.sizes, batch, shared=max(map(len, self.tensors)) == 1)
@@ -114,7 +118,7 @@ class Clouds(Cost):
         # The cost is homogeneous in the points, so this is Euler's identity.
         return [(slope * points).sum((1, 2)) / self.power for slope, points in zip(slopes, self.tensors)]
 
-    def is_mirrored(self) -> bool:
+    def is_symmetric(self) -> bool:
         return torch.equal(*self.tensors)
 
 
@@ -136,8 +140,8 @@ def _tile_slopes(power: float, *tensors: Tensor) -> list[Tensor]:
     return pull_back([cost], [plan], ends, create_graph=is_nested)
 
 
-class _TiledField(Field):
-    def __init__(self, clouds: Clouds, eps: Tensor, logs: Sequence[Tensor]) -> None:
+class _TiledLogKernel(LogKernel):
+    def __init__(self, clouds: PointCloud, eps: Tensor, logs: Sequence[Tensor]) -> None:
         super().__init__(logs)
         self._clouds, self._eps = clouds, eps
 
@@ -150,10 +154,10 @@ class _TiledField(Field):
         tiles = _tiles(len(self.logs[0]), own.shape[1], other.shape[1])
         return torch.cat([opaque(of_tile, own[:, rows], other, self.logs[1 - axis], self._eps)[0] for rows in tiles], 1)
 
-    def incoming(self, axis: int) -> Tensor:
+    def logsumexp(self, axis: int) -> Tensor:
         return self._by_tiles(axis, lambda logs: log_sum(logs, -1))
 
     def marginal(self, axes: tuple[int, ...]) -> Tensor:
         if len(axes) == 1:
-            return self.incoming(axes[0]) + self.logs[axes[0]]
+            return self.logsumexp(axes[0]) + self.logs[axes[0]]
         return self._by_tiles(0, lambda logs: logs) + self.logs[0][..., None]

@@ -14,7 +14,7 @@ from .._base.products import outer
 from .._base.tensors import CHUNK, Shape, along
 from .._kernels.dense import DenseKernel, DensePlans
 from .._kernels.linear import single_suffices
-from .._problem.cost import Builder, Cost, Effort, Field
+from .._problem.cost import Builder, Cost, Effort, LogKernel
 from .._problem.support import Support
 
 # A shared float32 kernel is worth a try while the cost's range is at most this many times eps.
@@ -32,8 +32,8 @@ class Dense(Cost):
     def dense(self) -> Tensor:
         return self.tensors[0]
 
-    def field(self, logs: Sequence[Tensor], eps: Tensor) -> Field:
-        return _DenseField(exponents(self.tensors[0], eps), logs)
+    def log_kernel(self, logs: Sequence[Tensor], eps: Tensor) -> LogKernel:
+        return _DenseLogKernel(exponents(self.tensors[0], eps), logs)
 
     def effort(self, batch: int) -> Effort:
         return dense_effort(self.sizes, batch, shared=len(self.tensors[0]) == 1)
@@ -55,7 +55,7 @@ class Dense(Cost):
             yield partial(build, torch.float32, False)
         yield partial(build, precise, False)
 
-    def is_mirrored(self) -> bool:
+    def is_symmetric(self) -> bool:
         half = len(self.sizes) // 2
         if self.sizes[:half] != self.sizes[half:]:
             return False
@@ -70,14 +70,14 @@ def dense_effort(sizes: Shape, batch: int, shared: bool) -> Effort:
     return Effort(sweep=15 * axes + per_entry * entries, pairs=15 * axes**2 + 1e-3 * entries)
 
 
-class _DenseField(Field):
+class _DenseLogKernel(LogKernel):
     """Plain log-sum-exp over the whole tensor, a slab at a time."""
 
     def __init__(self, logits: Tensor, logs: Sequence[Tensor]) -> None:
         super().__init__(logs)
         self._logits = logits
 
-    def incoming(self, axis: int) -> Tensor:
+    def logsumexp(self, axis: int) -> Tensor:
         if len(self.logs) == 2 and len(self._logits) == 1 < len(self.logs[0]):
             matrix = self._logits[0] if axis else self._logits[0].mT
             return log_matmul(LogMatrix(self.logs[1 - axis], -1), LogMatrix(matrix, -2))

@@ -58,9 +58,9 @@ def _by_differences(x: Tensor, y: Tensor) -> list[Tensor]:
     return [_differences(x, y).square_().sum(1)]
 
 
-def _pull_differences(inputs: Sequence[Tensor], upstream: Sequence[Tensor], needs: Sequence[bool]) -> Gradients:
+def _pull_differences(inputs: Sequence[Tensor], grad_output: Sequence[Tensor], needs: Sequence[bool]) -> Gradients:
     largest = torch.finfo(inputs[0].dtype).max
-    pulls = _differences(*inputs).clamp(-largest, largest) * upstream[0][:, None]
+    pulls = _differences(*inputs).clamp(-largest, largest) * grad_output[0][:, None]
     return 2 * pulls.sum(3).mT if needs[0] else None, -2 * pulls.sum(2).mT if needs[1] else None
 
 
@@ -103,7 +103,7 @@ def _product(x: Tensor, y: Tensor, x_norms: Tensor, y_norms: Tensor) -> list[Ten
     return [rows @ torch.cat([-2 * y, torch.ones_like(y_norms), y_norms], -1).mT]
 
 
-def _pull_product(inputs: Sequence[Tensor], upstream: Sequence[Tensor], needs: Sequence[bool]) -> Gradients:
+def _pull_product(inputs: Sequence[Tensor], grad_output: Sequence[Tensor], needs: Sequence[bool]) -> Gradients:
     def pulls(x: Tensor, y: Tensor, slopes: Tensor) -> list[Tensor]:
         ends = (x, y, slopes), (y, x, slopes.mT)
         return [
@@ -112,7 +112,7 @@ def _pull_product(inputs: Sequence[Tensor], upstream: Sequence[Tensor], needs: S
             if need
         ]
 
-    return *opaque_gradients(pulls, inputs[:2], upstream, needs[:2]), None, None
+    return *opaque_gradients(pulls, inputs[:2], grad_output, needs[:2]), None, None
 
 
 def _of_pairs(pairs: Tensor, x: Tensor, y: Tensor) -> list[Tensor]:

@@ -28,10 +28,10 @@ from .._contraction.messages import spread_over
 from .._contraction.total import broadcast_sum
 from .._contraction.tree import Scope, plan_blocks
 from .._problem.cost import Cost, Structured
+from .block_tree import BlockTreeCost, Stack
 from .clouds import STORED_ENTRIES
 from .dense import Dense
-from .glued import Glued, Stack
-from .network import Network
+from .factor_graph import FactorGraph
 
 # A factor of at most this many entries, over the whole batch, is copied for each item that shares it, to be stacked.
 _SMALL_COPY = 2**14
@@ -117,13 +117,13 @@ class FactoredCost(Structured):
 
     def _network(
         self, keys: Sequence[Scope], axes: Sequence[int], batch: Shape, sizes: Shape, device: torch.device
-    ) -> Network:
+    ) -> FactorGraph:
         """The sum of some factors, over these of the problem's axes."""
         dtype, rank = working_dtype(device), {axis: position for position, axis in enumerate(axes)}
         free = [axis for axis in axes if axis not in self._sizes]
         scopes = tuple(tuple(sorted(rank[axis] for axis in key)) for key in (*keys, *zip(free)))
         homes, tree = plan_blocks(tuple(sizes[axis] for axis in axes), scopes)
-        Network.check_size(tree, math.prod(batch))
+        FactorGraph.check_size(tree, math.prod(batch))
         factors = [factor.to(device, dtype) for _, factor in self._sorted(batch, keys)]
         factors += [torch.zeros(1, sizes[axis], dtype=dtype, device=device) for axis in free]
         blocks: dict[Scope, Tensor] = {}
@@ -132,14 +132,16 @@ class FactoredCost(Structured):
             term = factor if scope == home else spread_over(factor, scope, home)
             blocks[home] = blocks[home] + term if home in blocks else term
             names.setdefault(home, []).append(str(key))
-        return Network(tree, list(blocks.values()), [f"cost's factor {' or '.join(named)}" for named in names.values()])
+        return FactorGraph(
+            tree, list(blocks.values()), [f"cost's factor {' or '.join(named)}" for named in names.values()]
+        )
 
     def _forest(self, axes: int) -> Forest | None:
         """The blocks that the factors split into; `None` if there is nothing to split."""
         forest = find_blocks(axes, tuple(self._keys()))
         return forest if forest.blocks and len(forest.blocks[0].axes) < axes else None
 
-    def _glued(self, forest: Forest, batch: Shape, sizes: Shape, device: torch.device, narrow: float) -> Glued:
+    def _glued(self, forest: Forest, batch: Shape, sizes: Shape, device: torch.device, narrow: float) -> BlockTreeCost:
         """The factors over several axes. Distances up to `narrow` need not be written out."""
         keys, alone, stacks = self._keys(), {}, []
         for index, block in enumerate(forest.blocks):
@@ -148,7 +150,7 @@ class FactoredCost(Structured):
             else:
                 network = self._network([keys[factor] for factor in block.factors], block.axes, batch, sizes, device)
                 stacks.append(Stack(network, [index], [tensor[:, None] for tensor in network.tensors]))
-        return Glued(sizes, forest, [*self._stacks(alone, batch, device, narrow), *stacks])
+        return BlockTreeCost(sizes, forest, [*self._stacks(alone, batch, device, narrow), *stacks])
 
     def _stacks(self, keys: Mapping[int, Scope], batch: Shape, device: torch.device, narrow: float) -> Iterable[Stack]:
         """The blocks that are one factor each, which has the key given for it."""

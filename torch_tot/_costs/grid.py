@@ -15,7 +15,7 @@ from .._base.checks import positive_number
 from .._base.limits import check_limit, limits
 from .._base.tensors import Shape, working_dtype
 from .._problem.cost import Cost, Structured
-from .offsets import Offsets
+from .separable_grid import SeparableGrid
 
 # Up to this many cells, one product with the whole matrix is faster than a tiny one for each axis.
 _FEW_CELLS = 200
@@ -114,7 +114,7 @@ class Grid(Structured):
         check_limit("work_entries", entries, "The batch has {} cells in all", "Use fewer cells or a smaller batch")
         is_small = cells <= _FEW_CELLS and cells**2 <= limits.dense_entries
         matrix = torch.from_numpy(_small_matrix(self, precision)).to(device) if is_small else None
-        return Offsets(self.shape, torch.from_numpy(_offset_costs(self, precision)).to(device), matrix)
+        return SeparableGrid(self.shape, torch.from_numpy(_offset_costs(self, precision)).to(device), matrix)
 
 
 def _one_or_each(given: Any, name: str, axes: int, read: Callable[[Any, str], _Value]) -> _Value | tuple[_Value, ...]:

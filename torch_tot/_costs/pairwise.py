@@ -28,11 +28,11 @@ from .._base.tensors import (
 from .._contraction.forest import Forest, find_blocks
 from .._contraction.tree import Scope
 from .._problem.cost import Cost
-from .clouds import FEW_DIMENSIONS, Clouds
+from .block_tree import Stack
+from .clouds import FEW_DIMENSIONS, PointCloud
 from .dense import Dense
 from .distances import distances
 from .factored import FactoredCost, in_batches
-from .glued import Stack
 
 _GRAPHS = ("complete", "chain", "cycle", "star")
 
@@ -158,7 +158,7 @@ class Pairwise(FactoredCost):
                 if keeps_points:
                     stretch = self._repeats[first] ** (1 / self._power)
                     x, y = (end if stretch == 1 else stretch * end for end in self._ends(own, batch))
-                    yield Stack(Clouds(x.detach()[:, 0], y.detach()[:, 0], self._power), members, [x, y])
+                    yield Stack(PointCloud(x.detach()[:, 0], y.detach()[:, 0], self._power), members, [x, y])
                 else:
                     matrices = self._written_out(own, batch)
                     yield Stack(Dense(matrices.detach()[:, 0]), members, [matrices])

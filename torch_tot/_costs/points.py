@@ -20,7 +20,7 @@ from .._base.tensors import (
     working_dtype,
 )
 from .._problem.cost import Cost, Structured
-from .clouds import Clouds
+from .clouds import PointCloud
 from .distances import distances
 
 
@@ -89,4 +89,4 @@ class Points(Structured):
 
     def _bind(self, batch: Shape, sizes: Shape, device: torch.device) -> Cost:
         x, y = (flatten_batch(cloud, batch, 2, share=True) for cloud in self._clouds(device))
-        return Clouds(x, y, self.power)
+        return PointCloud(x, y, self.power)

@@ -2,7 +2,8 @@
 
 The potentials solve `h = T(h)`, where `T` is the soft c-transform of every axis at once. With `B` the two-way
 marginals between different axes and `s` the one-way ones, `∂T/∂h = −B/s`. So the multipliers, which solve
-`(I − ∂T/∂h)ᵀ·λ = upstream`, are `upstream + s·x` with `(diag(s) + B)·x = (∂T/∂h)ᵀ·upstream`. That right-hand side is
+`(I − ∂T/∂h)ᵀ·λ = grad_output`, are `grad_output + s·x` with `(diag(s) + B)·x = (∂T/∂h)ᵀ·grad_output`. That right-hand
+side is
 zero at empty bins, which keeps them out of the system.
 
 A penalised marginal reaches the plan as `(1 − softness)·h` plus a mean, which divides its part of `diag(s)` by that
@@ -30,15 +31,15 @@ _CG_PRODUCTS = 2000
 _DIRECT_SWEEPS = 5000
 
 
-def solve_adjoint(problem: Problem, potentials: Tensor, upstream: Tensor) -> tuple[Tensor, float | None]:
+def solve_adjoint(problem: Problem, potentials: Tensor, grad_output: Tensor) -> tuple[Tensor, float | None]:
     """The multipliers, and the worst relative residual if it is too large to accept."""
     # The system is linear, and at this scale none of its intermediate numbers overflows.
-    scale = upstream.abs().amax((1, 2), keepdim=True).clamp_(min=torch.finfo(upstream.dtype).tiny)
-    weights, firmness, upstream = problem.weights, None, upstream / scale
+    scale = grad_output.abs().amax((1, 2), keepdim=True).clamp_(min=torch.finfo(grad_output.dtype).tiny)
+    weights, tau, grad_output = problem.weights, None, grad_output / scale
     if problem.rho is not None:
-        through_means = upstream.sum(2, keepdim=True).mean(1, keepdim=True) * (1 / weights.shape[1] - 1)
-        upstream = upstream + problem.softness() * problem.targets(potentials) * through_means
-        problem, potentials, firmness = problem.constrained(), problem.tilted(potentials), problem.firmness()
+        through_means = grad_output.sum(2, keepdim=True).mean(1, keepdim=True) * (1 / weights.shape[1] - 1)
+        grad_output = grad_output + problem.softness() * problem.targets(potentials) * through_means
+        problem, potentials, tau = problem.constrained(), problem.reweighted(potentials), problem.tau()
     direct = direct_time(problem) <= _DIRECT_SWEEPS * problem.cost.effort(len(problem)).sweep
     plain = potentials.masked_fill(weights == 0, 0)
     if direct:
@@ -53,12 +54,12 @@ def solve_adjoint(problem: Problem, potentials: Tensor, upstream: Tensor) -> tup
         def coupling(vector: Tensor) -> Tensor:
             return -transposed(marginals * vector)
 
-    if upstream.masked_fill(marginals > 0, 0).any():
-        rhs = _transposed_jacobian(problem, potentials)(upstream)
+    if grad_output.masked_fill(marginals > 0, 0).any():
+        rhs = _transposed_jacobian(problem, potentials)(grad_output)
     else:
-        rhs = -coupling(upstream / marginals.masked_fill(marginals == 0, 1))
-    diagonal = marginals if firmness is None else marginals / firmness
-    size = upstream.abs().sum((1, 2))
+        rhs = -coupling(grad_output / marginals.masked_fill(marginals == 0, 1))
+    diagonal = marginals if tau is None else marginals / tau
+    size = grad_output.abs().sum((1, 2))
     ridge = min(_RIDGE * torch.finfo(weights.dtype).eps, 1e-5)
 
     def residual(solution: Tensor) -> Tensor:
@@ -80,12 +81,12 @@ def solve_adjoint(problem: Problem, potentials: Tensor, upstream: Tensor) -> tup
         ).least_residual
     # An upstream gradient that is not finite, such as a gradient scaler's overflow, is the caller's to notice.
     worst = float((residual(solution).abs().sum((1, 2)) / size).nan_to_num_(0, 0, 0).max())
-    return scale * (upstream + marginals * solution), worst if worst > max(_ACCEPTED, 100 * ridge) else None
+    return scale * (grad_output + marginals * solution), worst if worst > max(_ACCEPTED, 100 * ridge) else None
 
 
 def _transposed_jacobian(problem: Problem, potentials: Tensor) -> Callable[[Tensor], Tensor]:
     with recording():
         point = potentials.detach().requires_grad_()
         plan = problem.plan(point)
-        transforms = pack([plan.transform(axis) for axis in range(point.shape[1])])
+        transforms = pack([plan.c_transform(axis) for axis in range(point.shape[1])])
     return lambda vector: pull_back([transforms], [vector], [point], retain_graph=True)[0]

@@ -17,7 +17,7 @@ from torch import Tensor
 from .._base.opaque import Gradients, opaque_gradients, pull_back, recording, refuse
 from .._base.tensors import CHUNK, Shape, along, pack, slices, sum_except, unpack
 from .._problem.problem import Problem
-from .faint import faint_flows
+from .weak_links import weak_link_adjoint
 
 # The most tuples times bins of one problem. Past it, the adjoint system is on its own, and reports if it fails.
 _LARGEST = 2**22
@@ -35,21 +35,21 @@ def across_blocks(problem: Problem, solved: Tensor) -> Tensor:
         return solved
     rebuild = problem.rebuilder()
 
-    def rule(inputs: Sequence[Tensor], upstream: Sequence[Tensor], needs: Sequence[bool]) -> Gradients:
+    def rule(inputs: Sequence[Tensor], grad_output: Sequence[Tensor], needs: Sequence[bool]) -> Gradients:
         once = refuse('With grad="implicit", the logarithm of a plan has one derivative. Use grad="unroll" for more.')
-        return opaque_gradients(partial(_gradients, rebuild, needs), inputs, upstream, needs, once)
+        return opaque_gradients(partial(_gradients, rebuild, needs), inputs, grad_output, needs, once)
 
     return problem.apply(lambda _, potentials: [potentials.clone()], solved, rule=rule)[0]
 
 
 def _gradients(rebuild: Callable[..., Problem], needs: Sequence[bool], *tensors: Tensor) -> list[Tensor]:
-    *inputs, upstream = (tensor.detach() for tensor in tensors)
-    found = [upstream.clone(), *map(torch.zeros_like, inputs[1:])]
+    *inputs, grad_output = (tensor.detach() for tensor in tensors)
+    found = [grad_output.clone(), *map(torch.zeros_like, inputs[1:])]
     problem, solved = rebuild(*inputs[1:]), inputs[0]
     sizes, axes = problem.cost.sizes, tuple(range(len(problem.cost.sizes)))
     for items in slices(len(problem), 4 * CHUNK // (math.prod(sizes) + sum(sizes) ** 2)):
         logs = problem.take(items).plan(solved[items]).log_marginal(axes)
-        flows, slopes = _flows(*(t.cpu().double() for t in (logs, problem.weights[items], upstream[items])))
+        flows, slopes = _flows(*(t.cpu().double() for t in (logs, problem.weights[items], grad_output[items])))
         if not flows.any():
             continue
         found[1][items] += slopes.to(solved)
@@ -61,17 +61,19 @@ def _gradients(rebuild: Callable[..., Problem], needs: Sequence[bool], *tensors:
     return [gradient for gradient, need in zip(found, needs) if need]
 
 
-def _flows(logs: Tensor, weights: Tensor, upstream: Tensor) -> tuple[Tensor, Tensor]:
-    """What the faint tuples carry of the gradient `upstream` in the potentials, and its slope in the weights."""
+def _flows(logs: Tensor, weights: Tensor, grad_output: Tensor) -> tuple[Tensor, Tensor]:
+    """What the faint tuples carry of the gradient `grad_output` in the potentials, and its slope in the weights."""
     sizes = tuple(logs.shape[1:])
     counts = _pair_counts(_is_strong(logs, weights).double(), sizes)
-    pushes, targets = (torch.cat(unpack(packed, sizes), 1) for packed in (upstream, weights))
+    pushes, targets = (torch.cat(unpack(packed, sizes), 1) for packed in (grad_output, weights))
     factor = torch.linalg.cholesky(counts + _NULL / 10 * torch.eye(sum(sizes), dtype=counts.dtype, device="cpu"))
     apart = _NULL / 10 * torch.cholesky_solve(pushes[..., None], factor)[..., 0]
     flows, slopes = torch.zeros_like(logs), torch.zeros_like(targets)
     for item in (apart.norm(dim=1) > _PUSH * pushes.norm(dim=1)).nonzero()[:, 0].tolist():
         values, vectors = np.linalg.eigh(counts[item].numpy())
-        found = faint_flows(logs[item].numpy(), vectors[:, values < _NULL], targets[item].numpy(), pushes[item].numpy())
+        found = weak_link_adjoint(
+            logs[item].numpy(), vectors[:, values < _NULL], targets[item].numpy(), pushes[item].numpy()
+        )
         if found is not None:
             flows[item], slopes[item] = torch.from_numpy(found.flows), torch.from_numpy(found.slopes)
     return flows, pack(slopes.split(list(sizes), 1))

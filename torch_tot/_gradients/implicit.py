@@ -16,7 +16,7 @@ from .._base.errors import report_failure
 from .._base.opaque import Gradients, opaque, opaque_gradients, pull_back, recording, refuse
 from .._base.tensors import in_dtype, pack, per_item
 from .._kernels.evaluator import Evaluator, exact_gradients
-from .._problem.outcome import Outcome
+from .._problem.duals import Duals
 from .._problem.problem import Problem
 from .adjoint import solve_adjoint
 from .massless import refit_massless
@@ -31,7 +31,7 @@ _TOO_HIGH = (
 class Reader(Protocol):
     """A solver that gives empty bins their potentials itself, and may have a quicker way to the plans."""
 
-    def gradients(self, problem: Problem, potentials: Tensor, upstream: Tensor) -> list[Tensor] | None:
+    def gradients(self, problem: Problem, potentials: Tensor, grad_output: Tensor) -> list[Tensor] | None:
         """As `Evaluator.gradients`, or `None`."""
 
 
@@ -51,7 +51,7 @@ class ImplicitOutputs(EntropicOutputs):
     _reader: Reader | None = None
 
     def __init__(
-        self, problem: Problem, outcome: Outcome, accuracy: float, on_failure: str, reader: Reader | None
+        self, problem: Problem, outcome: Duals, accuracy: float, on_failure: str, reader: Reader | None
     ) -> None:
         super().__init__(problem)
         self._outcome, self._accuracy, self._on_failure, self._reader = outcome, accuracy, on_failure, reader
@@ -69,9 +69,9 @@ class ImplicitOutputs(EntropicOutputs):
 
 
 def _attach(rules: _Rules, problem: Problem, potentials: Tensor) -> Tensor:
-    def rule(inputs: Sequence[Tensor], upstream: Sequence[Tensor], needs: Sequence[bool]) -> Gradients:
+    def rule(inputs: Sequence[Tensor], grad_output: Sequence[Tensor], needs: Sequence[bool]) -> Gradients:
         function = partial(_potentials_gradients, rules.rebuild, rules.on_failure, needs[1:])
-        return None, *opaque_gradients(function, inputs[1:], (inputs[0], upstream[0]), needs[1:], refuse(_TOO_HIGH))
+        return None, *opaque_gradients(function, inputs[1:], (inputs[0], grad_output[0]), needs[1:], refuse(_TOO_HIGH))
 
     return problem.apply(partial(_completed, keeps_error=True), potentials, rule=rule)[0]
 
@@ -79,15 +79,17 @@ def _attach(rules: _Rules, problem: Problem, potentials: Tensor) -> Tensor:
 def _completed(problem: Problem, potentials: Tensor, *, keeps_error: bool = False) -> list[Tensor]:
     if problem.rho is not None and (fitted := refit_massless(problem, potentials, keeps_error=keeps_error)) is not None:
         return [fitted]
-    return [problem.plan(potentials).completed(potentials) if problem.has_empty_bins() else potentials.clone()]
+    return [
+        problem.plan(potentials).extended_to_empty_bins(potentials) if problem.has_empty_bins() else potentials.clone()
+    ]
 
 
 def _potentials_gradients(
     rebuild: Callable[..., Problem], on_failure: str, needs: Sequence[bool], *tensors: Tensor
 ) -> list[Tensor]:
-    *inputs, potentials, upstream = (tensor.detach() for tensor in tensors)
+    *inputs, potentials, grad_output = (tensor.detach() for tensor in tensors)
     (potentials,) = _completed(rebuild(*inputs), potentials)
-    multipliers, residual = solve_adjoint(rebuild(*inputs), potentials, upstream)
+    multipliers, residual = solve_adjoint(rebuild(*inputs), potentials, grad_output)
     if residual is not None:
         report_failure(
             f"The linear system of the implicit backward pass kept a relative residual of {residual:.1e}, so this "
@@ -98,45 +100,45 @@ def _potentials_gradients(
     with recording():
         wanted = [tensor.requires_grad_() for tensor, need in zip(inputs, needs) if need]
         plan = rebuild(*inputs).plan(potentials)
-        return pull_back([pack([plan.transform(axis) for axis in range(potentials.shape[1])])], [multipliers], wanted)
+        return pull_back([pack([plan.c_transform(axis) for axis in range(potentials.shape[1])])], [multipliers], wanted)
 
 
 def _value_rule(
-    rules: _Rules, inputs: Sequence[Tensor], upstream: Sequence[Tensor], needs: Sequence[bool]
+    rules: _Rules, inputs: Sequence[Tensor], grad_output: Sequence[Tensor], needs: Sequence[bool]
 ) -> Gradients:
     potentials, inputs, needs = inputs[1], inputs[2:], needs[2:]
     if (needs[0] and rules.reader is None) or torch.is_grad_enabled():
         potentials = _attach(rules, rules.rebuild(*inputs), potentials)
     function = partial(_value_gradients, rules, needs)
-    return None, None, *opaque_gradients(function, inputs, (potentials, upstream[0]), needs)
+    return None, None, *opaque_gradients(function, inputs, (potentials, grad_output[0]), needs)
 
 
 def _value_gradients(rules: _Rules, needs: Sequence[bool], *tensors: Tensor) -> list[Tensor]:
     """The potentials for the weights, the plan for the cost, and their KL terms for eps and rho."""
-    *inputs, potentials, upstream = tensors
+    *inputs, potentials, grad_output = tensors
     problem, found = rules.rebuild(*inputs), list(inputs)
     weights, eps, in_weights = problem.weights, problem.eps, potentials
     if problem.rho is not None:
         if needs[0] and not torch.is_grad_enabled() and (refitted := refit_massless(problem, potentials)) is not None:
             potentials = refitted
-        tilt, softness = problem.tilt(potentials), problem.softness()
-        is_firm = softness == 0
-        in_weights = torch.where(is_firm, potentials, -tilt.logs.expm1() / (softness + is_firm))
+        reweight, softness = problem.reweight(potentials), problem.softness()
+        is_hard = softness == 0
+        in_weights = torch.where(is_hard, potentials, -reweight.logs.expm1() / (softness + is_hard))
         if needs[-1]:
-            found[-1] = ((weights * tilt.logs.exp() * tilt.logs).sum(-1) * upstream[:, None]).sum_to_size(
+            found[-1] = ((weights * reweight.logs.exp() * reweight.logs).sum(-1) * grad_output[:, None]).sum_to_size(
                 problem.rho.shape
             )
-        potentials = potentials + tilt.logs
+        potentials = potentials + reweight.logs
     if needs[0]:
-        found[0] = in_weights * per_item(upstream * eps, potentials)
+        found[0] = in_weights * per_item(grad_output * eps, potentials)
     of_the_plan = slice(1, 2 + len(problem.cost.tensors))
     if any(needs[of_the_plan]):
-        found[of_the_plan] = _plan_gradients(rules, problem.constrained(), potentials, upstream, needs[1])
+        found[of_the_plan] = _plan_gradients(rules, problem.constrained(), potentials, grad_output, needs[1])
     return [gradient for gradient, need in zip(found, needs) if need]
 
 
 def _plan_gradients(
-    rules: _Rules, given: Problem, potentials: Tensor, upstream: Tensor, needs_eps: bool
+    rules: _Rules, given: Problem, potentials: Tensor, grad_output: Tensor, needs_eps: bool
 ) -> list[Tensor]:
     """The gradients in eps and in each of the cost's tensors."""
     eps, costs = given.eps, given.cost.tensors
@@ -144,18 +146,18 @@ def _plan_gradients(
     problem, differentiable = Problem(given.cost.with_tensors(spread_out), given.weights, eps), torch.is_grad_enabled()
     slopes = None
     if differentiable:
-        slopes = exact_gradients(problem, potentials, upstream)
+        slopes = exact_gradients(problem, potentials, grad_output)
     elif rules.reader is not None and not needs_eps:
-        slopes = rules.reader.gradients(problem, potentials, upstream)
+        slopes = rules.reader.gradients(problem, potentials, grad_output)
     if slopes is None:
         # The KL term is a difference of two terms that grow as 1/eps, so it needs all the digits.
         evaluator = Evaluator(problem, 0.0 if needs_eps else rules.accuracy)
         # Kernels expect the potentials of empty bins to be moderate.
         plain = potentials.masked_fill(given.weights == 0, 0)
-        slopes = evaluator.gradients(plain, upstream)
+        slopes = evaluator.gradients(plain, grad_output)
     in_eps = eps
     if needs_eps:
         marginals = problem.plan(potentials).marginals() if differentiable else evaluator.marginals(plain)
-        gained = ((potentials * marginals).sum((1, 2)) * upstream).sum_to_size(eps.shape)
+        gained = ((potentials * marginals).sum((1, 2)) * grad_output).sum_to_size(eps.shape)
         in_eps = gained - sum(term.sum_to_size(eps.shape) for term in problem.cost.paid(slopes)) / eps
     return [in_eps, *(in_dtype(slope.sum_to_size(t.shape), t.dtype) for slope, t in zip(slopes, costs))]

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._problem.problem import Problem
-from .._problem.tilt import log_targets, tilt
+from .._problem.reweighting import log_targets, reweight
 
 # Sweeps end once no potential moves by more than the first figure, or after so many.
 _SETTLED, _MOST_SWEEPS = 1e-6, 20
@@ -36,8 +36,8 @@ def refit_massless(problem: Problem, potentials: Tensor, *, keeps_error: bool = 
         before = potentials.clone()
         for axis, weights in enumerate(plan.weights):
             own = slice(None), axis, slice(weights.shape[1])
-            potentials[own] = torch.where(is_massless[own], plan.transform(axis), potentials[own])
-            plan.set(axis, potentials[own] + tilt(weights, softness[:, axis], potentials[own]).logs)
+            potentials[own] = torch.where(is_massless[own], plan.c_transform(axis), potentials[own])
+            plan.set(axis, potentials[own] + reweight(weights, softness[:, axis], potentials[own]).logs)
         if (potentials - before).abs().max() <= _SETTLED:
             break
-    return plan.completed(potentials)
+    return plan.extended_to_empty_bins(potentials)

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from .._base.logspace import log_zero
 from .._kernels.evaluator import batch_chunks
-from .._problem.dead_bins import dead_bins
 from .._problem.problem import Problem
+from .._problem.unreachable import unreachable_bins
 from .blocks import across_blocks
 
 # About the most that a bin's entropy adds to its potential.
@@ -47,9 +47,9 @@ class Outputs(ABC):
         means = (small * self.problem.weights).sum(-1, keepdim=True)
         return (small - means + (means.sum(1, keepdim=True) + constant) / axes) * unit
 
-    def dead_bins(self) -> Tensor:
+    def unreachable_bins(self) -> Tensor:
         """The packed mask of the empty bins whose tuples are all forbidden."""
-        return self.problem.detach().apply(lambda problem: [dead_bins(problem)])[0]
+        return self.problem.detach().apply(lambda problem: [unreachable_bins(problem)])[0]
 
     @abstractmethod
     def marginal(self, axes: tuple[int, ...]) -> Tensor:
@@ -105,14 +105,14 @@ def _transport_cost(problem: Problem, potentials: Tensor) -> list[Tensor]:
     parts = batch_chunks(problem)
     if len(parts) > 1:
         return [torch.cat([problem.take(part).apply(_transport_cost, potentials[part])[0] for part in parts])]
-    plain, tilted, at_far_bins = problem.constrained(), problem.tilted(potentials), []
+    plain, reweighted, at_far_bins = problem.constrained(), problem.reweighted(potentials), []
     if problem.weights.requires_grad and torch.is_grad_enabled() and problem.has_empty_bins():
         # Mass added to a far bin pays its potential. The plan could not tell, and its sum over the bin may overflow.
         is_far = _are_far_and_empty(problem.weights, potentials)
         prices = potentials.detach().masked_fill(~is_far, 0) * problem.eps.detach()[:, None, None]
         at_far_bins = [(problem.targets(potentials.detach()) * prices).sum((1, 2))]
-        tilted = tilted.masked_fill(is_far, log_zero(tilted))
-    return [torch.stack([*problem.cost.paid(plain.slopes(tilted)), *at_far_bins]).sum(0)]
+        reweighted = reweighted.masked_fill(is_far, log_zero(reweighted))
+    return [torch.stack([*problem.cost.paid(plain.slopes(reweighted)), *at_far_bins]).sum(0)]
 
 
 def _are_far_and_empty(weights: Tensor, potentials: Tensor) -> Tensor:

@@ -8,18 +8,20 @@ from torch import Tensor
 
 from .._base.logspace import safe_log
 from .._base.tensors import along, sum_except, unpack
-from .._costs.glued import Glued
-from .._costs.glued_field import check_tables, contracted
+from .._costs.block_tree import BlockTreeCost
+from .._costs.block_tree_kernel import check_tables, contracted
 from .._problem.problem import Problem
 from .outputs import EntropicOutputs, Outputs
 
 
 class _SplitOutputs(Outputs):
-    """`parts` belong to the groups of a `Glued` cost. Factors on one axis are in `shifts`, or have `barred` bins."""
+    """`parts` belong to the groups of a `BlockTreeCost` cost. Factors on one axis are in `shifts`, or have `barred`
+    bins.
+    """
 
     def __init__(self, problem: Problem, parts: Sequence[Outputs], shifts: Tensor, barred: Tensor | None) -> None:
         super().__init__(problem)
-        assert isinstance(problem.cost, Glued)
+        assert isinstance(problem.cost, BlockTreeCost)
         self._cost, self._parts, self._shifts, self._barred = problem.cost, parts, shifts, barred
 
     def value(self) -> Tensor:
@@ -31,8 +33,8 @@ class _SplitOutputs(Outputs):
     def potentials(self) -> Tensor:
         return self._packed(lambda part: part.potentials())
 
-    def dead_bins(self) -> Tensor:
-        dead = self._packed(lambda part: part.dead_bins().to(self.problem.weights.dtype)) > 0
+    def unreachable_bins(self) -> Tensor:
+        dead = self._packed(lambda part: part.unreachable_bins().to(self.problem.weights.dtype)) > 0
         return dead if self._barred is None else dead | self._barred
 
     def _total(self, values: Sequence[Tensor]) -> Tensor:

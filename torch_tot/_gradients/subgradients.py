@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._backends.scipy.linear_program import ExactOutcome
+from .._backends.scipy.linear_program import ExactDuals
 from .._base.opaque import Gradients, opaque_gradients, pull_back, recording, refuse
 from .._base.tensors import Shape, per_item, slices, take
 from .._costs.dense import Dense
@@ -34,7 +34,7 @@ def dense_parts(cost: Cost, count: int) -> list[slice]:
 class ExactOutputs(Outputs):
     """The plan stays sparse until it is asked for, or until the cost needs its gradient."""
 
-    def __init__(self, problem: Problem, found: ExactOutcome) -> None:
+    def __init__(self, problem: Problem, found: ExactDuals) -> None:
         super().__init__(problem)
         self._found = found
 
@@ -60,10 +60,10 @@ class ExactOutputs(Outputs):
     def _optimal(self, *, with_entropy: bool) -> Tensor:
         rebuild = self.problem.rebuilder()
 
-        def rule(inputs: Sequence[Tensor], upstream: Sequence[Tensor], needs: Sequence[bool]) -> Gradients:
+        def rule(inputs: Sequence[Tensor], grad_output: Sequence[Tensor], needs: Sequence[bool]) -> Gradients:
             function = partial(_subgradients, rebuild, with_entropy, needs[4:])
             found = opaque_gradients(
-                function, inputs[4:], (*inputs[1:4], upstream[0]), needs[4:], refuse(_NO_DERIVATIVE)
+                function, inputs[4:], (*inputs[1:4], grad_output[0]), needs[4:], refuse(_NO_DERIVATIVE)
             )
             return None, None, None, None, *found
 
@@ -81,14 +81,14 @@ def _marginal(sizes: Shape, axes: tuple[int, ...], cells: Tensor, masses: Tensor
 def _subgradients(
     rebuild: Callable[..., Problem], with_entropy: bool, needs: Sequence[bool], *tensors: Tensor
 ) -> list[Tensor]:
-    *inputs, cells, masses, potentials, upstream = tensors
-    found = [potentials * per_item(upstream, potentials)] if needs[0] else []
+    *inputs, cells, masses, potentials, grad_output = tensors
+    found = [potentials * per_item(grad_output, potentials)] if needs[0] else []
     if needs[1]:
         weights, eps = inputs[:2]
         divergence = torch.special.entr(weights).sum((1, 2)) * masses.any(1) - torch.special.entr(masses).sum(1)
-        found.append((divergence * upstream * with_entropy).sum_to_size(eps.shape))
+        found.append((divergence * grad_output * with_entropy).sum_to_size(eps.shape))
     if any(needs[2:]):
-        found += _in_cost(rebuild(*inputs).cost, needs[2:], cells, masses * upstream[:, None])
+        found += _in_cost(rebuild(*inputs).cost, needs[2:], cells, masses * grad_output[:, None])
     return found
 
 

@@ -38,12 +38,12 @@ class UnbalancedOutputs(Outputs):
         problem, masses, unit_value = self.problem, self._masses, self._unit_value()
         eps, logs, log_mass = problem.eps[:, None, None], masses.usable.log(), masses.log_mass(unit_value)
         fitted = self._unit.potentials()
-        shapes = (1 - problem.softness()) * (fitted - eps * problem.tilt(fitted / eps).levels)
+        shapes = (1 - problem.softness()) * (fitted - eps * problem.reweight(fitted / eps).levels)
         # A penalised marginal's constant sets its mass. The constraints share what is left of the plan's.
         levels = masses.prices * (logs - log_mass[:, None])
         rest = unit_value + masses.eps * (log_mass - logs.sum(1)) - levels.sum(1)
-        levels = levels + masses.is_firm * (rest / masses.is_firm.sum(1).clamp(min=1))[:, None]
-        return (shapes + levels[..., None]).masked_fill(per_item(masses.is_void, shapes), 0)
+        levels = levels + masses.is_hard * (rest / masses.is_hard.sum(1).clamp(min=1))[:, None]
+        return (shapes + levels[..., None]).masked_fill(per_item(masses.has_zero_mass, shapes), 0)
 
     def gauged(self, potentials: Tensor, offset: Tensor) -> Tensor:
         return potentials
@@ -55,4 +55,4 @@ class UnbalancedOutputs(Outputs):
     def log_marginal(self, axes: tuple[int, ...]) -> Tensor:
         unit = self._unit.log_marginal(axes)
         logs = unit + per_item(self._masses.log_mass(self._unit_value()), unit)
-        return torch.where(per_item(self._masses.is_void, unit) | unit.isneginf(), -math.inf, logs)
+        return torch.where(per_item(self._masses.has_zero_mass, unit) | unit.isneginf(), -math.inf, logs)

@@ -20,7 +20,7 @@ class UnrolledOutputs(EntropicOutputs):
         potentials = problem.apply(lambda inner: [method.start(inner)])[0] if start is None else start
         for step in range(steps):
             (potentials,) = problem.apply(partial(_advance, method, step), potentials, iterations)
-        (self._solved,) = problem.apply(lambda inner, last: [inner.plan(last).completed(last)], potentials)
+        (self._solved,) = problem.apply(lambda inner, last: [inner.plan(last).extended_to_empty_bins(last)], potentials)
 
     def solved(self) -> Tensor:
         return self._solved

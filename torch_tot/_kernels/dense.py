@@ -48,8 +48,8 @@ class DenseKernel(LinearKernel):
     def evidence(self) -> list[Tensor]:
         return [*super().evidence(), self._peak]
 
-    def vouches(self, evidence: np.ndarray) -> bool:
-        return bool((abs(evidence[:, -1]) * self.resolution <= _PEAK_ROUNDING).all()) and super().vouches(evidence)
+    def is_accurate(self, evidence: np.ndarray) -> bool:
+        return bool((abs(evidence[:, -1]) * self.resolution <= _PEAK_ROUNDING).all()) and super().is_accurate(evidence)
 
     def messages(self) -> Iterator[tuple[int, Tensor]]:
         first, last = range(self._half), range(self._half, len(self._sizes))
@@ -84,11 +84,11 @@ class DenseKernel(LinearKernel):
             )
         return sums[axes]
 
-    def gradients(self, potentials: Tensor, upstream: Tensor) -> list[Tensor] | None:
+    def gradients(self, potentials: Tensor, grad_output: Tensor) -> list[Tensor] | None:
         assert self._shared, "a problem's own plan comes from DensePlans"
         self.load(potentials)
         rows, columns = outer(torch.mul, self.scalings[: self._half]), outer(torch.mul, self.scalings[self._half :])
-        plan = drop_floor(self._matrix).mul_((rows * upstream.to(rows.dtype)[:, None]).mT @ columns)
+        plan = drop_floor(self._matrix).mul_((rows * grad_output.to(rows.dtype)[:, None]).mT @ columns)
         return [plan.view(self._cost.shape)]
 
 
@@ -99,11 +99,11 @@ class DensePlans(Kernel):
         self._cost, self._support, self._eps, self._dtype = cost, support, eps, dtype
         self.resolution = torch.finfo(dtype).eps
 
-    def gradients(self, potentials: Tensor, upstream: Tensor) -> list[Tensor]:
+    def gradients(self, potentials: Tensor, grad_output: Tensor) -> list[Tensor]:
         exponents = _exponents(self._cost, self._support.logs + potentials, self._eps, self._dtype)
         # A NaN is an empty bin whose cost overflowed. Entries under the floor would be slow, and cannot matter.
         plans = exponents.nan_to_num_(-math.inf).clamp_(min=FLOOR[self._dtype]).exp_()
-        plans = drop_floor(plans).mul_(upstream.to(self._dtype)[:, None, None])
+        plans = drop_floor(plans).mul_(grad_output.to(self._dtype)[:, None, None])
         return [plans.view(len(plans), *self._cost.shape[1:]).sum_to_size(self._cost.shape)]
 
 

@@ -52,8 +52,8 @@ class Evaluator:
         This waits once. `None` if the kernel did not vouch: the same call will then try a safer one.
         """
 
-        def operation(kernel: Kernel, tilted: Tensor) -> tuple[Tensor, Tensor | None] | None:
-            swept = kernel.sweep(tilted, repeats, self._softness)
+        def operation(kernel: Kernel, reweighted: Tensor) -> tuple[Tensor, Tensor | None] | None:
+            swept = kernel.sweep(reweighted, repeats, self._softness)
             return None if swept is None else (swept, kernel.marginals(self._tilted(swept)) if measures else None)
 
         swept, marginals = self._attempt(potentials, operation)
@@ -62,26 +62,31 @@ class Evaluator:
 
     def marginals(self, potentials: Tensor, *, vouched: bool = True) -> Tensor:
         """The plan's one-way marginals, packed. Unless they must be `vouched` for, nothing waits."""
-        return (self._run if vouched else self._attempt)(potentials, lambda kernel, tilted: kernel.marginals(tilted))
+        return (self._run if vouched else self._attempt)(
+            potentials, lambda kernel, reweighted: kernel.marginals(reweighted)
+        )
 
     def pairs(self, potentials: Tensor, *, vouched: bool = True) -> Pairs:
         """The plan's two-way marginals, likewise."""
-        return (self._run if vouched else self._attempt)(potentials, lambda kernel, tilted: kernel.pairs(tilted))
+        return (self._run if vouched else self._attempt)(
+            potentials, lambda kernel, reweighted: kernel.pairs(reweighted)
+        )
 
-    def gradients(self, potentials: Tensor, upstream: Tensor) -> list[Tensor]:
-        """The gradient of `Σ upstream·value` in each of the cost's tensors."""
+    def gradients(self, potentials: Tensor, grad_output: Tensor) -> list[Tensor]:
+        """The gradient of `Σ grad_output·value` in each of the cost's tensors."""
         problem, self._kernel = self.problem, None
         if problem.cost.gradients_per_item and len(batch_chunks(problem)) > 1:
             return _by_chunks(
-                problem, lambda at: Evaluator(problem.take(at), self._accuracy).gradients(potentials[at], upstream[at])
+                problem,
+                lambda at: Evaluator(problem.take(at), self._accuracy).gradients(potentials[at], grad_output[at]),
             )
         self._builders = self._all_builders(gradients=True)
-        found = self._run(potentials, lambda kernel, tilted: kernel.gradients(tilted, upstream))
+        found = self._run(potentials, lambda kernel, reweighted: kernel.gradients(reweighted, grad_output))
         self._kernel = self._builders = None
         return found
 
     def _tilted(self, potentials: Tensor) -> Tensor:
-        return potentials if self._softness is None else self.problem.tilted(potentials).mul_(self.support.present)
+        return potentials if self._softness is None else self.problem.reweighted(potentials).mul_(self.support.present)
 
     def _run(self, potentials: Tensor, operation: Callable[[Kernel, Tensor], _Result | None]) -> _Result:
         """The first result that its kernel vouches for."""
@@ -93,11 +98,11 @@ class Evaluator:
 
     def _attempt(self, potentials: Tensor, operation: Callable[[Kernel, Tensor], _Result | None]) -> _Result:
         """The result of the present kernel, or else of the next one that offers this operation."""
-        tilted = self._tilted(potentials)
-        while self._kernel is None or (result := operation(self._kernel, tilted)) is None:
+        reweighted = self._tilted(potentials)
+        while self._kernel is None or (result := operation(self._kernel, reweighted)) is None:
             self._kernel = None  # Free one kernel before building the next.
             self._builders = self._builders or self._all_builders(gradients=False)
-            self._kernel = next(self._builders)(tilted)
+            self._kernel = next(self._builders)(reweighted)
         return result
 
     def _verdict(self, summary: list[Tensor]) -> np.ndarray | None:
@@ -106,7 +111,7 @@ class Evaluator:
         evidence = self._kernel.evidence()
         parts, split = evidence + summary, sum(part.shape[1] for part in evidence)
         numbers = to_host(torch.cat(parts, 1) if len(parts) > 1 else parts[0]) if parts else np.empty((0, 0))
-        if evidence and not self._kernel.vouches(numbers[:, :split]):
+        if evidence and not self._kernel.is_accurate(numbers[:, :split]):
             self._kernel = None
             return None
         self._builders = None
@@ -150,8 +155,8 @@ class _ExactKernel(Kernel):
         plan = self._plan_of(potentials)
         return {axes: plan.marginal(axes) for axes in itertools.combinations(range(potentials.shape[1]), 2)}
 
-    def gradients(self, potentials: Tensor, upstream: Tensor) -> list[Tensor]:
-        return exact_gradients(self._problem, potentials, upstream)
+    def gradients(self, potentials: Tensor, grad_output: Tensor) -> list[Tensor]:
+        return exact_gradients(self._problem, potentials, grad_output)
 
 
 def batch_chunks(problem: Problem) -> list[slice]:
@@ -159,12 +164,12 @@ def batch_chunks(problem: Problem) -> list[slice]:
     return slices(len(problem), 16 * CHUNK // sum(tensor[0].numel() for tensor in problem.cost.tensors))
 
 
-def exact_gradients(problem: Problem, potentials: Tensor, upstream: Tensor) -> list[Tensor]:
+def exact_gradients(problem: Problem, potentials: Tensor, grad_output: Tensor) -> list[Tensor]:
     """`Evaluator.gradients` in exact, differentiable arithmetic."""
 
     def of_chunk(items: slice) -> list[Tensor]:
         masses = problem.take(items).slopes(potentials[items])
-        return [mass * per_item(upstream[items], mass) for mass in masses]
+        return [mass * per_item(grad_output[items], mass) for mass in masses]
 
     return _by_chunks(problem, of_chunk)
 

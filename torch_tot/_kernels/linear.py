@@ -12,8 +12,8 @@ from .._base.logspace import FLOOR
 from .._base.products import single_products_are_rounded
 from .._base.tensors import Shape, pack, per_item, unpack
 from .._problem.cost import Kernel
+from .._problem.reweighting import log_targets
 from .._problem.support import Support
-from .._problem.tilt import log_targets
 
 MANY_AXES = 8
 # A float32 kernel resolves masses to about this, if no bin's log weight is under the second figure.
@@ -88,7 +88,7 @@ class LinearKernel(Kernel):
     def evidence(self) -> list[Tensor]:
         return [self._packed.sum(-1), *([] if self._lightest is None else [self._lightest])]
 
-    def vouches(self, evidence: np.ndarray) -> bool:
+    def is_accurate(self, evidence: np.ndarray) -> bool:
         # An overflow or a NaN fails the comparison too.
         return bool((np.log(np.maximum(evidence[:, : len(self.scalings)], 1)).sum(1) <= self.budget(evidence)).all())
 
@@ -100,16 +100,16 @@ class LinearKernel(Kernel):
     def sweep(self, potentials: Tensor, repeats: int, softness: Tensor | None) -> Tensor:
         self.load(potentials)
         fitted = self._packed if softness is None else torch.zeros_like(self._packed)
-        rows, tilted = self.scalings if softness is None else unpack(fitted, self._sizes), {}
+        rows, reweighted = self.scalings if softness is None else unpack(fitted, self._sizes), {}
         for _ in range(repeats):
             for axis, message in self.messages():
                 torch.div(self._targets[axis], message, out=rows[axis])
                 if softness is not None:
-                    tilted[axis] = self._tilted(axis, softness[:, axis], rows[axis])
-                    torch.div(tilted[axis].exp(), message, out=self.scalings[axis])
+                    reweighted[axis] = self._tilted(axis, softness[:, axis], rows[axis])
+                    torch.div(reweighted[axis].exp(), message, out=self.scalings[axis])
                 self.changed(axis)
-        if tilted:
-            self._lightest = torch.cat([*tilted.values()], 1).nan_to_num_(math.nan, neginf=0).amin(1, keepdim=True)
+        if reweighted:
+            self._lightest = torch.cat([*reweighted.values()], 1).nan_to_num_(math.nan, neginf=0).amin(1, keepdim=True)
         return torch.add(self._filler, fitted).log_().sub_(self._shift)
 
     def _tilted(self, axis: int, softness: Tensor, fitted: Tensor) -> Tensor:

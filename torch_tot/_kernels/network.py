@@ -56,10 +56,10 @@ class NetworkKernel(LinearKernel):
         is_long = len(self.scalings) > MANY_AXES
         return [*super().evidence(), *([self._messages.largest()[:, None]] if is_long else [])]
 
-    def vouches(self, evidence: np.ndarray) -> bool:
+    def is_accurate(self, evidence: np.ndarray) -> bool:
         # The general bound multiplies over all axes, so a long chain always fails it. But an error in one contraction
         # reaches the total only through the two messages that meet it there.
-        if (holds := super().vouches(evidence)) or len(self.scalings) <= MANY_AXES:
+        if (holds := super().is_accurate(evidence)) or len(self.scalings) <= MANY_AXES:
             return holds
         terms = math.log(len(self._tree.shared) * self._tree.largest)
         return bool((2 * (np.log(np.maximum(evidence[:, -1], 1)) + terms) <= self.budget(evidence)).all())
@@ -84,10 +84,10 @@ class NetworkKernel(LinearKernel):
                 found[a, b] = self._messages.joint((a, b)).reshape(-1, sizes[a], sizes[b]) * self.scalings[b][:, None]
         return {axes: mass.to(potentials.dtype) for axes, mass in found.items()}
 
-    def gradients(self, potentials: Tensor, upstream: Tensor) -> list[Tensor] | None:
+    def gradients(self, potentials: Tensor, grad_output: Tensor) -> list[Tensor] | None:
         self.load(potentials)
         found = []
         for k, (factor, tensor) in enumerate(zip(self._factors, self._cost.tensors)):
             mass = self._messages.into(self._tree.axes + k) * drop_floor(factor)
-            found.append(mass.mul_(per_item(upstream.to(mass.dtype), mass)).sum_to_size(tensor.shape))
+            found.append(mass.mul_(per_item(grad_output.to(mass.dtype), mass)).sum_to_size(tensor.shape))
         return found

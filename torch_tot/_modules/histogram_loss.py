@@ -4,11 +4,11 @@ from dataclasses import asdict
 
 from torch import Tensor
 
+from .._backends.options import Options
 from .._base.aliases import ArrayLike, Grad, Method, OnFailure, Reduction, Rho, Scalar
-from .._sets.costs import GroundCost
-from .._sets.distance import distance
-from .._sets.options import SetOptions
-from .._solve.options import Options
+from .._driver.sets.costs import GroundCost
+from .._driver.sets.distance import distance
+from .._driver.sets.options import SetOptions
 from .layer import SOLVER_OPTIONS
 from .loss import Loss
 

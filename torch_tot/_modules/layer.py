@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._backends.options import Options
 from .._base.tensors import as_tensor
+from .._driver.inputs import check_eps
+from .._driver.rho import check_rho
 from .._problem.cost import Structured
-from .._solve.inputs import check_eps
-from .._solve.options import Options
-from .._solve.rho import check_rho
 from .held import Entries, HeldPoints, Holder
 
 SOLVER_OPTIONS = [field.name for field in fields(Options) if field.name != "callback"]

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from .._base.aliases import Reduction
 from .._base.checks import one_of
 from .._base.tensors import floating_dtype, result_dtype
-from .._sets.costs import read_cost
+from .._driver.sets.costs import read_cost
 from .layer import Layer
 
 

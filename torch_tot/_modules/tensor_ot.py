@@ -6,11 +6,11 @@ from typing import get_args
 
 from torch import Tensor
 
+from .._backends.options import Options
 from .._base.aliases import ArrayLike, Grad, Method, OnFailure, Output, Rho, Scalar
 from .._base.checks import one_of
+from .._driver.solve import solve
 from .._problem.cost import Structured
-from .._solve.options import Options
-from .._solve.solve import solve
 from .layer import SOLVER_OPTIONS, Layer
 
 

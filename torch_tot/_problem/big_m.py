@@ -19,18 +19,20 @@ _TALL = 1e4
 _MASKS, _OTHERS = 3e-2, 1e-3
 
 
-def unmasked_spread(cost: Cost, eps: np.ndarray, spread: np.ndarray) -> np.ndarray | None:
-    """The range of the cost, which is `spread` in all, without its masks; `None` if it has none."""
+def range_without_big_m(cost: Cost, eps: np.ndarray, cost_range: np.ndarray) -> np.ndarray | None:
+    """The range of the cost, which is `cost_range` in all, without its masks; `None` if it has none."""
     found = None
-    while cost.is_additive and (is_tall := spread > _TALL * eps).any():
-        rest = reduce(np.maximum, [_widest_under(tensor, _MASKS * spread) for tensor in cost.tensors])
-        has_masks = is_tall & (rest < _OTHERS * spread)
+    while cost.is_additive and (is_tall := cost_range > _TALL * eps).any():
+        rest = reduce(np.maximum, [_widest_under(tensor, _MASKS * cost_range) for tensor in cost.tensors])
+        has_masks = is_tall & (rest < _OTHERS * cost_range)
         if not has_masks.any():
             break
-        found = spread = np.where(has_masks, rest, spread)
+        found = cost_range = np.where(has_masks, rest, cost_range)
     return found
 
 
-def _widest_under(tensor: Tensor, ceiling: np.ndarray) -> np.ndarray:
+def _widest_under(tensor: Tensor, finite_max: np.ndarray) -> np.ndarray:
     heights = tensor.detach() - per_item(tensor.detach().flatten(1).amin(1), tensor)
-    return to_host(torch.where(heights <= per_item(to_device(ceiling, tensor), tensor), heights, 0).flatten(1).amax(1))
+    return to_host(
+        torch.where(heights <= per_item(to_device(finite_max, tensor), tensor), heights, 0).flatten(1).amax(1)
+    )

@@ -20,7 +20,7 @@ from .support import Support
 Pairs = dict[tuple[int, int], Tensor]
 
 
-class Field(ABC):
+class LogKernel(ABC):
     """Exact, differentiable reductions of `exp(⊕logs − C/eps)`, where `logs` holds one vector per axis."""
 
     def __init__(self, logs: Sequence[Tensor]) -> None:
@@ -31,16 +31,16 @@ class Field(ABC):
         self.logs[axis] = logs
 
     @abstractmethod
-    def incoming(self, axis: int) -> Tensor:
+    def logsumexp(self, axis: int) -> Tensor:
         """The logarithm of the sum over all other axes, leaving out this axis's own vector."""
 
     @abstractmethod
     def marginal(self, axes: tuple[int, ...]) -> Tensor:
         """The logarithm of the sum over all axes but these, which are in increasing order."""
 
-    def all_incoming(self, axes: Sequence[int]) -> Sequence[Tensor]:
-        """`incoming` for each of these axes."""
-        return [self.incoming(axis) for axis in axes]
+    def all_logsumexp(self, axes: Sequence[int]) -> Sequence[Tensor]:
+        """`logsumexp` for each of these axes."""
+        return [self.logsumexp(axis) for axis in axes]
 
     def tensor_marginals(self) -> list[Tensor]:
         """For each tensor of an additive cost, the logarithm of the mass that pays each of its entries."""
@@ -48,7 +48,7 @@ class Field(ABC):
 
 
 class Kernel:
-    """No-grad operations at one `eps`. Each may return `None`, and a result counts only if the kernel `vouches`."""
+    """No-grad operations at one `eps`. Each may return `None`, and a result counts only if the kernel `is_accurate`."""
 
     resolution: float
     """The relative rounding error of a mass."""
@@ -68,7 +68,7 @@ class Kernel:
         """Numbers `(batch, k)` that say whether the last result is accurate; none if every result is."""
         return []
 
-    def vouches(self, evidence: np.ndarray) -> bool:
+    def is_accurate(self, evidence: np.ndarray) -> bool:
         """The verdict on them, once they are on the host."""
         return True
 
@@ -76,8 +76,8 @@ class Kernel:
         """The plan's two-way marginals, for each pair of axes in increasing order."""
         return None
 
-    def gradients(self, potentials: Tensor, upstream: Tensor) -> list[Tensor] | None:
-        """The gradient of `Σ upstream·value` in each of the cost's tensors. The kernel may be spent afterwards."""
+    def gradients(self, potentials: Tensor, grad_output: Tensor) -> list[Tensor] | None:
+        """The gradient of `Σ grad_output·value` in each of the cost's tensors. The kernel may be spent afterwards."""
         return None
 
 
@@ -92,7 +92,7 @@ class Effort:
     pairs: float
 
 
-class Bounds(NamedTuple):
+class Interval(NamedTuple):
     """Bounds `(batch or 1,)` on the entries of a cost."""
 
     low: Tensor
@@ -139,7 +139,7 @@ class Cost(ABC):
         """The whole tensor, `(batch or 1, *sizes)`. The caller checks its size."""
 
     @abstractmethod
-    def field(self, logs: Sequence[Tensor], eps: Tensor) -> Field:
+    def log_kernel(self, logs: Sequence[Tensor], eps: Tensor) -> LogKernel:
         """The exact reductions."""
 
     @abstractmethod
@@ -153,7 +153,7 @@ class Cost(ABC):
         """
         return iter(())
 
-    def bounds(self, weights: Tensor, place: Callable[[int], str]) -> Bounds:
+    def bounds(self, weights: Tensor, place: Callable[[int], str]) -> Interval:
         """Bounds between the bins with mass. Refuses bad numbers, with `place(item)` as words for a batch item."""
         raise TypeError("The survey reads the tensors of an additive cost itself.")
 
@@ -177,7 +177,7 @@ class Cost(ABC):
         """For a grid, the cost of each offset along each of its axes."""
         return None
 
-    def is_mirrored(self) -> bool:
+    def is_symmetric(self) -> bool:
         """Whether the cost is known to be unchanged by swapping the first half of its axes with the second."""
         return False
 

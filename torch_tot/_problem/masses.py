@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from .._base.tensors import pack, per_item, to_host
-from .dead_bins import dead_bins
+from .centering import CostBounds, center_cost
 from .problem import Problem
-from .survey import Survey, prepare
+from .unreachable import unreachable_bins
 
 # A histogram's sum may miss 1 by this share, and constrained marginals may differ in mass by it.
 SLACK = 1e-3
@@ -39,27 +39,27 @@ class Masses:
     Attributes:
         given: The mass of the weights.
         usable: The same without the bins that no tuple can reach; 1 in a void problem.
-        is_void: `(batch,)`: whether some marginal has no usable mass, which makes the plan 0.
+        has_zero_mass: `(batch,)`: whether some marginal has no usable mass, which makes the plan 0.
         eps: `(batch or 1,)`, and `rho` `(batch or 1, d)`.
         is_ordinary: Whether it is known that all mass is usable, no problem is void and no marginal is a constraint.
     """
 
     given: Tensor
     usable: Tensor
-    is_void: Tensor
+    has_zero_mass: Tensor
     eps: Tensor
     rho: Tensor
     is_ordinary: bool = False
 
     @cached_property
-    def is_firm(self) -> Tensor:
+    def is_hard(self) -> Tensor:
         """Which marginals are constraints."""
         return self.rho == math.inf
 
     @property
     def prices(self) -> Tensor:
         """`rho`, with 0 for the constraints."""
-        return self.rho if self.is_ordinary else self.rho.masked_fill(self.is_firm, 0)
+        return self.rho if self.is_ordinary else self.rho.masked_fill(self.is_hard, 0)
 
     def log_mass(self, unit_value: Tensor) -> Tensor:
         """The logarithm of the plan's mass, given the value of the problem of mass 1. It means nothing if void."""
@@ -80,7 +80,7 @@ class Masses:
         mass, excess = log_mass.exp(), log_mass[:, None] - logs
         divergences = self.usable * (excess * excess.exp() - excess.expm1())
         if not self.is_ordinary:
-            divergences = torch.where(self.is_void[:, None], self.given, divergences + (self.given - self.usable))
+            divergences = torch.where(self.has_zero_mass[:, None], self.given, divergences + (self.given - self.usable))
         moved = mass * unit_value.addcmul(self.eps, log_mass - logs.sum(1) - 1)
         value = self._unless_void(moved, 0).addcmul(self.eps, self.given.prod(1)) + (prices * divergences).sum(1)
         return Scaled(value.masked_fill((mass > _HEAVIEST) & ~value.isfinite(), -math.inf), mass.detach())
@@ -98,40 +98,44 @@ class Masses:
         found = mean.addcdiv(free, self.eps + prices.sum(1))
         if self.is_ordinary:
             return found
-        firm = self.is_firm.sum(1)
-        return torch.where(firm > 0, (logs * self.is_firm).sum(1) / firm.clamp(min=1), found)
+        firm = self.is_hard.sum(1)
+        return torch.where(firm > 0, (logs * self.is_hard).sum(1) / firm.clamp(min=1), found)
 
     def _unless_void(self, values: Tensor, filler: float) -> Tensor:
-        return values if self.is_ordinary else values.masked_fill(self.is_void, filler)
+        return values if self.is_ordinary else values.masked_fill(self.has_zero_mass, filler)
 
 
 class Split(NamedTuple):
     """The problem of mass 1, its survey, and the masses."""
 
     problem: Problem
-    survey: Survey
+    bounds: CostBounds
     masses: Masses
 
 
-def split_masses(problem: Problem, survey: Survey, name: Callable[[int, int], str]) -> Split:
+def split_masses(problem: Problem, bounds: CostBounds, name: Callable[[int, int], str]) -> Split:
     """Of a surveyed problem whose weights have any mass. `name(item, axis)` is for messages."""
     assert problem.rho is not None
-    given, may_forbid = problem.weights.sum(-1), survey.may_forbid()
+    given, may_forbid = problem.weights.sum(-1), bounds.may_forbid()
     if not may_forbid and _is_ordinary(problem.weights.detach(), given.detach(), problem.rho.detach()):
-        is_void = given.new_zeros(len(given), dtype=torch.bool)
+        has_zero_mass = given.new_zeros(len(given), dtype=torch.bool)
         unit = replace(problem, weights=problem.weights / given[..., None], rho=problem.rho.expand_as(given))
-        return Split(unit, survey, Masses(given, given, is_void, problem.eps, problem.rho, is_ordinary=True))
-    kept, stand_in, is_void = problem.detach().apply(partial(_usable_bins, may_forbid, name))
+        return Split(unit, bounds, Masses(given, given, has_zero_mass, problem.eps, problem.rho, is_ordinary=True))
+    kept, stand_in, has_zero_mass = problem.detach().apply(partial(_usable_bins, may_forbid, name))
     weights = problem.weights * kept + stand_in
     usable = weights.sum(-1)
-    unit = replace(problem, weights=weights / usable[..., None], rho=torch.where(is_void[:, None], 0, problem.rho))
+    unit = replace(
+        problem, weights=weights / usable[..., None], rho=torch.where(has_zero_mass[:, None], 0, problem.rho)
+    )
     if stand_in.shape[1] > 1:
         # A stand-in occupies bins that the survey left out. The cost stays where that survey moved it.
-        _, again = prepare(unit.detach())
-        survey = survey._replace(
-            low=again.low + again.offset, spread=again.spread, ceiling=again.ceiling + again.offset
+        _, again = center_cost(unit.detach())
+        bounds = bounds._replace(
+            cost_min=again.cost_min + again.offset,
+            cost_range=again.cost_range,
+            finite_max=again.finite_max + again.offset,
         )
-    return Split(unit, survey, Masses(given, usable, is_void, problem.eps, problem.rho))
+    return Split(unit, bounds, Masses(given, usable, has_zero_mass, problem.eps, problem.rho))
 
 
 def _is_ordinary(weights: Tensor, totals: Tensor, rho: Tensor) -> bool:
@@ -143,32 +147,32 @@ def _is_ordinary(weights: Tensor, totals: Tensor, rho: Tensor) -> bool:
 def _usable_bins(may_forbid: bool, name: Callable[[int, int], str], problem: Problem) -> list[Tensor]:
     """1 at the bins to keep, the weights that stand in for those of a void problem, and which problems are void."""
     assert problem.rho is not None
-    weights, is_firm = problem.weights, (problem.rho == math.inf).expand(problem.weights.shape[:2])
+    weights, is_hard = problem.weights, (problem.rho == math.inf).expand(problem.weights.shape[:2])
     totals = weights.sum(-1, keepdim=True)
     kept = (weights == 0) | (weights >= LIGHTEST[weights.dtype] * totals)
     if may_forbid:
-        kept &= is_firm[..., None] | ~dead_bins(problem)
-    is_void = ((weights * kept).amax(-1) == 0).any(1)
-    if is_firm.any():
-        _check_constraints(totals[..., 0], is_firm, is_void, name)
+        kept &= is_hard[..., None] | ~unreachable_bins(problem)
+    has_zero_mass = ((weights * kept).amax(-1) == 0).any(1)
+    if is_hard.any():
+        _check_constraints(totals[..., 0], is_hard, has_zero_mass, name)
     stand_in = weights.new_zeros(len(weights), 1, 1)
-    if is_void.any():
+    if has_zero_mass.any():
         stand_in = pack([weights.new_ones(len(weights), size) for size in problem.cost.sizes])
         if may_forbid:
-            dead = dead_bins(replace(problem, weights=stand_in))
+            dead = unreachable_bins(replace(problem, weights=stand_in))
             stand_in *= ~dead | (dead | (stand_in == 0)).all(-1, keepdim=True)
-        stand_in *= per_item(is_void, stand_in) / stand_in.sum(-1, keepdim=True)
-    return [(kept & ~per_item(is_void, kept)).to(weights.dtype), stand_in, is_void]
+        stand_in *= per_item(has_zero_mass, stand_in) / stand_in.sum(-1, keepdim=True)
+    return [(kept & ~per_item(has_zero_mass, kept)).to(weights.dtype), stand_in, has_zero_mass]
 
 
-def _check_constraints(totals: Tensor, is_firm: Tensor, is_void: Tensor, name: Callable[[int, int], str]) -> None:
-    (most, heaviest), (least, lightest) = (totals * is_firm).max(1), totals.masked_fill(~is_firm, math.inf).min(1)
+def _check_constraints(totals: Tensor, is_hard: Tensor, has_zero_mass: Tensor, name: Callable[[int, int], str]) -> None:
+    (most, heaviest), (least, lightest) = (totals * is_hard).max(1), totals.masked_fill(~is_hard, math.inf).min(1)
     for (item,) in (least < (1 - SLACK) * most).nonzero()[:1].tolist():
         raise ValueError(
             f"{name(item, int(heaviest[item]))} has mass {most[item]:.6g} and {name(item, int(lightest[item]))} has "
             f"{least[item]:.6g}, but rho=inf makes both constraints. Give one a finite rho, or pass normalize=True."
         )
-    for (item,) in (is_void & (most > 0)).nonzero()[:1].tolist():
+    for (item,) in (has_zero_mass & (most > 0)).nonzero()[:1].tolist():
         empty = (totals[item] == 0).nonzero()[:1, 0].tolist()
         cause = f"{name(item, empty[0])} is all zeros" if empty else "the cost forbids (+inf) every tuple"
         raise ValueError(

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from .._base.logspace import is_zero, log_sum, log_zero, safe_log
 from .._base.tensors import pack, unpack
-from .cost import Cost, Field
-from .tilt import STEEPEST, tilt
+from .cost import Cost, LogKernel
+from .reweighting import STEEPEST, reweight
 
 # A probe adds up the masses of all empty bins, each of which a tilt has already cut off.
 _STEEPEST_SUM = STEEPEST + 15
@@ -27,12 +27,12 @@ class Plan:
         self._packed_weights, self.weights = weights, unpack(weights, cost.sizes)
         self.potentials = unpack(potentials, cost.sizes)
         self._log_weights = unpack(safe_log(weights), cost.sizes)
-        self._field = cost.field([h + log for h, log in zip(self.potentials, self._log_weights)], eps)
-        self._probes: dict[int, Field] = {}
+        self._field = cost.log_kernel([h + log for h, log in zip(self.potentials, self._log_weights)], eps)
+        self._probes: dict[int, LogKernel] = {}
         if weights.requires_grad and torch.is_grad_enabled():
             constant = cost.with_tensors([tensor.detach() for tensor in cost.tensors])
             for axis in self.sparse_axes():
-                self._probes[axis] = constant.field([logs.detach() for logs in self._field.logs], eps.detach())
+                self._probes[axis] = constant.log_kernel([logs.detach() for logs in self._field.logs], eps.detach())
                 self._probes[axis].set(axis, self._empty_bins(axis))
 
     def sparse_axes(self) -> list[int]:
@@ -57,15 +57,15 @@ class Plan:
         """One sweep of Sinkhorn's algorithm: fit each axis in turn. Returns the packed potentials, without tilts."""
         fitted = []
         for axis, weights in enumerate(self.weights):
-            fitted.append(potential := self.transform(axis))
+            fitted.append(potential := self.c_transform(axis))
             if softness is not None:
-                potential = potential + tilt(weights, softness[:, axis], potential).logs
+                potential = potential + reweight(weights, softness[:, axis], potential).logs
             self.set(axis, potential)
         return pack(fitted)
 
-    def transform(self, axis: int) -> Tensor:
+    def c_transform(self, axis: int) -> Tensor:
         """The soft c-transform: the potential that fits this axis's marginal. 0 where every tuple is forbidden."""
-        return self._fitted(axis, self._field.incoming(axis))
+        return self._fitted(axis, self._field.logsumexp(axis))
 
     def _fitted(self, axis: int, incoming: Tensor) -> Tensor:
         dead = is_zero(incoming)
@@ -73,19 +73,19 @@ class Plan:
             if probed != axis:
                 logs = self._log_weights[axis].detach()
                 steepest = _STEEPEST_SUM - logs.masked_fill(is_zero(logs), 0)
-                extra = probe.incoming(axis)
+                extra = probe.logsumexp(axis)
                 incoming = incoming + (extra - incoming).detach().minimum(steepest).exp() * (extra - extra.detach())
         return (-incoming).masked_fill(dead, 0)
 
-    def dead_bins(self, axis: int) -> Tensor:
+    def unreachable_bins(self, axis: int) -> Tensor:
         """The bins whose tuples are all forbidden, or pass through an empty bin of another axis."""
-        return is_zero(self._field.incoming(axis))
+        return is_zero(self._field.logsumexp(axis))
 
-    def completed(self, packed: Tensor) -> Tensor:
+    def extended_to_empty_bins(self, packed: Tensor) -> Tensor:
         """The packed potentials that this plan was made from, with the soft c-transform at empty bins."""
         potentials = unpack(packed, [weights.shape[1] for weights in self.weights])
         axes = self.sparse_axes()
-        for axis, incoming in zip(axes, self._field.all_incoming(axes) if axes else []):
+        for axis, incoming in zip(axes, self._field.all_logsumexp(axes) if axes else []):
             potentials[axis] = torch.where(self.weights[axis] > 0, potentials[axis], self._fitted(axis, incoming))
         return pack(potentials)
 
@@ -106,7 +106,7 @@ class Plan:
     def marginals(self) -> Tensor:
         """All one-way marginals, packed."""
         axes = range(len(self.weights))
-        return pack(self._masses(lambda field: list(map(torch.add, field.all_incoming(axes), field.logs))))
+        return pack(self._masses(lambda field: list(map(torch.add, field.all_logsumexp(axes), field.logs))))
 
     def tensor_marginals(self) -> list[Tensor]:
         """For each of the cost's tensors, the mass that pays each of its entries."""
@@ -114,10 +114,10 @@ class Plan:
 
     def log_mass(self) -> Tensor:
         """The logarithm of the total mass, differentiable twice."""
-        total = log_sum(self._field.incoming(0) + self._field.logs[0], -1)
+        total = log_sum(self._field.logsumexp(0) + self._field.logs[0], -1)
         extra = torch.zeros_like(total)
         for axis in self._probes:
-            ratio = (self.potentials[axis] + self._field.incoming(axis) - total[:, None]).clamp(max=STEEPEST).exp()
+            ratio = (self.potentials[axis] + self._field.logsumexp(axis) - total[:, None]).clamp(max=STEEPEST).exp()
             extra = extra + torch.where(self.weights[axis] > 0, 0, self.weights[axis] * ratio).sum(-1)
         return total + extra.log1p()
 
@@ -125,7 +125,7 @@ class Plan:
         weights = self.weights[axis]
         return (self.potentials[axis].detach() + weights).masked_fill(weights > 0, log_zero(weights))
 
-    def _masses(self, reduce: Callable[[Field], Sequence[Tensor]]) -> list[Tensor]:
+    def _masses(self, reduce: Callable[[LogKernel], Sequence[Tensor]]) -> list[Tensor]:
         masses = [logs.exp() for logs in reduce(self._field)]
         for probe in self._probes.values():
             masses = [

@@ -10,7 +10,7 @@ from .._base.opaque import Rule, opaque
 from .._base.tensors import Index, take
 from .cost import Cost
 from .plan import Plan
-from .tilt import Tilt, tilt
+from .reweighting import Reweighting, reweight
 
 
 @dataclass(frozen=True)
@@ -55,25 +55,25 @@ class Problem:
         assert self.rho is not None
         return (self.eps[:, None] / (self.eps[:, None] + self.rho))[..., None]
 
-    def firmness(self) -> Tensor:
+    def tau(self) -> Tensor:
         """`1 − softness`, kept just above 0 so that it can be divided by."""
         return (1 - self.softness()).clamp(min=torch.finfo(self.eps.dtype).eps ** 2)
 
-    def tilt(self, potentials: Tensor) -> Tilt:
+    def reweight(self, potentials: Tensor) -> Reweighting:
         """How these potentials tilt the weights of a problem that has `rho`."""
-        return tilt(self.weights, self.softness(), potentials)
+        return reweight(self.weights, self.softness(), potentials)
 
-    def tilted(self, potentials: Tensor) -> Tensor:
+    def reweighted(self, potentials: Tensor) -> Tensor:
         """The potentials that give the same plan in `constrained()`."""
-        return potentials if self.rho is None else potentials + self.tilt(potentials).logs
+        return potentials if self.rho is None else potentials + self.reweight(potentials).logs
 
     def targets(self, potentials: Tensor) -> Tensor:
         """What the marginals are held to at these potentials."""
-        return self.weights if self.rho is None else self.weights * self.tilt(potentials).logs.exp()
+        return self.weights if self.rho is None else self.weights * self.reweight(potentials).logs.exp()
 
     def dual(self, potentials: Tensor) -> Tensor:
         """The dual objective in units of eps, if the plan has mass 1."""
-        return (potentials * self.weights if self.rho is None else self.tilt(potentials).levels).sum((1, 2))
+        return (potentials * self.weights if self.rho is None else self.reweight(potentials).levels).sum((1, 2))
 
     def constrained(self) -> "Problem":
         """The same problem without `rho`."""
@@ -81,13 +81,13 @@ class Problem:
 
     def plan(self, potentials: Tensor) -> Plan:
         """The plan of these potentials."""
-        return Plan(self.cost, self.weights, self.eps, self.tilted(potentials))
+        return Plan(self.cost, self.weights, self.eps, self.reweighted(potentials))
 
     def slopes(self, potentials: Tensor) -> list[Tensor]:
         """For each problem, the gradient of `⟨C, U⟩` in each of the cost's tensors, with the plan held fixed."""
         if self.cost.is_additive:
             return self.plan(potentials).tensor_marginals()
-        return self.cost.slopes(self.weights, self.eps, self.tilted(potentials))
+        return self.cost.slopes(self.weights, self.eps, self.reweighted(potentials))
 
     def apply(
         self, function: Callable[..., Sequence[Tensor]], *state: Tensor, rule: Rule | None = None

@@ -7,17 +7,17 @@ from functools import partial
 
 from torch import Tensor
 
+from .._backends.options import Options
 from .._base.aliases import ArrayLike, Method
 from .._base.checks import positive_number
 from .._base.limits import check_limit
 from .._base.opaque import Gradients, opaque_gradients, refuse, uncompiled
 from .._base.tensors import per_item, unpack
 from .._costs.dense import Dense
+from .._driver.inputs import as_eps, read_inputs
+from .._driver.weights import Remedies
 from .._problem.cost import Structured
 from .._problem.problem import Problem
-from .._solve.inputs import as_eps, read_inputs
-from .._solve.options import Options
-from .._solve.weights import Remedies
 from .certificate import Proof
 from .nonnegative import shaped
 from .search import Search
@@ -102,13 +102,13 @@ def approximate(
     return Certificate(shaped(lower, inputs), shaped(upper, inputs), unpacked, shaped(plan, inputs))
 
 
-def _bounds_rule(inputs: Sequence[Tensor], upstream: Sequence[Tensor], needs: Sequence[bool]) -> Gradients:
+def _bounds_rule(inputs: Sequence[Tensor], grad_output: Sequence[Tensor], needs: Sequence[bool]) -> Gradients:
     *_, plan, potentials, weights, _, cost = inputs
     wanted = needs[-3], needs[-1]
     in_weights, in_cost = opaque_gradients(
         partial(_subgradients, wanted),
         (weights, cost),
-        (plan, potentials, upstream[0] + upstream[1]),
+        (plan, potentials, grad_output[0] + grad_output[1]),
         wanted,
         refuse(_NO_DERIVATIVE),
     )
@@ -116,10 +116,10 @@ def _bounds_rule(inputs: Sequence[Tensor], upstream: Sequence[Tensor], needs: Se
 
 
 def _subgradients(needs: Sequence[bool], *tensors: Tensor) -> list[Tensor]:
-    weights, cost, plan, potentials, upstream = tensors
+    weights, cost, plan, potentials, grad_output = tensors
     pairs = (weights, potentials), (cost, plan)
     return [
-        (slope * per_item(upstream, slope)).sum_to_size(tensor.shape).to(tensor.dtype)
+        (slope * per_item(grad_output, slope)).sum_to_size(tensor.shape).to(tensor.dtype)
         for (tensor, slope), need in zip(pairs, needs)
         if need
     ]

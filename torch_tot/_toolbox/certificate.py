@@ -38,7 +38,7 @@ def certify(cost: Tensor, magnitude: Tensor, solved: Problem, potentials: Tensor
     """
     weights, sizes = solved.weights, solved.cost.sizes
     cost, logs = cost.to(weights.dtype), potentials + safe_log(weights)
-    exponents = solved.cost.field(unpack(logs, sizes), solved.eps).marginal(tuple(range(len(sizes))))
+    exponents = solved.cost.log_kernel(unpack(logs, sizes), solved.eps).marginal(tuple(range(len(sizes))))
     plan = rounded(drop_floor(exponents.clamp_(FLOOR[weights.dtype], 0).exp_()), weights)
     paid = (plan * cost).flatten(1).sum(1)
     feasible = _feasible(cost, weights, logs * solved.eps[:, None, None], paid, dtype)

@@ -12,9 +12,9 @@ from torch import Tensor
 from .._base.limits import check_limit
 from .._base.opaque import opaque
 from .._base.tensors import batch_item
+from .._driver.inputs import Inputs, read_inputs
+from .._driver.weights import normalized
 from .._problem.cost import Structured
-from .._solve.inputs import Inputs, read_inputs
-from .._solve.weights import normalized
 
 
 @dataclass(frozen=True)

@@ -8,19 +8,19 @@ from functools import partial, reduce
 import torch
 from torch import Tensor
 
+from .._backends.options import Options
 from .._base.aliases import ArrayLike, Grad, Method, OnFailure
 from .._base.errors import report_failure
 from .._base.logspace import safe_log
 from .._base.opaque import opaque, uncompiled
 from .._base.tensors import Shape, along, batch_item, pack, per_item, sum_except, unpack
 from .._costs.dense import Dense
+from .._driver.engine import Engine, Status
+from .._driver.inputs import as_eps
 from .._gradients.outputs import Outputs
-from .._problem.dead_bins import refuse_dead_bins
+from .._problem.centering import CostBounds, center_cost
 from .._problem.problem import Problem
-from .._problem.survey import Survey, prepare
-from .._solve.engine import Engine, Status
-from .._solve.inputs import as_eps
-from .._solve.options import Options
+from .._problem.unreachable import refuse_unreachable_bins
 from .nonnegative import read_nonnegative, shaped
 from .scalable import scalable_items
 
@@ -90,12 +90,12 @@ def scale_tensor(
     if len(problem) == 0:
         plan, logs, converged = entries + weights.sum(), weights + entries.sum(), scalable
     else:
-        problem, survey = prepare(problem, inputs.batch)
-        refuse_dead_bins(problem, inputs.namer())
+        problem, bounds = center_cost(problem, inputs.batch)
+        refuse_unreachable_bins(problem, inputs.namer())
         if torch.is_grad_enabled() and _anywhere(zero):
-            plan, logs, status = _scale_around_zeros(engine, problem, survey, entries.masked_fill(~zero, 0))
+            plan, logs, status = _scale_around_zeros(engine, problem, bounds, entries.masked_fill(~zero, 0))
         else:
-            plan, logs, status = _scale(engine, problem, survey)
+            plan, logs, status = _scale(engine, problem, bounds)
         converged = opaque(partial(_report_missed, engine, inputs.batch), scalable, *status)[0]
     empty = weights == 0
     logs = logs.masked_fill(empty, 0)
@@ -107,19 +107,19 @@ def scale_tensor(
     return Scaling(shaped(scaled, inputs), factors, converged.reshape(inputs.batch))
 
 
-def _scale(engine: Engine, problem: Problem, survey: Survey) -> tuple[Tensor, Tensor, Status]:
+def _scale(engine: Engine, problem: Problem, bounds: CostBounds) -> tuple[Tensor, Tensor, Status]:
     """The scaled tensor of mass 1, its packed log factors in any gauge, and the status."""
-    outputs, status = engine.solve(problem, survey)
-    return outputs.marginal(tuple(range(len(problem.cost.sizes)))), _log_factors(outputs, survey), status
+    outputs, status = engine.solve(problem, bounds)
+    return outputs.marginal(tuple(range(len(problem.cost.sizes)))), _log_factors(outputs, bounds), status
 
 
-def _log_factors(outputs: Outputs, survey: Survey) -> Tensor:
+def _log_factors(outputs: Outputs, bounds: CostBounds) -> Tensor:
     weights = outputs.problem.weights
-    return outputs.potentials() + safe_log(weights) + per_item(survey.offset, weights) / weights.shape[1]
+    return outputs.potentials() + safe_log(weights) + per_item(bounds.offset, weights) / weights.shape[1]
 
 
 def _scale_around_zeros(
-    engine: Engine, problem: Problem, survey: Survey, zeros: Tensor
+    engine: Engine, problem: Problem, bounds: CostBounds, zeros: Tensor
 ) -> tuple[Tensor, Tensor, Status]:
     """`_scale`, with the derivative in the entries `zeros`, which their logarithms have lost.
 
@@ -128,12 +128,12 @@ def _scale_around_zeros(
     """
     axes = len(problem.cost.sizes)
     with torch.no_grad():
-        known = unpack(_log_factors(engine.solve(problem, survey)[0], survey), problem.cost.sizes)
+        known = unpack(_log_factors(engine.solve(problem, bounds)[0], bounds), problem.cost.sizes)
         exponents = reduce(torch.add, [along(logs, axis, axes) for axis, logs in enumerate(known)])
     added = zeros * exponents.clamp(max=math.log(torch.finfo(engine.dtype).max / _HEADROOM)).exp()
     left = 1 - added.flatten(1).sum(1)
     weights = problem.weights - pack([sum_except(added, [axis]) for axis in range(axes)])
-    plan, logs, status = _scale(engine, Problem(problem.cost, weights / per_item(left, weights), problem.eps), survey)
+    plan, logs, status = _scale(engine, Problem(problem.cost, weights / per_item(left, weights), problem.eps), bounds)
     return torch.addcmul(added, plan, per_item(left, plan)), logs + per_item(left.log(), logs) / axes, status
 
 

@@ -7,12 +7,12 @@ from typing import NoReturn
 import torch
 from torch import Tensor
 
+from .._backends.options import Options
 from .._base.errors import ConvergenceError
 from .._base.tensors import Shape, batch_item, take
+from .._driver.engine import Engine, Found
+from .._problem.centering import CostBounds, center_cost
 from .._problem.problem import Problem
-from .._problem.survey import Survey, prepare
-from .._solve.engine import Engine, Found
-from .._solve.options import Options
 from .certificate import Proof, allowance, certify
 
 # The first attempt: eps in units of delta, and tol in units of delta over the cost's range. On point clouds and random
@@ -36,11 +36,11 @@ class Search:
     def __call__(self, problem: Problem) -> Proof:
         """Certify a flat batch with a dense cost, on plain tensors."""
         cost, index = problem.cost.dense(), torch.arange(len(problem), device=problem.weights.device)
-        problem, found = prepare(problem, self.batch)
+        problem, found = center_cost(problem, self.batch)
         self._refuse_forbidden(found)
-        low = found.offset + found.low
-        magnitude = low.abs().maximum((low + found.spread).abs())
-        self._refuse_unresolvable(low, low + found.spread, allowance(magnitude, cost.ndim - 1), index)
+        low = found.offset + found.cost_min
+        magnitude = low.abs().maximum((low + found.cost_range).abs())
+        self._refuse_unresolvable(low, low + found.cost_range, allowance(magnitude, cost.ndim - 1), index)
         eps, tol = self._first_attempt(problem, found)
         start, result = None, None
         for attempt in range(_ATTEMPTS):
@@ -64,19 +64,19 @@ class Search:
             eps, tol, start = problem.eps / _RATIO, tol[left] / _RATIO, outcome.potentials[left] * _RATIO
         raise AssertionError("the last attempt returns or gives up")
 
-    def _first_attempt(self, problem: Problem, found: Survey) -> tuple[Tensor, Tensor]:
+    def _first_attempt(self, problem: Problem, found: CostBounds) -> tuple[Tensor, Tensor]:
         """`eps`, and each problem's `tol`."""
-        share, axes = self.delta / found.spread, problem.weights.shape[1]
+        share, axes = self.delta / found.cost_range, problem.weights.shape[1]
         # Any plan is within the range of the optimum, so a larger eps gains nothing and costs the potentials digits.
-        delta = min(self.delta, float(found.spread.max()) or 1.0)
+        delta = min(self.delta, float(found.cost_range.max()) or 1.0)
         if self.method == "greedy":
             # Corollary 3.8, where a residual of ε on every axis stands for a marginal error of 2·d·ε.
             entropy = (problem.weights > 0).sum(-1).to(share.dtype).log().sum(1).clamp_(min=math.log(2))
             return delta / (2 * entropy), 2 * axes * (share / (16 * axes)).clamp_(max=1 / 4)
         return share.new_full((1,), _FIRST_EPS * delta), (_FIRST_TOL * share).clamp_(max=1)
 
-    def _refuse_forbidden(self, found: Survey) -> None:
-        forbids = found.ceiling.isfinite()
+    def _refuse_forbidden(self, found: CostBounds) -> None:
+        forbids = found.finite_max.isfinite()
         if forbids.any():
             raise ValueError(
                 f"cost has +inf{batch_item(int(forbids.nonzero()[0]), self.batch)}; expected finite numbers, since "

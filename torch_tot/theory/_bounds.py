@@ -15,11 +15,11 @@ from .._base.limits import check_limit
 from .._base.opaque import uncompiled
 from .._base.tensors import along, unpack
 from .._costs.dense import Dense
+from .._driver.inputs import Inputs, as_eps, check_eps, read_inputs
+from .._problem.centering import center_cost
 from .._problem.cost import Structured
-from .._problem.dead_bins import refuse_dead_bins
 from .._problem.problem import Problem
-from .._problem.survey import prepare
-from .._solve.inputs import Inputs, as_eps, check_eps, read_inputs
+from .._problem.unreachable import refuse_unreachable_bins
 
 
 @uncompiled
@@ -104,7 +104,7 @@ def _read(cost: Any, marginals: Any, eps: Any) -> _Live:
     problem = Problem(Dense(dense), inputs.weights(normalize=True), as_eps(eps, inputs.device))
     if len(problem):
         # For its checks: no NaN, no -inf, and no bin with mass whose tuples are all forbidden.
-        refuse_dead_bins(prepare(problem.detach(), inputs.batch)[0], inputs.namer())
+        refuse_unreachable_bins(center_cost(problem.detach(), inputs.batch)[0], inputs.namer())
     support, dtype = problem.weights > 0, problem.weights.dtype
     masks = [along(bins, axis, len(inputs.sizes)) for axis, bins in enumerate(unpack(support, inputs.sizes))]
     mask = reduce(torch.logical_and, masks).flatten(1)

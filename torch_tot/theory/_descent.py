@@ -62,13 +62,13 @@ class Objective:
         return values, found[0]
 
 
-def minimize_over(objective: Objective, points: Tensor, bases: Tensor, active: Tensor, goal: float) -> Tensor:
-    """Move the `active` points along their `bases` until the slope there is under `goal`, or lost in rounding."""
+def minimize_over(objective: Objective, points: Tensor, bases: Tensor, active: Tensor, stop: float) -> Tensor:
+    """Move the `active` points along their `bases` until the slope there is under `stop`, or lost in rounding."""
     spacing = torch.finfo(points.dtype).eps
     values, gradients = objective.slope(points)
     for _ in range(_NEWTON_STEPS):
         slopes = (gradients[:, None] @ bases)[:, 0]
-        active = active & (slopes.norm(dim=1) > goal)
+        active = active & (slopes.norm(dim=1) > stop)
         if not active.any():
             break
         # A cusp in the second derivative, as of |x|**1.5 at 0, is left to the line search.

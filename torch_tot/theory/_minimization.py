@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._backends.options import Options
 from .._base.aliases import ArrayLike, OnFailure
 from .._base.errors import report_failure
 from .._base.opaque import opaque, refuse, uncompiled
 from .._base.tensors import as_tensor, batch_item, flatten_batch, floating_dtype, result_dtype
-from .._solve.options import Options
 from ._descent import Objective, minimize_over
 from ._subspaces import read_count, read_norm, read_subspaces
 

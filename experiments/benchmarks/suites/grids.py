@@ -217,11 +217,11 @@ def _ott_jax(maps: Maps) -> Iterator[Candidate]:
 
         compiled = functools.cache(lambda: jax.jit(solve).lower(arrays, 1.0).compile())
 
-        def prepare(threshold: float) -> Entry:
+        def center_cost(threshold: float) -> Entry:
             run = compiled()
             return Entry(lambda: jax.block_until_ready(run(arrays, threshold)), inspect)
 
-        return Candidate(f"OTT-JAX Sinkhorn on Grid, {name}", prepare)
+        return Candidate(f"OTT-JAX Sinkhorn on Grid, {name}", center_cost)
 
     for name, options in SINKHORN_SETTINGS.items():
         yield candidate(name, options, maps.eps)

@@ -9,7 +9,7 @@ from .kernels.table import matrices
 from .kernels.tiles import tiled_clouds
 from .matching.table import Sets
 from .runtime.team import Threads
-from .solver.loop import Goal
+from .solver.loop import Termination
 from .solver.problems import Histograms, Items
 from .solver.propagation import Descent, Edges
 from .solver.solve import NO_TABLES, Listed, new_tables, solve
@@ -18,11 +18,11 @@ __all__ = [
     "NO_TABLES",
     "Descent",
     "Edges",
-    "Goal",
     "Histograms",
     "Items",
     "Listed",
     "Sets",
+    "Termination",
     "Threads",
     "clouds",
     "exponentiate",

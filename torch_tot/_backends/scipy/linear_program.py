@@ -12,8 +12,8 @@ from ..._base.tensors import along, pack, unpack
 from .certified import certified_optimum
 
 
-class ExactOutcome(NamedTuple):
-    """The fields of `Outcome`, with potentials in the cost's units that are feasible on all bins, and a sparse plan.
+class ExactDuals(NamedTuple):
+    """The fields of `Duals`, with potentials in the cost's units that are feasible on all bins, and a sparse plan.
 
     The plan has `masses` at the flat indices `cells`, both `(batch, Σ sizes)` and padded with entries without mass. An
     infeasible problem has an infinite value and error, and no mass.
@@ -37,14 +37,14 @@ class Optimum(NamedTuple):
     error: Tensor
     iterations: Tensor
 
-    def as_outcome(self) -> ExactOutcome:
+    def as_outcome(self) -> ExactDuals:
         """The same, with every cell listed."""
         masses = self.plan.flatten(1)
         cells = torch.arange(masses.shape[1], device=masses.device).expand_as(masses)
-        return ExactOutcome(self.potentials, self.value, self.error, self.iterations, self.error.isinf(), cells, masses)
+        return ExactDuals(self.potentials, self.value, self.error, self.iterations, self.error.isinf(), cells, masses)
 
 
-def solve_exactly(cost: Tensor, weights: Tensor, tol: float, rounding: float) -> ExactOutcome:
+def solve_exactly(cost: Tensor, weights: Tensor, tol: float, rounding: float) -> ExactDuals:
     """The optimum of one problem on the CPU, as a batch of 1, for `cost` `(*sizes)` and packed float64 `weights`.
 
     `rounding` is the share of itself by which a weight may be off.
@@ -66,7 +66,7 @@ def solve_exactly(cost: Tensor, weights: Tensor, tol: float, rounding: float) ->
         for axis, (support, duals) in enumerate(zip(supports, found.duals)):
             potentials[axis, support] = duals
     fields = potentials, value, error, np.int64(iterations), found is None, cells, masses
-    outcome = ExactOutcome(*(torch.from_numpy(np.asarray(field)[None]) for field in fields))
+    outcome = ExactDuals(*(torch.from_numpy(np.asarray(field)[None]) for field in fields))
     return outcome._replace(potentials=_extend(cost[None], weights[None], outcome.potentials))
 
 

@@ -14,14 +14,14 @@ from torch import Tensor
 
 from ..._base.tensors import to_device
 from ..._kernels.evaluator import Evaluator
-from ..._problem.big_m import unmasked_spread
+from ..._problem.big_m import range_without_big_m
 from ..._problem.problem import Problem
 from ..._problem.support import Support
 from .anderson import Anderson
-from .loop import Standing, StepRule, Stopping
+from .loop import Standing, StepRule, Termination
 from .newton import Newton, step_time
 from .scales import Scales, eps_scale
-from .schedule import Ladder
+from .schedule import EpsSchedule
 
 # The iterations that a stage may take, and that a warm start gets to show that it is one.
 _STAGE_ITERATIONS, _WARM_ITERATIONS = 150, 25
@@ -67,7 +67,7 @@ class _Last(NamedTuple):
     rate: np.ndarray
 
 
-class Staged(StepRule):
+class AcceleratedSinkhorn(StepRule):
     """Safeguarded acceleration down a ladder of eps. A step waits for the device once."""
 
     margin = _ROUNDING_SHARE
@@ -75,17 +75,17 @@ class Staged(StepRule):
     _last: _Last
 
     def __init__(
-        self, problem: Problem, scales: Scales, start: Tensor | None, stopping: Stopping, *, newton: bool
+        self, problem: Problem, scales: Scales, start: Tensor | None, stop: Termination, *, newton: bool
     ) -> None:
-        self._tol, self._scales, self._support = stopping.tol, scales, Support(problem.weights, np.log(scales.lightest))
+        self._tol, self._scales, self._support = stop.tol, scales, Support(problem.weights, np.log(scales.lightest))
         # Newton magnifies the kernel's rounding in its steps, and a large eps magnifies it in the value.
-        precise = newton or not stopping.single or bool((scales.eps / _FLAT > scales.spread).any())
-        self._may_end_at_once = start is not None or bool((scales.spread / _SMOOTH <= scales.eps).all())
-        self._accuracy = 0.0 if precise else _ROUNDING_SHARE * stopping.tol
+        precise = newton or not stop.single or bool((scales.eps / _FLAT > scales.cost_range).any())
+        self._may_end_at_once = start is not None or bool((scales.cost_range / _SMOOTH <= scales.eps).all())
+        self._accuracy = 0.0 if precise else _ROUNDING_SHARE * stop.tol
         self._proposer: Anderson | Newton = Newton(problem.weights) if newton else Anderson(problem.weights)
-        is_mirrored = _are_mirrored(problem)
-        self._mirrored = to_device(is_mirrored / 2, problem.weights)[:, None, None] if is_mirrored.any() else None
-        self._ladder: Ladder | None = None
+        is_symmetric = _are_mirrored(problem)
+        self._mirrored = to_device(is_symmetric / 2, problem.weights)[:, None, None] if is_symmetric.any() else None
+        self._ladder: EpsSchedule | None = None
         # Where a sweep started that its kernel did not vouch for. The next iteration repeats it on a safer one.
         self._unvouched: Tensor | None = None
         self._is_lost = np.zeros(len(problem), np.bool_)
@@ -93,7 +93,7 @@ class Staged(StepRule):
         self._unmasked: np.ndarray | None = None
         if start is not None:
             self._enter(problem, start * self._support.present)
-        elif is_mirrored.all():
+        elif is_symmetric.all():
             self._enter(problem, self._level(scales.eps))
         else:
             self._start_cold(problem)
@@ -101,12 +101,12 @@ class Staged(StepRule):
     def _level(self, eps: np.ndarray) -> Tensor:
         """Constant potentials at the level of the cost."""
         present = self._support.present
-        return to_device(self._scales.low / (eps * present.shape[1]), present)[:, None, None] * present
+        return to_device(self._scales.cost_min / (eps * present.shape[1]), present)[:, None, None] * present
 
     def _start_cold(self, problem: Problem, *, paying_masks: bool = False) -> None:
-        eps, spread = self._scales.eps, eps_scale(problem, self._scales.spread)
-        self._unmasked = None if paying_masks else unmasked_spread(problem.cost, eps, spread)
-        self._ladder = Ladder(eps, spread if self._unmasked is None else self._unmasked)
+        eps, cost_range = self._scales.eps, eps_scale(problem, self._scales.cost_range)
+        self._unmasked = None if paying_masks else range_without_big_m(problem.cost, eps, cost_range)
+        self._ladder = EpsSchedule(eps, cost_range if self._unmasked is None else self._unmasked)
         self._enter(replace(problem, eps=to_device(self._ladder.eps, problem.eps)), self._level(self._ladder.eps))
 
     def _enter(self, problem: Problem, potentials: Tensor) -> None:
@@ -125,7 +125,9 @@ class Staged(StepRule):
         self.problem, self._evaluator = problem, Evaluator(problem, self._accuracy, self._support)
         self.stage_eps = self._scales.eps if self._ladder is None else self._ladder.eps
         with np.errstate(over="ignore"):
-            self._support.steepness = len(problem.cost.tensors) * float((self._scales.spread / self.stage_eps).max())
+            self._support.steepness = len(problem.cost.tensors) * float(
+                (self._scales.cost_range / self.stage_eps).max()
+            )
         self._set_pace()
 
     def _set_pace(self) -> None:
@@ -212,7 +214,7 @@ class Staged(StepRule):
         """Note how far the stage is from its goal."""
         dual, estimate = self._last.dual, self._last.estimate
         # A problem that is infeasible or lost holds up no stage.
-        is_over = self._passes(self._scales.ceiling) | self.has_given_up()
+        is_over = self._passes(self._scales.finite_max) | self.has_given_up()
         self._history.append(float(np.where(is_over, 0, estimate / self._goal).max()))
         if len(self._history) == _STAGE_ITERATIONS and self._unmasked is None and self._ladder is not None:
             # The dual is a lower bound on the size of the best potentials, whose rounding may be past `tol`.
@@ -222,9 +224,9 @@ class Staged(StepRule):
     def has_given_up(self) -> np.ndarray:
         return self._is_lost & (len(self._history) >= _LOST_ITERATIONS)
 
-    def _passes(self, ceiling: np.ndarray) -> np.ndarray:
-        """Where the dual has passed the value of every plan that pays only costs up to `ceiling`."""
-        return self._last.dual > self._scales.highest_dual(ceiling, self.stage_eps)
+    def _passes(self, finite_max: np.ndarray) -> np.ndarray:
+        """Where the dual has passed the value of every plan that pays only costs up to `finite_max`."""
+        return self._last.dual > self._scales.highest_dual(finite_max, self.stage_eps)
 
     def _centred(self) -> Tensor:
         """The potentials with equal means. Constants that cancel between the axes would grow with every stage."""
@@ -235,23 +237,23 @@ class Staged(StepRule):
         """Whether a stage has stalled, or the dual has passed the value of every plan that avoids the masks."""
         if self._unmasked is None:
             return False
-        has_passed = self._passes(self._scales.low + len(self.problem.cost.tensors) * self._unmasked)
+        has_passed = self._passes(self._scales.cost_min + len(self.problem.cost.tensors) * self._unmasked)
         return len(self._history) >= _STAGE_ITERATIONS or bool(has_passed.any())
 
     def steer(self, remaining: int) -> None:
         """Change stage, give up on a warm start, or change the source of proposals."""
-        ladder, age, self._remaining = self._ladder, len(self._history), remaining
+        schedule, age, self._remaining = self._ladder, len(self._history), remaining
         if self._unvouched is not None:
             return
         if age and remaining > _STAGE_ITERATIONS and self._must_pay_masks():
             self._start_cold(self.problem, paying_masks=True)
-        elif ladder is not None and ladder.left:
-            allowed = min(_STAGE_ITERATIONS, remaining // (2 * ladder.left))
-            if remaining <= ladder.left or (age and (self._history[-1] <= 1 or age > allowed)):
-                potentials = ladder.descend(self._centred(), to_the_end=remaining <= ladder.left)
-                self._enter(replace(self.problem, eps=to_device(ladder.eps, potentials)), potentials)
-        elif ladder is None and age == _WARM_ITERATIONS < remaining / 2 and self._history[-1] > 1:
-            is_hard = self._scales.spread > _HARD * self._scales.eps
+        elif schedule is not None and schedule.left:
+            allowed = min(_STAGE_ITERATIONS, remaining // (2 * schedule.left))
+            if remaining <= schedule.left or (age and (self._history[-1] <= 1 or age > allowed)):
+                potentials = schedule.advance(self._centred(), to_the_end=remaining <= schedule.left)
+                self._enter(replace(self.problem, eps=to_device(schedule.eps, potentials)), potentials)
+        elif schedule is None and age == _WARM_ITERATIONS < remaining / 2 and self._history[-1] > 1:
+            is_hard = self._scales.cost_range > _HARD * self._scales.eps
             if is_hard.any():
                 self._start_cold(self.problem)
         if isinstance(self._proposer, Anderson) and _is_slow(self._history, self._affordable):
@@ -292,4 +294,4 @@ def _are_mirrored(problem: Problem) -> np.ndarray:
     if problem.rho is not None:
         equal &= (problem.rho[:, :half] == problem.rho[:, half:]).all(1)
     found = equal.numpy(force=True)
-    return found & (found.any() and problem.cost.is_mirrored())
+    return found & (found.any() and problem.cost.is_symmetric())

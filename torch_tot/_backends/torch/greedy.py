@@ -23,7 +23,7 @@ class Greedy(Sinkhorn):
 
     @staticmethod
     def advance(problem: Problem, plan: Plan) -> Tensor:
-        fitted = pack([plan.transform(axis) for axis in range(len(plan.weights))])
+        fitted = pack([plan.c_transform(axis) for axis in range(len(plan.weights))])
         potentials, weights = pack(plan.potentials), pack(plan.weights).detach()
         # The marginal is weights·exp(potentials − fitted). Only its direction matters, and that cannot overflow.
         logs = (potentials - fitted).detach().masked_fill(weights == 0, 0) + weights.log()

@@ -30,7 +30,7 @@ class Progress:
 
 
 @dataclass(frozen=True)
-class Stopping:
+class Termination:
     """Stop each problem at `tol`, or at `max_iter`. With `fixed`, only at `max_iter`.
 
     With `single`, the results will be rounded to float32, so the solver may use that precision where it suffices.
@@ -87,10 +87,10 @@ class Standing:
     """What is read off some potentials: the `targets` of the marginals, their product `paid`, and the `dual`."""
 
     def __init__(self, problem: Problem, potentials: Tensor) -> None:
-        tilt = None if problem.rho is None else problem.tilt(potentials)
-        self.targets = problem.weights if tilt is None else problem.weights * tilt.logs.exp()
+        reweight = None if problem.rho is None else problem.reweight(potentials)
+        self.targets = problem.weights if reweight is None else problem.weights * reweight.logs.exp()
         self.paid = potentials * self.targets
-        self.dual = (self.paid if tilt is None else tilt.levels).sum((1, 2))[:, None]
+        self.dual = (self.paid if reweight is None else reweight.levels).sum((1, 2))[:, None]
 
     def summary(self, marginals: Tensor) -> list[Tensor]:
         """The dual objective, the mass, and for each axis the error and then the size of its potential."""
@@ -99,7 +99,7 @@ class Standing:
 
 
 class Ended(NamedTuple):
-    """An `Outcome` whose numbers are still on the host."""
+    """An `Duals` whose numbers are still on the host."""
 
     potentials: Tensor
     value: np.ndarray
@@ -117,27 +117,27 @@ class _Measured(NamedTuple):
     is_stuck: np.ndarray
 
 
-def iterate(rule: StepRule, scales: Scales, stopping: Stopping) -> Ended:
+def iterate(rule: StepRule, scales: Scales, stop: Termination) -> Ended:
     """Run `rule` until every problem has converged, is shown to be hopeless, or has run out of iterations."""
     count, eps = len(rule.problem), scales.eps
     index, unfinished = np.arange(count), np.ones(count, np.bool_)
     (dual, error), iterations, infeasible = np.empty((2, count)), np.empty(count, np.int64), np.empty(count, np.bool_)
     potentials = torch.empty_like(rule.potentials)
-    for iteration in range(0 if rule.may_stop_at_start else 1, stopping.max_iter + 1):
-        remaining = stopping.max_iter - iteration
+    for iteration in range(0 if rule.may_stop_at_start else 1, stop.max_iter + 1):
+        remaining = stop.max_iter - iteration
         if iteration:
             rule.steer(remaining)
-        may_stop = remaining == 0 or (not stopping.fixed and rule.worth_measuring(unfinished))
-        measures = may_stop or stopping.callback is not None
+        may_stop = remaining == 0 or (not stop.fixed and rule.worth_measuring(unfinished))
+        measures = may_stop or stop.callback is not None
         if iteration:
             rule.step(measures)
         if not measures:
             continue
-        now = _measure(rule, scales, stopping.tol)
-        if stopping.callback is not None:
+        now = _measure(rule, scales, stop.tol)
+        if stop.callback is not None:
             present = np.broadcast_to(scales.eps if rule.stage_eps is None else rule.stage_eps, index.shape)
-            stopping.callback(Progress(iteration, float(now.error[unfinished].max()), float(present[unfinished].max())))
-        done = unfinished & ((now.error <= stopping.tol * (1 - rule.margin)) | now.is_stuck | (remaining == 0))
+            stop.callback(Progress(iteration, float(now.error[unfinished].max()), float(present[unfinished].max())))
+        done = unfinished & ((now.error <= stop.tol * (1 - rule.margin)) | now.is_stuck | (remaining == 0))
         if not may_stop or not done.any():
             continue
         places, unfinished = index[done], unfinished & ~done
@@ -163,7 +163,7 @@ def _measure(rule: StepRule, scales: Scales, tol: float) -> _Measured:
         # Exponents as large as the potentials are rounded on the way to the plan, so no smaller error can be claimed.
         roundings = _ROUNDINGS * min(axes, _ROUNDED_AXES) * torch.finfo(rule.potentials.dtype).eps
         rounding = roundings * (np.linalg.norm(numbers[:, 2 + axes :], axis=1) + 1)
-        is_infeasible = dual > scales.highest_dual(scales.ceiling, scales.eps) + 1e3 * rounding
+        is_infeasible = dual > scales.highest_dual(scales.finite_max, scales.eps) + 1e3 * rounding
     is_stuck = error <= np.where(rounding > tol, rounding, rounding / 8)
     is_stuck |= rule.has_given_up() & ~np.isnan(numbers[:, 0])
     return _Measured(

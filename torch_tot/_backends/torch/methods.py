@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from ..._base.tensors import slices, to_device
-from ..._problem.outcome import Outcome
+from ..._problem.centering import CostBounds
+from ..._problem.duals import Duals
 from ..._problem.problem import Problem
-from ..._problem.survey import Survey
-from .accelerated import Staged
+from .accelerated import AcceleratedSinkhorn
 from .greedy import Greedy
-from .loop import StepRule, Stopping, iterate
+from .loop import StepRule, Termination, iterate
 from .scales import Scales, eps_scale, read_scales
 from .sinkhorn import Sinkhorn
 
@@ -26,49 +26,45 @@ MAX_ITER = {"auto": 5_000, "sinkhorn": 10_000, "greedy": 10_000, "newton": 2_000
 PLAIN: dict[str, type[Sinkhorn]] = {"sinkhorn": Sinkhorn, "greedy": Greedy}
 # The other methods, built from the problem, its scales, a warm start or None, and the stopping rule.
 OTHERS: dict[str, Callable[..., StepRule]] = {
-    "auto": partial(Staged, newton=False),
-    "newton": partial(Staged, newton=True),
+    "auto": partial(AcceleratedSinkhorn, newton=False),
+    "newton": partial(AcceleratedSinkhorn, newton=True),
 }
 # Larger batches are solved in parts, since a solver holds some thirty copies of the potentials.
 _BINS_AT_ONCE = 2**20
 
 
-def run(method: str, stopping: Stopping, problem: Problem, survey: Survey, start: Tensor | None = None) -> Outcome:
+def run(method: str, stop: Termination, problem: Problem, bounds: CostBounds, start: Tensor | None = None) -> Duals:
     """Solve a surveyed problem that has no dead bin, from the potentials `start` or from cold."""
     parts = slices(len(problem), _BINS_AT_ONCE // problem.weights[0].numel())
     if len(parts) > 1:
-        outcomes = [
-            run(method, stopping, problem.take(p), survey.take(p), None if start is None else start[p]) for p in parts
-        ]
-        return Outcome(*map(torch.cat, zip(*outcomes)))
-    scales = read_scales(problem, survey)
+        duals = [run(method, stop, problem.take(p), bounds.take(p), None if start is None else start[p]) for p in parts]
+        return Duals(*map(torch.cat, zip(*duals)))
+    scales = read_scales(problem, bounds)
     eps = np.minimum(_largest_useful_eps(problem, scales), scales.eps)
     if (eps < scales.eps).any():
         ratio, asked, callback = (
             to_device(eps / scales.eps, problem.eps)[:, None, None],
             scales.eps.max(),
-            stopping.callback,
+            stop.callback,
         )
         if callback is not None:
-            stopping = replace(stopping, callback=lambda progress: callback(replace(progress, eps=float(asked))))
+            stop = replace(stop, callback=lambda progress: callback(replace(progress, eps=float(asked))))
         lowered = replace(problem, eps=to_device(eps, problem.eps))
-        outcome = _iterate(
-            method, stopping, lowered, scales._replace(eps=eps), None if start is None else start / ratio
-        )
+        outcome = _iterate(method, stop, lowered, scales._replace(eps=eps), None if start is None else start / ratio)
         return outcome._replace(potentials=outcome.potentials * ratio)
-    return _iterate(method, stopping, problem, scales, start)
+    return _iterate(method, stop, problem, scales, start)
 
 
-def _iterate(method: str, stopping: Stopping, problem: Problem, scales: Scales, start: Tensor | None) -> Outcome:
+def _iterate(method: str, stop: Termination, problem: Problem, scales: Scales, start: Tensor | None) -> Duals:
     rule: StepRule
     # Inference mode shortens every dispatch. A callback must not inherit it.
-    with _inference_mode() if stopping.callback is None else contextlib.nullcontext():
+    with _inference_mode() if stop.callback is None else contextlib.nullcontext():
         if method in PLAIN:
             rule = PLAIN[method](problem, PLAIN[method].start(problem) if start is None else start)
         else:
-            rule = OTHERS[method](problem, scales, start, stopping)
-        potentials, *numbers = iterate(rule, scales, stopping)
-    return Outcome(potentials.clone(), *(to_device(field, potentials) for field in numbers))
+            rule = OTHERS[method](problem, scales, start, stop)
+        potentials, *numbers = iterate(rule, scales, stop)
+    return Duals(potentials.clone(), *(to_device(field, potentials) for field in numbers))
 
 
 @contextlib.contextmanager
@@ -92,6 +88,8 @@ def _largest_useful_eps(problem: Problem, scales: Scales) -> np.ndarray:
     grow with eps without end.
     """
     with np.errstate(over="ignore"):
-        size = (scales.spread + abs(scales.low) + abs(scales.offset)) / math.sqrt(torch.finfo(problem.eps.dtype).eps)
-    size = eps_scale(problem, np.where(scales.ceiling < math.inf, math.inf, size))
+        size = (scales.cost_range + abs(scales.cost_min) + abs(scales.offset)) / math.sqrt(
+            torch.finfo(problem.eps.dtype).eps
+        )
+    size = eps_scale(problem, np.where(scales.finite_max < math.inf, math.inf, size))
     return np.where(size == 0, 1, size)

@@ -82,13 +82,13 @@ class Newton:
         ridge = (damping * error).clamp_(min=64 * evaluator.resolution)
         # A bin far short of its mass would ask for a step of weights/marginals, where its logarithm is enough.
         diagonal = marginals.maximum(weights / 2).addcmul_(ridge, weights)
-        firmness = None if problem.rho is None else problem.firmness()
-        if firmness is not None:
+        tau = None if problem.rho is None else problem.tau()
+        if tau is not None:
             # The system is in the plan's own potentials, which a penalised marginal moves by only this share.
-            diagonal /= firmness
+            diagonal /= tau
         if pairs is None:
-            plain = evaluator if firmness is None else Evaluator(problem.constrained(), support=evaluator.support)
-            origin = problem.tilted(potentials)
+            plain = evaluator if tau is None else Evaluator(problem.constrained(), support=evaluator.support)
+            origin = problem.reweighted(potentials)
 
             def product(vector: Tensor) -> Tensor:
                 length = evaluator.resolution ** (1 / 3) / vector.abs().amax((1, 2), keepdim=True).clamp_(min=1e-30)
@@ -101,6 +101,6 @@ class Newton:
         else:
             system = Factored(pairs, diagonal, sizes)
             step, self._report = system.solve(residual), [system.failed[:, None]]
-        if firmness is not None:
-            step /= firmness
+        if tau is not None:
+            step /= tau
         return potentials.addcmul(step.nan_to_num_(0, 0, 0).clamp_(-_REACH, _REACH), moves)

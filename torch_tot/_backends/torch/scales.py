@@ -6,39 +6,39 @@ import numpy as np
 import torch
 
 from ..._base.tensors import to_host
+from ..._problem.centering import CostBounds
 from ..._problem.problem import Problem
 from ..._problem.support import least_weights
-from ..._problem.survey import Survey
 
 
 class Scales(NamedTuple):
-    """`eps`, of length 1 if the batch shares it, the fields of the `Survey`, and the `lightest` weight.
+    """`eps`, of length 1 if the batch shares it, the fields of the `CostBounds`, and the `lightest` weight.
 
     The KL terms of any plan are at most `entropy·eps + penalty`.
     """
 
     eps: np.ndarray
     offset: np.ndarray
-    low: np.ndarray
-    spread: np.ndarray
-    ceiling: np.ndarray
+    cost_min: np.ndarray
+    cost_range: np.ndarray
+    finite_max: np.ndarray
     lightest: np.ndarray
     entropy: np.ndarray
     penalty: np.ndarray
 
-    def highest_dual(self, ceiling: np.ndarray, eps: np.ndarray) -> np.ndarray:
-        """More than the value of any plan that pays only costs up to `ceiling`, in units of this eps."""
+    def highest_dual(self, finite_max: np.ndarray, eps: np.ndarray) -> np.ndarray:
+        """More than the value of any plan that pays only costs up to `finite_max`, in units of this eps."""
         with np.errstate(over="ignore"):
-            return (ceiling + self.penalty) / eps + self.entropy + 1
+            return (finite_max + self.penalty) / eps + self.entropy + 1
 
     def take(self, index: np.ndarray) -> "Scales":
         """Some items of the batch."""
         return Scales(*(field if len(field) == 1 else field[index] for field in self))
 
 
-def read_scales(problem: Problem, survey: Survey) -> Scales:
+def read_scales(problem: Problem, bounds: CostBounds) -> Scales:
     """All of them in one transfer."""
-    fields = [problem.eps.expand(len(problem)), survey.offset, survey.low, survey.spread, survey.ceiling]
+    fields = [problem.eps.expand(len(problem)), bounds.offset, bounds.cost_min, bounds.cost_range, bounds.finite_max]
     least = least_weights(problem.weights)
     fields.append(least.amin(1))
     # Between constraints, the logarithm of a plan's entries bounds its KL term.

@@ -17,7 +17,7 @@ _TALLEST = 1e7
 _STAGE_ERROR, _LOOSEST = 6.0, 0.15
 
 
-class Ladder:
+class EpsSchedule:
     """Stages `top/ratio**k`, each problem stopping at its own `target`.
 
     Attributes:
@@ -25,9 +25,9 @@ class Ladder:
         left: How many stages follow it.
     """
 
-    def __init__(self, target: np.ndarray, spread: np.ndarray) -> None:
-        self._target, self._spread = target, spread
-        self.eps = np.maximum(np.minimum(spread / _EASY, target * _TALLEST), target)
+    def __init__(self, target: np.ndarray, cost_range: np.ndarray) -> None:
+        self._target, self._spread = target, cost_range
+        self.eps = np.maximum(np.minimum(cost_range / _EASY, target * _TALLEST), target)
         height = math.log((self.eps / target).max())
         self.left = math.floor(height / math.log(_RATIO) + 0.5)
         self._ratio = math.exp(height / max(self.left, 1))
@@ -46,7 +46,7 @@ class Ladder:
         """The error at which each problem may leave this stage."""
         return np.maximum(_STAGE_ERROR * self.eps / np.maximum(self._spread, _STAGE_ERROR * self.eps / _LOOSEST), tol)
 
-    def descend(self, potentials: Tensor, *, to_the_end: bool = False) -> Tensor:
+    def advance(self, potentials: Tensor, *, to_the_end: bool = False) -> Tensor:
         """Move to the next stage, and predict its potentials: in the cost's units they are nearly linear in eps."""
         eps, earlier = self.eps, self._earlier
         self.left = 0 if to_the_end else self.left - 1

@@ -7,9 +7,9 @@ import numpy as np
 
 from ..runtime.cache import Entry
 from ..runtime.memory import padded
-from ..runtime.team import ANY_CREW, Crew, Threads, next_task, run_crew
+from ..runtime.team import ANY_TEAM, Threads, ThreadTeam, next_task, run_team
 from .convolution import Layout
-from .sweeps import Desk, Job, Rules, build_kernels, new_desk, solve_item
+from .sweeps import Job, Rules, ThreadContext, build_kernels, new_desk, solve_item
 
 __all__ = ["Batch", "Rules", "sweep"]
 
@@ -51,16 +51,16 @@ def sweep(batch: Batch, start: np.ndarray, rules: Rules, threads: Threads) -> li
         iterations=np.zeros(items, np.int64),
     )
     desks = [new_desk(job) for _ in range(min(threads.limit, items))]
-    function = _work.for_arguments(None, job, desks[0], ANY_CREW)
-    run_crew(lambda crew: function(job, desks.pop(), crew), Threads(len(desks), threads.borrow))
+    function = _work.for_arguments(None, job, desks[0], ANY_TEAM)
+    run_team(lambda team: function(job, desks.pop(), team), Threads(len(desks), threads.borrow))
     return [states[..., :bins], job.barycenters[:, :bins], job.errors, job.iterations]
 
 
 @Entry
-def _work(job: Job, desk: Desk, crew: Crew) -> None:
-    item, is_first = next_task(crew), True
+def _work(job: Job, context: ThreadContext, team: ThreadTeam) -> None:
+    item, is_first = next_task(team), True
     while item < job.items:
         if is_first or job.logits_stride:
-            build_kernels(job, desk, item)
-        solve_item(job, desk, crew, item)
-        item, is_first = next_task(crew), False
+            build_kernels(job, context, item)
+        solve_item(job, context, team, item)
+        item, is_first = next_task(team), False

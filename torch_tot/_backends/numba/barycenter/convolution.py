@@ -6,8 +6,8 @@ import numpy as np
 
 from ..runtime.elementary import exp, log
 from ..runtime.functions import compiled
-from ..runtime.lanes import LANES, Lanes, doubles, largest, load, load_some, maximum, smallest, store, store_apart
 from ..runtime.memory import Pointer, at, padded, scratch, whole_lanes
+from ..runtime.simd import LANES, Lanes, doubles, largest, load, load_some, maximum, smallest, store, store_apart
 
 # Lines that share each load of the matrix. Their sums fill half of AVX2's registers.
 _GROUP = 4

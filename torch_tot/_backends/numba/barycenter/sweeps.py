@@ -7,9 +7,9 @@ import numpy as np
 
 from ..runtime.elementary import exp, log
 from ..runtime.functions import compiled
-from ..runtime.lanes import LANES, doubles, load, magnitude, maximum, minimum, store, total, where_positive
 from ..runtime.memory import Pointer, at, scratch
-from ..runtime.team import Crew, Strips, spend
+from ..runtime.simd import LANES, doubles, load, magnitude, maximum, minimum, store, total, where_positive
+from ..runtime.team import Chunks, ThreadTeam, poll_interrupt
 from ..runtime.vectors import copy
 from .convolution import Factors, Layout, Room, build, convolve, new_factors, new_room
 
@@ -21,7 +21,7 @@ class Rules(NamedTuple):
     """The form of the problem, when to stop, and the constants of `_barycenter/sweeps.py`."""
 
     debias: bool
-    is_twisted: bool
+    is_skewed: bool
     tol: float
     budget: int
     void: float
@@ -55,175 +55,192 @@ class Job(NamedTuple):
     iterations: Pointer
 
 
-class Desk(NamedTuple):
+class ThreadContext(NamedTuple):
     """One thread's vectors. A sweep leads from the state `trial` to `swept`. `inside` is 0 at padding."""
 
     inward: Factors
     outward: Factors
     room: Room
-    strips: Strips
+    chunks: Chunks
     trial: Pointer
     swept: Pointer
     log_histograms: Pointer
     sent: Pointer
     received: Pointer
     mirrored: Pointer
-    breadth: Pointer
+    row_sums: Pointer
     inside: Pointer
 
 
-def new_desk(job: Job) -> Desk:
+def new_desk(job: Job) -> ThreadContext:
     """The memory of one thread."""
     rows, length = job.members + 2, job.layout.length
     trial, swept, logs, sent, received, mirrored, others = scratch(7, rows, length).reshape(7, rows, length)
-    breadth, inside = others[0], others[1]
+    row_sums, inside = others[0], others[1]
     inside[: job.layout.bins] = 1
     outward, room = new_factors(job.layout), new_room(job.layout, rows)
     inward = outward if job.is_symmetric else new_factors(job.layout)
     # No strips are on offer, and only the count of work is used.
-    strips = Strips(_NO_COUNTER, _NO_COUNTER, _NO_COUNTER, np.zeros(1))
-    return Desk(inward, outward, room, strips, trial, swept, logs, sent, received, mirrored, breadth, inside)
+    chunks = Chunks(_NO_COUNTER, _NO_COUNTER, _NO_COUNTER, np.zeros(1))
+    return ThreadContext(inward, outward, room, chunks, trial, swept, logs, sent, received, mirrored, row_sums, inside)
 
 
 @compiled
-def build_kernels(job: Job, desk: Desk, item: int) -> None:
+def build_kernels(job: Job, context: ThreadContext, item: int) -> None:
     """Exponentiate this item's logits."""
     for side in range(1 if job.is_symmetric else 2):
-        build(desk.inward if side else desk.outward, job.layout, at(job.logits, item * job.logits_stride), side == 1)
+        build(
+            context.inward if side else context.outward, job.layout, at(job.logits, item * job.logits_stride), side == 1
+        )
 
 
 @compiled
-def solve_item(job: Job, desk: Desk, crew: Crew, item: int) -> None:
+def solve_item(job: Job, context: ThreadContext, team: ThreadTeam, item: int) -> None:
     """Sweep until the error is within `tol` or the budget is spent."""
     length, entries = job.layout.length, job.members * job.layout.length
     state, histograms = at(job.states, item * (entries + 2 * length)), at(job.histograms, item * entries)
     for k in range(0, entries, LANES):
         mass = load(histograms, k)
-        store(desk.log_histograms, k, where_positive(mass, log(mass), _LOG_ZERO))
-    copy(state, desk.trial, entries + 2 * length)
-    copy(state, desk.swept, entries + 2 * length)
+        store(context.log_histograms, k, where_positive(mass, log(mass), _LOG_ZERO))
+    copy(state, context.trial, entries + 2 * length)
+    copy(state, context.swept, entries + 2 * length)
     age, count, error, least = 0.0, 0, math.inf, math.inf
     while count < job.rules.budget and error > job.rules.tol:
-        _receive(job, desk, count == 0 or job.rules.is_twisted)
-        error = _fit_barycenter(job, desk, item)
-        error = max(_fit_members(job, desk, item), error)
-        if _progress(job, desk, item, state) < 0 or error > job.rules.setback * least:
+        _receive(job, context, count == 0 or job.rules.is_skewed)
+        error = _fit_barycenter(job, context, item)
+        error = max(_fit_members(job, context, item), error)
+        if _progress(job, context, item, state) < 0 or error > job.rules.setback * least:
             age, least = 0.0, error
-        _extrapolate(job, desk, state, age / (age + job.rules.delay))
+        _extrapolate(job, context, state, age / (age + job.rules.delay))
         age, count, least = age + 1, count + 1, min(least, error)
-        spend(crew, desk.strips, 2.0 * entries * (job.layout.sizes[0] + 50) * job.layout.rank)
+        poll_interrupt(team, context.chunks, 2.0 * entries * (job.layout.sizes[0] + 50) * job.layout.rank)
     job.errors[item], job.iterations[item] = error, count
 
 
 @compiled
-def _receive(job: Job, desk: Desk, with_breadth: bool) -> None:
+def _receive(job: Job, context: ThreadContext, with_breadth: bool) -> None:
     """Carry the members' scalings, the barycentre's own and a vector of ones to the barycentre's bins."""
     length, own = job.layout.length, job.members * job.layout.length
     for k in range(0, own, LANES):
-        store(desk.sent, k, load(desk.log_histograms, k) + load(desk.trial, k))
+        store(context.sent, k, load(context.log_histograms, k) + load(context.trial, k))
     vectors = job.members
     if job.rules.debias:
         vectors += 2 if with_breadth else 1
-        if job.rules.is_twisted:
-            _send_own(desk, own, length, 1.0)
-            convolve(desk.outward, job.layout, desk.room, at(desk.sent, own), desk.mirrored, vectors - job.members)
-        _send_own(desk, own, length, -1.0)
-    convolve(desk.inward, job.layout, desk.room, desk.sent, desk.received, vectors)
-    if job.rules.is_twisted:
+        if job.rules.is_skewed:
+            _send_own(context, own, length, 1.0)
+            convolve(
+                context.outward,
+                job.layout,
+                context.room,
+                at(context.sent, own),
+                context.mirrored,
+                vectors - job.members,
+            )
+        _send_own(context, own, length, -1.0)
+    convolve(context.inward, job.layout, context.room, context.sent, context.received, vectors)
+    if job.rules.is_skewed:
         for k in range(0, length, LANES):
-            rows, columns = load(desk.received, own + k), load(desk.mirrored, k)
-            store(desk.swept, own + length + k, (load(desk.trial, own + length + k) + (columns - rows) * 0.5) * 0.5)
+            rows, columns = load(context.received, own + k), load(context.mirrored, k)
+            store(
+                context.swept, own + length + k, (load(context.trial, own + length + k) + (columns - rows) * 0.5) * 0.5
+            )
         for k in range(0, 2 * length, LANES):
-            store(desk.received, own + k, (load(desk.received, own + k) + load(desk.mirrored, k)) * 0.5)
+            store(context.received, own + k, (load(context.received, own + k) + load(context.mirrored, k)) * 0.5)
     if job.rules.debias and with_breadth:
         for k in range(0, length, LANES):
-            store(desk.breadth, k, exp(load(desk.received, own + length + k)))
+            store(context.row_sums, k, exp(load(context.received, own + length + k)))
 
 
 @compiled
-def _send_own(desk: Desk, own: int, length: int, sign: float) -> None:
+def _send_own(context: ThreadContext, own: int, length: int, sign: float) -> None:
     for k in range(own, own + length, LANES):
-        twist = load(desk.trial, length + k) * sign
-        store(desk.sent, k, log(load(desk.trial, k)) + twist)
-        store(desk.sent, length + k, twist)
+        skew = load(context.trial, length + k) * sign
+        store(context.sent, k, log(load(context.trial, k)) + skew)
+        store(context.sent, length + k, skew)
 
 
 @compiled
-def _fit_barycenter(job: Job, desk: Desk, item: int) -> float:
+def _fit_barycenter(job: Job, context: ThreadContext, item: int) -> float:
     """Step the scaling, and leave what the barycentre sends to each member. Returns the error of optimality."""
     rules, length, own = job.rules, job.layout.length, job.members * job.layout.length
     errors = doubles(0.0)
     for k in range(0, length, LANES):
         logs = doubles(0.0)
         for member in range(job.members):
-            logs += load(desk.received, member * length + k) * job.weights[item * job.members + member]
+            logs += load(context.received, member * length + k) * job.weights[item * job.members + member]
         if rules.debias:
-            scaling, breadth = load(desk.trial, own + k), load(desk.breadth, k)
-            log_own = load(desk.received, own + k)
+            scaling, row_sums = load(context.trial, own + k), load(context.row_sums, k)
+            log_own = load(context.received, own + k)
             smoothed, ratio = exp(log_own), exp(minimum((logs - log_own) * 0.5, rules.largest_exponent))
             demand = smoothed * ratio * ratio
-            missed = magnitude(minimum(scaling, (smoothed - demand) / breadth)) * maximum(smoothed, demand)
-            turn = magnitude(load(desk.swept, own + length + k) - load(desk.trial, own + length + k))
-            errors += (missed + 4.0 * turn * scaling * smoothed) * load(desk.inside, k)
+            missed = magnitude(minimum(scaling, (smoothed - demand) / row_sums)) * maximum(smoothed, demand)
+            turn = magnitude(load(context.swept, own + length + k) - load(context.trial, own + length + k))
+            errors += (missed + 4.0 * turn * scaling * smoothed) * load(context.inside, k)
             stepped = maximum(
-                scaling + smoothed / breadth * (ratio - 1.0), rules.shrink * scaling * minimum(ratio, 1.0)
+                scaling + smoothed / row_sums * (ratio - 1.0), rules.shrink * scaling * minimum(ratio, 1.0)
             )
             stepped = minimum(maximum(stepped, rules.least_scaling), rules.largest_scaling)
-            store(desk.swept, own + k, where_positive(load(desk.inside, k), stepped, scaling))
+            store(context.swept, own + k, where_positive(load(context.inside, k), stepped, scaling))
             logs += log(stepped)
         store(job.barycenters, item * length + k, exp(logs))
         for member in range(job.members):
-            received = load(desk.received, member * length + k)
+            received = load(context.received, member * length + k)
             sent = where_positive(minimum(logs, received) - rules.void, logs - received, _LOG_ZERO)
-            store(desk.sent, member * length + k, sent)
+            store(context.sent, member * length + k, sent)
     return total(errors)
 
 
 @compiled
-def _fit_members(job: Job, desk: Desk, item: int) -> float:
+def _fit_members(job: Job, context: ThreadContext, item: int) -> float:
     """Fit each member's potential. Returns the largest marginal error before that."""
     length, worst = job.layout.length, 0.0
-    convolve(desk.outward, job.layout, desk.room, desk.sent, desk.swept, job.members)
+    convolve(context.outward, job.layout, context.room, context.sent, context.swept, job.members)
     for member in range(job.members):
         histogram, errors = at(job.histograms, (item * job.members + member) * length), doubles(0.0)
-        trial, swept = at(desk.trial, member * length), at(desk.swept, member * length)
+        trial, swept = at(context.trial, member * length), at(context.swept, member * length)
         for k in range(0, length, LANES):
             logs = load(swept, k)
             errors += load(histogram, k) * magnitude(exp(logs + load(trial, k)) - 1.0)
-            store(swept, k, where_positive(logs - job.rules.void, 0.0 - logs, 0.0) * load(desk.inside, k))
+            store(swept, k, where_positive(logs - job.rules.void, 0.0 - logs, 0.0) * load(context.inside, k))
         if job.shares[item * job.members + member] > 0:
             worst = max(total(errors), worst)
     return worst
 
 
 @compiled
-def _progress(job: Job, desk: Desk, item: int, state: Pointer) -> float:
+def _progress(job: Job, context: ThreadContext, item: int, state: Pointer) -> float:
     """The inner product of the sweep's own step with the whole move from the last state."""
     length, own, sums = job.layout.length, job.members * job.layout.length, doubles(0.0)
     for member in range(job.members):
         share = job.shares[item * job.members + member]
         for k in range(member * length, (member + 1) * length, LANES):
-            swept = load(desk.swept, k)
+            swept = load(context.swept, k)
             sums += (
-                load(job.histograms, item * own + k) * share * (swept - load(desk.trial, k)) * (swept - load(state, k))
+                load(job.histograms, item * own + k)
+                * share
+                * (swept - load(context.trial, k))
+                * (swept - load(state, k))
             )
     if job.rules.debias:
         for k in range(own, own + length, LANES):
-            scaling, twist = load(desk.swept, k), load(desk.swept, length + k)
-            moved = (scaling - load(desk.trial, k)) * (scaling - load(state, k))
-            turned = (twist - load(desk.trial, length + k)) * (twist - load(state, length + k))
+            scaling, skew = load(context.swept, k), load(context.swept, length + k)
+            moved = (scaling - load(context.trial, k)) * (scaling - load(state, k))
+            turned = (skew - load(context.trial, length + k)) * (skew - load(state, length + k))
             sums += (
-                2.0 * load(desk.breadth, k - own) * (moved + scaling * scaling * turned) * load(desk.inside, k - own)
+                2.0
+                * load(context.row_sums, k - own)
+                * (moved + scaling * scaling * turned)
+                * load(context.inside, k - own)
             )
     return total(sums)
 
 
 @compiled
-def _extrapolate(job: Job, desk: Desk, state: Pointer, momentum: float) -> None:
+def _extrapolate(job: Job, context: ThreadContext, state: Pointer, momentum: float) -> None:
     length, own = job.layout.length, job.members * job.layout.length
     for k in range(0, own + 2 * length, LANES):
-        swept = load(desk.swept, k)
-        store(desk.trial, k, swept + momentum * (swept - load(state, k)))
+        swept = load(context.swept, k)
+        store(context.trial, k, swept + momentum * (swept - load(state, k)))
         store(state, k, swept)
     for k in range(own, own + length, LANES):
-        store(desk.trial, k, maximum(load(desk.trial, k), job.rules.shrink * load(state, k)))
+        store(context.trial, k, maximum(load(context.trial, k), job.rules.shrink * load(state, k)))

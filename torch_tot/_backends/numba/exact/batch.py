@@ -8,7 +8,7 @@ import numpy as np
 from ..runtime.cache import Entry
 from ..runtime.functions import with_methods
 from ..runtime.memory import Pointer, at
-from ..runtime.team import ANY_CREW, Crew, Threads, run_crew
+from ..runtime.team import ANY_TEAM, Threads, ThreadTeam, run_team
 
 # A thread is woken for no less than this many arithmetic operations.
 _WORK_PER_THREAD = 4e5
@@ -65,7 +65,7 @@ def run(
     threads: Threads,
     work: float,
 ) -> Optima:
-    """Call `entry(cost, batch, optima, memory, crew)` on as many threads as `work` operations can keep busy."""
+    """Call `entry(cost, batch, optima, memory, team)` on as many threads as `work` operations can keep busy."""
     total, room = batch.total, batch.rows + batch.columns
     optima = Optima(
         potentials=np.zeros(batch.weights.shape),
@@ -79,10 +79,10 @@ def run(
     )
     count = max(min(threads.limit, total, int(work / _WORK_PER_THREAD)), 1)
     memories = [new_memory() for _ in range(count)]
-    function = entry.for_arguments(variant, cost, batch, optima, memories[0], ANY_CREW)
+    function = entry.for_arguments(variant, cost, batch, optima, memories[0], ANY_TEAM)
 
-    def serve(crew: Crew) -> None:
-        function(cost, batch, optima, memories.pop(), crew)
+    def serve(team: ThreadTeam) -> None:
+        function(cost, batch, optima, memories.pop(), team)
 
-    run_crew(serve, Threads(count, threads.borrow))
+    run_team(serve, Threads(count, threads.borrow))
     return optima

@@ -12,7 +12,7 @@ import numpy as np
 from ..runtime.cache import Entry
 from ..runtime.functions import FIRST, compiled
 from ..runtime.memory import Pointer, at
-from ..runtime.team import Crew, Strips, Threads, new_strips, next_task, spend
+from ..runtime.team import Chunks, Threads, ThreadTeam, new_chunks, next_task, poll_interrupt
 from .axis import Axis, Envelope, extend, new_envelope
 from .batch import Batch, Optima, run
 from .monotone import Side, conclude, couple, forget, heaviest, list_occupied, new_side
@@ -43,7 +43,7 @@ class _Memory(NamedTuple):
     rises: Pointer
     plan: Plan
     envelope: Envelope
-    strips: Strips
+    chunks: Chunks
 
 
 class _Cut(NamedTuple):
@@ -60,19 +60,19 @@ def solve_circles(axis: Axis, batch: Batch, threads: Threads) -> Optima:
         sizes = axis.size + 1, (2 * _TURNS + 1) * axis.size + 1
         rows, columns = (_Unrolled(np.empty(size, np.int64), np.empty(size)) for size in sizes)
         sides, rises = (new_side(axis.size), new_side(axis.size)), np.empty(2 * axis.size)
-        return _Memory(*sides, rows, columns, rises, new_plan(batch), new_envelope(axis), new_strips())
+        return _Memory(*sides, rows, columns, rises, new_plan(batch), new_envelope(axis), new_chunks())
 
     return run(_solve_circles, None, axis, batch, new_memory, threads, _WORK_PER_CELL * axis.size * batch.total)
 
 
 @Entry
-def _solve_circles(axis: Axis, batch: Batch, optima: Optima, memory: _Memory, crew: Crew) -> None:
-    item = next_task(crew)
+def _solve_circles(axis: Axis, batch: Batch, optima: Optima, memory: _Memory, team: ThreadTeam) -> None:
+    item = next_task(team)
     while item < batch.total:
         weights, of_rows = batch.own(batch.weights, item), batch.own(optima.potentials, item)
         of_columns = at(of_rows, axis.size)
         forget(of_rows, 2 * axis.size)
-        cut = _rotate(axis, memory, weights, of_rows, crew)
+        cut = _rotate(axis, memory, weights, of_rows, team)
         list_occupied(memory.rows, weights, axis.size, cut.row)
         list_occupied(memory.columns, at(weights, axis.size), axis.size, cut.column)
         couple(axis, memory.rows, memory.columns, memory.plan)
@@ -83,11 +83,11 @@ def _solve_circles(axis: Axis, batch: Batch, optima: Optima, memory: _Memory, cr
         extend(axis, memory.envelope, of_columns, of_rows)
         extend(axis, memory.envelope, of_rows, of_columns)
         conclude(axis, memory.plan, dearest_owed(memory.plan, axis.floor(), batch, optima, item), batch, optima, item)
-        item = next_task(crew)
+        item = next_task(team)
 
 
 @compiled
-def _rotate(axis: Axis, memory: _Memory, weights: Pointer, of_rows: Pointer, crew: Crew) -> _Cut:
+def _rotate(axis: Axis, memory: _Memory, weights: Pointer, of_rows: Pointer, team: ThreadTeam) -> _Cut:
     """Find the best rotation, and with it the potentials of the occupied rows."""
     start, differences = heaviest(weights, axis.size), 0
     for cell in range(axis.size):
@@ -106,7 +106,7 @@ def _rotate(axis: Axis, memory: _Memory, weights: Pointer, of_rows: Pointer, cre
             low = middle
         else:
             high = middle
-        spend(crew, memory.strips, 16.0 * axis.size)
+        poll_interrupt(team, memory.chunks, 16.0 * axis.size)
     return _close(axis, memory, low, high, of_rows)
 
 

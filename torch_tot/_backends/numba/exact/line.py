@@ -5,7 +5,7 @@ from typing import NamedTuple
 from ..runtime.cache import Entry
 from ..runtime.functions import FIRST, compiled
 from ..runtime.memory import Pointer, at
-from ..runtime.team import Crew, Strips, Threads, new_strips, next_task, spend
+from ..runtime.team import Chunks, Threads, ThreadTeam, new_chunks, next_task, poll_interrupt
 from .axis import Axis, Envelope, extend, new_envelope
 from .batch import Batch, Optima, run
 from .monotone import Side, conclude, couple, forget, heaviest, list_occupied, new_side
@@ -20,21 +20,21 @@ class _Memory(NamedTuple):
     columns: Side
     plan: Plan
     envelope: Envelope
-    strips: Strips
+    chunks: Chunks
 
 
 def solve_lines(axis: Axis, batch: Batch, threads: Threads) -> Optima:
     """Solve in time and memory that are linear in the cells, but for a logarithm where some are empty."""
 
     def new_memory() -> _Memory:
-        return _Memory(new_side(axis.size), new_side(axis.size), new_plan(batch), new_envelope(axis), new_strips())
+        return _Memory(new_side(axis.size), new_side(axis.size), new_plan(batch), new_envelope(axis), new_chunks())
 
     return run(_solve_lines, None, axis, batch, new_memory, threads, _WORK_PER_CELL * axis.size * batch.total)
 
 
 @Entry
-def _solve_lines(axis: Axis, batch: Batch, optima: Optima, memory: _Memory, crew: Crew) -> None:
-    item = next_task(crew)
+def _solve_lines(axis: Axis, batch: Batch, optima: Optima, memory: _Memory, team: ThreadTeam) -> None:
+    item = next_task(team)
     while item < batch.total:
         weights, potentials = batch.own(batch.weights, item), batch.own(optima.potentials, item)
         list_occupied(memory.rows, weights, axis.size, FIRST)
@@ -45,8 +45,8 @@ def _solve_lines(axis: Axis, batch: Batch, optima: Optima, memory: _Memory, crew
         if mass_above(memory.plan, owed) > 0:
             _find_potentials(axis, memory, owed, potentials)
         conclude(axis, memory.plan, owed, batch, optima, item)
-        spend(crew, memory.strips, _WORK_PER_CELL * axis.size)
-        item = next_task(crew)
+        poll_interrupt(team, memory.chunks, _WORK_PER_CELL * axis.size)
+        item = next_task(team)
 
 
 @compiled

@@ -11,9 +11,9 @@ import numpy as np
 
 from ..runtime.cache import Entry
 from ..runtime.functions import YES, compiled
-from ..runtime.lanes import LANES, doubles, gather, largest, load, maximum, minimum, smallest, store, where_positive
 from ..runtime.memory import Pointer, at, whole_lanes
-from ..runtime.team import Crew, Threads, next_task
+from ..runtime.simd import LANES, doubles, gather, largest, load, maximum, minimum, smallest, store, where_positive
+from ..runtime.team import Threads, ThreadTeam, next_task
 from .batch import Batch, Optima, run
 from .plan import MASKED, Floor, Plan, dearest_owed, dearest_paid, mass_above, new_plan, write_down
 from .proof import Matrix, arc_cost, optimize
@@ -68,16 +68,16 @@ def solve_matrices(costs: np.ndarray, batch: Batch, threads: Threads, most_entri
 
 
 @Entry
-def _solve_matrices(matrices: _Matrices, batch: Batch, optima: Optima, memory: _Memory, crew: Crew) -> None:
-    item = next_task(crew)
+def _solve_matrices(matrices: _Matrices, batch: Batch, optima: Optima, memory: _Memory, team: ThreadTeam) -> None:
+    item = next_task(team)
     while item < batch.total:
-        optima.is_proven[item] = _solve(memory, at(matrices.entries, item * matrices.stride), batch, optima, item, crew)
+        optima.is_proven[item] = _solve(memory, at(matrices.entries, item * matrices.stride), batch, optima, item, team)
         optima.iterations[item] = memory.simplex.state.exchanges
-        item = next_task(crew)
+        item = next_task(team)
 
 
 @compiled
-def _solve(memory: _Memory, entries: Pointer, batch: Batch, optima: Optima, item: int, crew: Crew) -> bool:
+def _solve(memory: _Memory, entries: Pointer, batch: Batch, optima: Optima, item: int, team: ThreadTeam) -> bool:
     """Returns whether the result is proven."""
     simplex, plan, state = memory.simplex, memory.plan, memory.simplex.state
     weights, potentials = batch.own(batch.weights, item), batch.own(optima.potentials, item)
@@ -91,21 +91,21 @@ def _solve(memory: _Memory, entries: Pointer, batch: Batch, optima: Optima, item
     matrix, is_strict = Matrix(entries, batch.columns, floor.lowest), state.rows * state.columns <= batch.strict_entries
     span = max(highest - floor.lowest, abs(highest))
     state.ceiling = min(highest + _longest_cycle(simplex) * (span if span > 0 else 1.0), _HUGE)
-    plant(simplex, weights, at(weights, batch.width()), crew)
-    is_proven = optimize(simplex, matrix, is_strict, crew)
+    plant(simplex, weights, at(weights, batch.width()), team)
+    is_proven = optimize(simplex, matrix, is_strict, team)
     dearest_arc = _read_tree(simplex, matrix, plan, potentials, batch.width(), state.ceiling)
     forbidden = mass_above(plan, state.ceiling)
     if forbidden > 0 and state.ceiling == _HUGE:
         return False
     if 2 * forbidden > batch.tol or dearest_paid(plan, 0.0, math.inf) == -math.inf:
-        return optimize(simplex, matrix, not YES, crew) and _declare_infeasible(optima, item)
+        return optimize(simplex, matrix, not YES, team) and _declare_infeasible(optima, item)
     floor = Floor(floor.lowest, floor.step, is_strict or dearest_arc < math.inf)
     owed = dearest_owed(plan, floor, batch, optima, item)
     # Potentials that hold the ceiling would make any mask look like rounding.
     if owed >= state.ceiling or (dearest_arc == math.inf and owed < dearest_paid(plan, 0.0, math.inf)):
         return False
     if mass_above(plan, owed) > 0 or dearest_arc > floor.lowest + MASKED * (owed - floor.lowest):
-        is_proven = _lower_ceiling(memory, matrix, owed, is_strict, potentials, batch.width(), crew)
+        is_proven = _lower_ceiling(memory, matrix, owed, is_strict, potentials, batch.width(), team)
     write_down(plan, state.ceiling, batch, optima, item)
     _extend(memory, matrix, weights, potentials, batch)
     return is_proven
@@ -119,7 +119,7 @@ def _longest_cycle(simplex: Simplex) -> int:
 
 @compiled
 def _lower_ceiling(
-    memory: _Memory, matrix: Matrix, owed: float, is_strict: bool, potentials: Pointer, width: int, crew: Crew
+    memory: _Memory, matrix: Matrix, owed: float, is_strict: bool, potentials: Pointer, width: int, team: ThreadTeam
 ) -> bool:
     """Solve again under a low ceiling that gets no more mass than lay above `owed`. Returns whether that is proven.
 
@@ -128,7 +128,7 @@ def _lower_ceiling(
     simplex, dropped, multiple = memory.simplex, mass_above(memory.plan, owed), _FIRST_HEIGHT
     while True:
         simplex.state.ceiling = min(max(matrix.lowest + multiple * (owed - matrix.lowest), owed), _HUGE)
-        is_proven = optimize(simplex, matrix, is_strict, crew)
+        is_proven = optimize(simplex, matrix, is_strict, team)
         _read_tree(simplex, matrix, memory.plan, potentials, width, math.inf)
         excess = mass_above(memory.plan, simplex.state.ceiling) - dropped
         if excess <= (_STRAY_MASS if dropped > 0 else 0.0) or multiple > _longest_cycle(simplex):

@@ -8,9 +8,9 @@ import math
 from typing import Any, NamedTuple
 
 from ..runtime.functions import compiled
-from ..runtime.lanes import LANES, doubles, gather, load, minimum, smallest, store
 from ..runtime.memory import Pointer, at, whole_lanes
-from ..runtime.team import Crew, spend
+from ..runtime.simd import LANES, doubles, gather, load, minimum, smallest, store
+from ..runtime.team import ThreadTeam, poll_interrupt
 from .simplex import Simplex, improve
 
 # Costs that agree to this share were meant to be equal, so the simplex does not chase their differences.
@@ -50,15 +50,15 @@ def arc_cost(simplex: Simplex, matrix: Matrix, node: int) -> float:
 
 
 @compiled
-def optimize(simplex: Simplex, matrix: Matrix, is_strict: bool, crew: Crew) -> bool:
+def optimize(simplex: Simplex, matrix: Matrix, is_strict: bool, team: ThreadTeam) -> bool:
     """Make the tree optimal for the costs cut off at the ceiling. Returns whether its potentials prove that."""
     for _ in range(_ROUNDS):
         noise, paid = _ROUNDING * _find_potentials(simplex, matrix), _paid(simplex, matrix)
         accuracy = max(_TIED * min(paid.mean, paid.least), noise)
-        if _reprice(simplex, matrix, crew) >= -accuracy:
+        if _reprice(simplex, matrix, team) >= -accuracy:
             may_hide_a_gain = is_strict and noise > _OF_THE_LEAST * paid.least and _has_ties(simplex, noise)
             return noise <= _OF_THE_MEAN * paid.mean and not may_hide_a_gain
-        improve(simplex, accuracy / 2, crew)
+        improve(simplex, accuracy / 2, team)
     return False
 
 
@@ -98,7 +98,7 @@ def _paid(simplex: Simplex, matrix: Matrix) -> _Paid:
 
 
 @compiled
-def _reprice(simplex: Simplex, matrix: Matrix, crew: Crew) -> float:
+def _reprice(simplex: Simplex, matrix: Matrix, team: ThreadTeam) -> float:
     """Set the prices to the reduced costs, and return the least."""
     columns, least = simplex.state.columns, math.inf
     for row in range(simplex.state.rows):
@@ -115,7 +115,7 @@ def _reprice(simplex: Simplex, matrix: Matrix, crew: Crew) -> float:
         for k in range(0, columns, LANES):
             lows = minimum(load(prices, k), lows)
         least = smallest(lows)
-        spend(crew, simplex.strips, 4.0 * columns)
+        poll_interrupt(team, simplex.chunks, 4.0 * columns)
     return least
 
 

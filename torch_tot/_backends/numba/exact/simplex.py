@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.functions import compiled, with_methods
-from ..runtime.lanes import LANES, doubles, load, minimum, smallest
 from ..runtime.memory import Pointer, Record, at, new_record, padded, record, whole_lanes
-from ..runtime.team import Crew, Strips, new_strips, spend
+from ..runtime.simd import LANES, doubles, load, minimum, smallest
+from ..runtime.team import Chunks, ThreadTeam, new_chunks, poll_interrupt
 from .tree import NO_NODE, Tree, complete, exchange, new_tree
 
 # The levels drift by about this share of the largest shift that they have had, so smaller gains may be noise.
@@ -41,7 +41,7 @@ class Simplex(NamedTuple):
     prices: Pointer
     potentials: Pointer
     remainders: Pointer
-    strips: Strips
+    chunks: Chunks
 
     def nodes(self) -> int:
         """The occupied bins of both sides."""
@@ -57,7 +57,7 @@ def new_simplex(rows: int, columns: int, entries: int) -> Simplex:
     potentials, remainders = np.zeros((2, rows + columns + LANES))
     row_bins, column_bins = np.empty(rows, np.int64), np.empty(padded(columns), np.int64)
     tree, prices = new_tree(rows + columns), np.empty(entries)
-    return Simplex(new_record(_STATE), tree, row_bins, column_bins, prices, potentials, remainders, new_strips())
+    return Simplex(new_record(_STATE), tree, row_bins, column_bins, prices, potentials, remainders, new_chunks())
 
 
 @compiled
@@ -85,7 +85,7 @@ def _find(prices: Pointer, levels: Pointer, least: float) -> int:
 
 
 @compiled
-def plant(simplex: Simplex, row_weights: Pointer, column_weights: Pointer, crew: Crew) -> None:
+def plant(simplex: Simplex, row_weights: Pointer, column_weights: Pointer, team: ThreadTeam) -> None:
     """A first tree. Each row in turn fills the cheapest open columns, and the heaviest, as the root, takes the rest.
 
     Whichever end of an arc runs out hangs from the other. The prices must be finite.
@@ -101,7 +101,7 @@ def plant(simplex: Simplex, row_weights: Pointer, column_weights: Pointer, crew:
     for row in range(state.rows):
         prices, left = simplex.row_prices(row), row_weights[simplex.row_bins[row]]
         while row != heaviest:
-            spend(crew, simplex.strips, float(columns))
+            poll_interrupt(team, simplex.chunks, float(columns))
             column = _find(prices, tree.level, _least(prices, tree.level, columns))
             if left < tree.flow[column] or open_columns == 1:
                 tree.flow[column] -= left
@@ -121,7 +121,7 @@ def plant(simplex: Simplex, row_weights: Pointer, column_weights: Pointer, crew:
 
 
 @compiled
-def improve(simplex: Simplex, accuracy: float, crew: Crew) -> None:
+def improve(simplex: Simplex, accuracy: float, team: ThreadTeam) -> None:
     """Exchange arcs until no price is further below 0 than `accuracy`, or than noise. The tree's prices must be 0."""
     state, tree, rows, columns = simplex.state, simplex.tree, simplex.state.rows, simplex.state.columns
     for node in range(simplex.nodes()):
@@ -142,4 +142,4 @@ def improve(simplex: Simplex, accuracy: float, crew: Crew) -> None:
         moved = exchange(tree, columns, columns + best_row, column, best)
         tolerance = max(tolerance, -_DRIFT * best)
         state.exchanges += 1
-        spend(crew, simplex.strips, float(searched * columns + _STEP_WORK * moved))
+        poll_interrupt(team, simplex.chunks, float(searched * columns + _STEP_WORK * moved))

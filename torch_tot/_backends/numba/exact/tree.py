@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.functions import compiled
-from ..runtime.lanes import LANES
 from ..runtime.memory import Pointer
+from ..runtime.simd import LANES
 
 NO_NODE = -1
 

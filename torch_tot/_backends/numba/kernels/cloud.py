@@ -7,9 +7,9 @@ import numpy as np
 
 from ..runtime.elementary import exp, log, square_root
 from ..runtime.functions import compiled, with_methods
-from ..runtime.lanes import LANES, Lanes, doubles, gather, largest, load, maximum, store, where_positive
 from ..runtime.memory import Pointer, at, padded
-from ..solver.kernel_spec import Ground
+from ..runtime.simd import LANES, Lanes, doubles, gather, largest, load, maximum, store, where_positive
+from ..solver.kernel_spec import KernelSpec
 from ..solver.pair import Pair
 from ..solver.side import LOG_ZERO, Side
 from .matrix import stored
@@ -36,7 +36,9 @@ def new_cloud(points: np.ndarray) -> Cloud:
 
 @with_methods
 class Distances(NamedTuple):
-    """`‖first − second‖**power`, with the methods of `Table`. Each side's place says which of its clouds is meant."""
+    """`‖first − second‖**power`, with the methods of `DenseMatrix`. Each side's place says which of its clouds is
+    meant.
+    """
 
     first: Cloud
     second: Cloud
@@ -49,7 +51,7 @@ class Distances(NamedTuple):
         return Cloud(at(cloud.coordinates, side.sizes.place * self.dim * cloud.length), cloud.length)
 
     def exponents(self, side: Side, own: int, other: Side, scale: float, shifts: Pointer, out: Pointer) -> float:
-        """As in `Table`."""
+        """As in `DenseMatrix`."""
         here, there, peaks = self.of_side(side), self.of_side(other), doubles(LOG_ZERO)
         count, point = other.sizes.occupied, Cloud(at(here.coordinates, own), here.length)
         if count == other.sizes.bins:
@@ -111,6 +113,6 @@ def new_distances(x: np.ndarray, y: np.ndarray, power: float) -> Distances:
     return Distances(new_cloud(x), new_cloud(y), x.shape[2], float(power))
 
 
-def clouds(x: np.ndarray, y: np.ndarray, power: float, precision: type) -> Ground:
+def clouds(x: np.ndarray, y: np.ndarray, power: float, precision: type) -> KernelSpec:
     """The same as a ground that is swept in `precision`."""
     return stored(new_distances(x, y, power), None, x.shape[1], y.shape[1], precision)

@@ -7,8 +7,8 @@ import numpy as np
 
 from ..runtime.elementary import exp
 from ..runtime.functions import compiled, with_methods
-from ..runtime.lanes import LANES, doubles, largest, load, maximum, minimum, smallest, store, total
 from ..runtime.memory import Pointer, Record, at, new_record, record, scratch
+from ..runtime.simd import LANES, doubles, largest, load, maximum, minimum, smallest, store, total
 from ..runtime.vectors import add_multiple, copy, dot
 from ..solver.side import LOG_ZERO, Side
 from .cloud import Cloud

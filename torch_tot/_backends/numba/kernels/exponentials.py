@@ -7,8 +7,8 @@ import numpy as np
 
 from ..runtime.elementary import exp, log
 from ..runtime.functions import FIRST, compiled, with_methods
-from ..runtime.lanes import LANES, doubles, gather, largest, like, load, maximum, store, where_positive
 from ..runtime.memory import Pointer, at, padded
+from ..runtime.simd import LANES, doubles, gather, largest, like, load, maximum, store, where_positive
 from ..solver.schedule import first_eps
 from ..solver.side import LOG_ZERO, Side
 
@@ -90,10 +90,10 @@ def is_worth_sharing(shape: tuple[int, ...], weights: np.ndarray, problems: int)
     return problems * (int(np.count_nonzero(weights != 0)) / len(weights)) ** 2 >= _WORTH * length**2
 
 
-def exponentiate(matrix: np.ndarray, eps: float, spread: float, precision: type) -> Exponentials:
-    """At `eps`, and where the ladder starts for a cost of this `spread`."""
+def exponentiate(matrix: np.ndarray, eps: float, cost_range: float, precision: type) -> Exponentials:
+    """At `eps`, and where the ladder starts for a cost of this `cost_range`."""
     (height, width), length, low = matrix.shape, padded(max(matrix.shape)), float(matrix.min())
-    stages = np.array(sorted({eps, first_eps(eps, spread)}))
+    stages = np.array(sorted({eps, first_eps(eps, cost_range)}))
     entries: np.ndarray = np.zeros((len(stages), 2, length, length), precision)
     with np.errstate(all="ignore"):
         exponents = np.subtract(low, matrix, dtype=np.float64) / stages[:, None, None]

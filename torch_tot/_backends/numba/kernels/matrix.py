@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 
 from ..runtime.elementary import exp, log
 from ..runtime.functions import FIRST, compiled, with_methods
-from ..runtime.lanes import (
+from ..runtime.memory import Pointer, Record, at, new_record, padded, record, scratch, whole_lanes
+from ..runtime.simd import (
     LANES,
     doubles,
     like,
@@ -25,12 +26,11 @@ from ..runtime.lanes import (
     totals,
     where_positive,
 )
-from ..runtime.memory import Pointer, Record, at, new_record, padded, record, scratch, whole_lanes
 from ..runtime.team import MOST_STRIPS, share
 from ..runtime.vectors import add_multiple, copy, fill, largest_size
-from ..solver.kernel_spec import Ground
+from ..solver.kernel_spec import KernelSpec
 from ..solver.pair import Pair, new_pair
-from ..solver.side import NOTHING, Side, softness, tilt, tilt_part
+from ..solver.side import NOTHING, Side, reweight, reweight_part, softness
 from .exponentials import NO_EXPONENTIALS, NO_STAGE, Exponentials
 
 # How far a potential may drift. Within this, what `exp` rounds to 0 cannot show in a row's sum, nor in a column's
@@ -47,7 +47,7 @@ _STATE = record(
     built_eps=float,
     stage=int,
     may_pick=int,
-    strips=int,
+    chunks=int,
     strip_rows=int,
     has_dead_bin=int,
     row_softness=float,
@@ -83,9 +83,9 @@ class Kernel(NamedTuple):
 
 def stored(
     numbers: Any, variant: Any, height: int, width: int, precision: type, shared: Exponentials | None = None
-) -> Ground:
-    """The ground of `numbers` that have the methods of `Table`, whose types depend on `variant` alone."""
-    return Ground(
+) -> KernelSpec:
+    """The ground of `numbers` that have the methods of `DenseMatrix`, whose types depend on `variant` alone."""
+    return KernelSpec(
         structure=functools.partial(Matrix, shared or NO_EXPONENTIALS[precision]),
         numbers=numbers,
         allocate=lambda: _new_kernel(height, width, precision),
@@ -120,10 +120,10 @@ def _new_kernel(height: int, width: int, precision: type) -> tuple[Pair, Kernel]
 
 @with_methods
 class Matrix(NamedTuple):
-    """The structure (see `pair.py`) of any `ground` that has the methods of `Table`."""
+    """The structure (see `pair.py`) of any `spec` that has the methods of `DenseMatrix`."""
 
     shared: Exponentials
-    ground: Any
+    spec: Any
     pair: Pair
     kernel: Kernel
 
@@ -131,23 +131,23 @@ class Matrix(NamedTuple):
         state, rows = self.kernel.state, self.pair.rows.sizes.occupied
         wanted = min(max(rows * self.pair.columns.sizes.occupied // STRIP_ENTRIES, 1), MOST_STRIPS)
         state.strip_rows = whole_lanes((rows + wanted - 1) // wanted)
-        state.strips = (rows + state.strip_rows - 1) // state.strip_rows
+        state.chunks = (rows + state.strip_rows - 1) // state.strip_rows
         state.built_eps, state.has_dead_bin, state.may_pick = 0.0, 0, 1
 
     def sweep_work(self) -> float:
         return 2.0 * whole_lanes(self.pair.rows.sizes.occupied) * whole_lanes(self.pair.columns.sizes.occupied)
 
     def is_symmetric(self) -> bool:
-        return self.ground.is_symmetric(self.pair)
+        return self.spec.is_symmetric(self.pair)
 
     def row_exponents(self, row: int, shifts: Pointer, out: Pointer) -> float:
         pair = self.pair
-        return self.ground.exponents(pair.rows, pair.rows.bins[row], pair.columns, -1 / pair.state.eps, shifts, out)
+        return self.spec.exponents(pair.rows, pair.rows.bins[row], pair.columns, -1 / pair.state.eps, shifts, out)
 
     def sweep(self, trial: Pointer, swept: Pointer, repeats: int) -> float:
         pair, kernel = self.pair, self.kernel
         rows, columns, count, eps = pair.rows, pair.columns, pair.columns.sizes.occupied, pair.state.eps
-        tilt(columns, trial, eps)
+        reweight(columns, trial, eps)
         while not _fit(self, trial, swept, repeats):
             kernel.state.may_pick, kernel.state.built_eps = 0, 0.0
         _read_rows(rows, kernel, count, eps)
@@ -160,18 +160,18 @@ class Matrix(NamedTuple):
                     kernel.state.has_dead_bin |= swept[k] == math.inf
         return math.inf if kernel.state.has_dead_bin else error
 
-    def run_strip(self, step: int, strip: int) -> None:
+    def run_chunk(self, step: int, chunk: int) -> None:
         pair, kernel = self.pair, self.kernel
-        start, width = strip * kernel.state.strip_rows, whole_lanes(pair.columns.sizes.occupied)
+        start, width = chunk * kernel.state.strip_rows, whole_lanes(pair.columns.sizes.occupied)
         stop = min(start + kernel.state.strip_rows, whole_lanes(pair.rows.sizes.occupied))
         if step == _FIT:
-            _fit_rows(kernel, pair.rows, start, stop, width, at(kernel.column_sums, strip * kernel.length))
+            _fit_rows(kernel, pair.rows, start, stop, width, at(kernel.column_sums, chunk * kernel.length))
             return
         if kernel.state.stage != NO_STAGE:
             for row in range(start, stop):
                 self.shared.pick(kernel.state.stage, pair.rows, row, pair.columns, at(kernel.entries, row * width))
             return
-        exponents = at(kernel.exponents, strip * kernel.length)
+        exponents = at(kernel.exponents, chunk * kernel.length)
         for row in range(start, stop):
             peak = math.inf
             if row < pair.rows.sizes.occupied:
@@ -212,9 +212,9 @@ def _build(matrix: Matrix, trial: Pointer) -> None:
     else:
         fill(kernel.column_origins, 0.0, count)
         fill(kernel.row_origins, matrix.shared.low / eps, pair.rows.sizes.occupied)
-    share(matrix, pair.strips, _BUILD, state.strips)
+    share(matrix, pair.chunks, _BUILD, state.chunks)
     if pair.rows.sizes.is_soft:
-        state.row_level = tilt_part(pair.rows, FIRST, kernel.row_origins, eps)
+        state.row_level = reweight_part(pair.rows, FIRST, kernel.row_origins, eps)
 
 
 @compiled
@@ -235,10 +235,10 @@ def _fit(matrix: Matrix, trial: Pointer, drifts: Pointer, repeats: int) -> bool:
                 ratios = exp(like(kernel.ratios, load(drifts, k)))
             store(kernel.ratios, k, ratios)
             store(kernel.scalings, k, ratios * like(kernel.ratios, load(columns.weights, k)))
-        share(matrix, pair.strips, _FIT, kernel.state.strips)
-        for strip in range(1, kernel.state.strips):
+        share(matrix, pair.chunks, _FIT, kernel.state.chunks)
+        for chunk in range(1, kernel.state.chunks):
             for k in range(0, count, LANES):
-                part = load(kernel.column_sums, strip * kernel.length + k)
+                part = load(kernel.column_sums, chunk * kernel.length + k)
                 store(kernel.column_sums, k, load(kernel.column_sums, k) + part)
     least = like(kernel.row_sums, 1.0)
     for k in range(0, 0 if kernel.state.stage == NO_STAGE else rows.sizes.occupied, LANES):
@@ -292,7 +292,7 @@ def _read_rows(rows: Side, kernel: Kernel, width: int, eps: float) -> None:
         fitted = load(kernel.row_origins, k) - log(load(kernel.row_sums, k))
         store(rows.potentials, k, where_positive(load(rows.weights, k), fitted, 0.0))
     if rows.sizes.is_soft:
-        level = tilt_part(rows, FIRST, rows.potentials, eps)
+        level = reweight_part(rows, FIRST, rows.potentials, eps)
         correction = math.exp(kernel.state.row_softness * (level - kernel.state.row_level))
         kernel.state.row_level = level
         for k in range(0, width, LANES):
@@ -317,7 +317,7 @@ def _read_columns(columns: Side, kernel: Kernel, swept: Pointer) -> tuple[float,
 def _exact_fit(matrix: Matrix, side: Side, own: int, other: Side) -> float:
     """The potential that fits the bin `own` to the kernel's `shifts` on `other`; infinite if it can reach no bin."""
     kernel, state = matrix.kernel, matrix.pair.state
-    peak = matrix.ground.exponents(side, own, other, -1 / state.eps, kernel.shifts, kernel.exponents)
+    peak = matrix.spec.exponents(side, own, other, -1 / state.eps, kernel.shifts, kernel.exponents)
     sums = like(kernel.entries, 0.0)
     for k in range(0, other.sizes.occupied, LANES):
         sums += exp(like(kernel.entries, load(kernel.exponents, k) - peak))

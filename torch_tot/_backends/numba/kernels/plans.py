@@ -7,10 +7,10 @@ import numpy as np
 from ..runtime.cache import Entry
 from ..runtime.elementary import exp
 from ..runtime.functions import compiled
-from ..runtime.lanes import LANES, doubles, like, load, load_some, store, store_apart
 from ..runtime.memory import Pointer, at, scratch
 from ..runtime.prefetch import fetch_ahead
-from ..runtime.team import ANY_CREW, Crew, Threads, next_task, run_crew
+from ..runtime.simd import LANES, doubles, like, load, load_some, store, store_apart
+from ..runtime.team import ANY_TEAM, Threads, ThreadTeam, next_task, run_team
 from ..solver.side import NOTHING
 
 # A task is at least about this many entries of plans, and so many tasks even out the threads' speeds.
@@ -54,18 +54,18 @@ def weighted_plans(
         )
 
     jobs = [own_job() for _ in range(max(min(threads.limit, rows // task_rows), 1))]
-    function = _write_plans.for_arguments((costs.dtype, out.dtype), ANY_CREW, jobs[0])
-    run_crew(lambda crew: function(crew, jobs.pop()), threads._replace(limit=len(jobs)))
+    function = _write_plans.for_arguments((costs.dtype, out.dtype), ANY_TEAM, jobs[0])
+    run_team(lambda team: function(team, jobs.pop()), threads._replace(limit=len(jobs)))
 
 
 @Entry
-def _write_plans(crew: Crew, job: _Job) -> None:
-    first = next_task(crew) * job.task_rows
+def _write_plans(team: ThreadTeam, job: _Job) -> None:
+    first = next_task(team) * job.task_rows
     while first < job.rows:
         for row in range(first, min(first + job.task_rows, job.rows)):
             for start in range(0, job.width, _TILE):
                 _write_tile(job, row, start)
-        first = next_task(crew) * job.task_rows
+        first = next_task(team) * job.task_rows
 
 
 @compiled

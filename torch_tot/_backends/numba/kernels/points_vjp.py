@@ -7,9 +7,19 @@ import numpy as np
 from ..runtime.cache import Entry
 from ..runtime.elementary import exp
 from ..runtime.functions import compiled
-from ..runtime.lanes import LANES, doubles, like, load, store, total, where_positive
 from ..runtime.memory import Pointer, at, padded, scratch
-from ..runtime.team import ANY_CREW, MOST_STRIPS, Crew, Strips, Threads, new_strips, next_task, run_crew, spend
+from ..runtime.simd import LANES, doubles, like, load, store, total, where_positive
+from ..runtime.team import (
+    ANY_TEAM,
+    MOST_STRIPS,
+    Chunks,
+    Threads,
+    ThreadTeam,
+    new_chunks,
+    next_task,
+    poll_interrupt,
+    run_team,
+)
 from ..solver.side import LOG_ZERO, NOTHING
 from .cloud import Cloud, Distances, new_distances, raised, write_squares
 
@@ -20,7 +30,7 @@ _COLUMNS = 256
 
 
 class _Job(NamedTuple):
-    """A task is one of the `strips` of a problem's `size` rows. A cloud's `step` is 0 if the problems share it.
+    """A task is one of the `chunks` of a problem's `size` rows. A cloud's `step` is 0 if the problems share it.
 
     Attributes:
         in_first: `(problems, size, dim)`.
@@ -36,7 +46,7 @@ class _Job(NamedTuple):
     in_first: Pointer
     in_second: Pointer
     size: int
-    strips: int
+    chunks: int
     tasks: int
 
 
@@ -45,7 +55,7 @@ class _Line(NamedTuple):
 
     masses: Pointer
     pulls: Pointer
-    strips: Strips
+    chunks: Chunks
 
 
 def pulls(
@@ -56,33 +66,33 @@ def pulls(
     _, width, dim = y.shape
     second_logs = np.full((count, padded(width)), LOG_ZERO)
     second_logs[:, :width] = logs[1]
-    strips = min(max(size * width // _STRIP_ENTRIES, 1), MOST_STRIPS)
-    out = np.zeros((count, size, dim)), np.zeros((count, strips, dim, padded(width)))
+    chunks = min(max(size * width // _STRIP_ENTRIES, 1), MOST_STRIPS)
+    out = np.zeros((count, size, dim)), np.zeros((count, chunks, dim, padded(width)))
     steps, distances = (int(len(x) > 1), int(len(y) > 1)), new_distances(x, y, power)
-    job = _Job(distances, *steps, logs[0].copy(), second_logs, -1 / eps, *out, size, strips, count * strips)
+    job = _Job(distances, *steps, logs[0].copy(), second_logs, -1 / eps, *out, size, chunks, count * chunks)
     threads = threads._replace(limit=max(min(threads.limit, job.tasks, count * size * width // _THREAD_ENTRIES), 1))
-    lines = [_Line(scratch(_COLUMNS, dtype=precision), scratch(_COLUMNS), new_strips()) for _ in range(threads.limit)]
-    function = _write_pulls.for_arguments(precision, ANY_CREW, job, lines[0])
-    run_crew(lambda crew: function(crew, job, lines.pop()), threads)
+    lines = [_Line(scratch(_COLUMNS, dtype=precision), scratch(_COLUMNS), new_chunks()) for _ in range(threads.limit)]
+    function = _write_pulls.for_arguments(precision, ANY_TEAM, job, lines[0])
+    run_team(lambda team: function(team, job, lines.pop()), threads)
     return [job.in_first, job.in_second.sum(1)[..., :width].transpose(0, 2, 1)]
 
 
 @Entry
-def _write_pulls(crew: Crew, job: _Job, line: _Line) -> None:
-    length, task = job.distances.second.length, next_task(crew)
+def _write_pulls(team: ThreadTeam, job: _Job, line: _Line) -> None:
+    length, task = job.distances.second.length, next_task(team)
     while task < job.tasks:
-        strip = task % job.strips
-        first, last = strip * job.size // job.strips, (strip + 1) * job.size // job.strips
+        chunk = task % job.chunks
+        first, last = chunk * job.size // job.chunks, (chunk + 1) * job.size // job.chunks
         for start in range(0, length, _COLUMNS):
             _add_pulls(job, line, task, first, last, start)
-            spend(crew, line.strips, 10.0 * (last - first) * _COLUMNS * job.distances.dim)
-        task = next_task(crew)
+            poll_interrupt(team, line.chunks, 10.0 * (last - first) * _COLUMNS * job.distances.dim)
+        task = next_task(team)
 
 
 @compiled
 def _add_pulls(job: _Job, line: _Line, task: int, first_row: int, last_row: int, start: int) -> None:
     """Those between some points of the first cloud and the second's from `start`."""
-    first, second, problem = job.distances.first, job.distances.second, task // job.strips
+    first, second, problem = job.distances.first, job.distances.second, task // job.chunks
     dim, power = job.distances.dim, job.distances.power
     here = at(first.coordinates, problem * job.first_step * dim * first.length)
     there = Cloud(at(second.coordinates, problem * job.second_step * dim * second.length + start), second.length)

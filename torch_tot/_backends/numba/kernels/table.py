@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.functions import with_methods
-from ..runtime.lanes import LANES, doubles, gather, largest, load, maximum, store
 from ..runtime.memory import Pointer, at
-from ..solver.kernel_spec import Ground
+from ..runtime.simd import LANES, doubles, gather, largest, load, maximum, store
+from ..solver.kernel_spec import KernelSpec
 from ..solver.pair import Pair
 from ..solver.side import LOG_ZERO, Side
 from .exponentials import Exponentials
@@ -15,7 +15,7 @@ from .matrix import stored
 
 
 @with_methods
-class Table(NamedTuple):
+class DenseMatrix(NamedTuple):
     """Matrices `(count, height, width)` in float32 or float64. A problem pays the one at its first side's place."""
 
     entries: Pointer
@@ -55,7 +55,7 @@ class Table(NamedTuple):
         return True
 
 
-def matrices(costs: np.ndarray, precision: type, shared: Exponentials | None) -> Ground:
+def matrices(costs: np.ndarray, precision: type, shared: Exponentials | None) -> KernelSpec:
     """Contiguous matrices `(count, height, width)`, swept in `precision`. A single one may be `shared`."""
     _, height, width = costs.shape
-    return stored(Table(costs, height, width), costs.dtype, height, width, precision, shared)
+    return stored(DenseMatrix(costs, height, width), costs.dtype, height, width, precision, shared)

@@ -11,12 +11,12 @@ import numpy as np
 
 from ..runtime.elementary import exp, log
 from ..runtime.functions import compiled, with_methods
-from ..runtime.lanes import LANES, Lanes, doubles, largest, like, load, magnitude, maximum, store, total, where_positive
 from ..runtime.memory import Pointer, Record, at, new_record, padded, record, scratch, whole_lanes
+from ..runtime.simd import LANES, Lanes, doubles, largest, like, load, magnitude, maximum, store, total, where_positive
 from ..runtime.system import check_signals
 from ..runtime.team import MOST_STRIPS, share
 from ..runtime.vectors import add_multiple, fill
-from ..solver.kernel_spec import Ground
+from ..solver.kernel_spec import KernelSpec
 from ..solver.pair import Pair, new_pair, sweep_by_fits
 from ..solver.side import LOG_ZERO, Side
 from .cloud import Distances, new_distances, raised
@@ -57,7 +57,7 @@ class Scratch(NamedTuple):
     resolution: float
 
 
-def tiled_clouds(x: np.ndarray, y: np.ndarray, power: float, precision: type) -> Ground:
+def tiled_clouds(x: np.ndarray, y: np.ndarray, power: float, precision: type) -> KernelSpec:
     """The ground between clouds `(count, n, dim)`, swept in `precision`."""
     (_, height, dim), width = x.shape, y.shape[1]
     length = padded(max(height, width))
@@ -76,7 +76,7 @@ def tiled_clouds(x: np.ndarray, y: np.ndarray, power: float, precision: type) ->
         )
         return new_pair(length, precision), first, second, own
 
-    return Ground(
+    return KernelSpec(
         structure=Tiles,
         numbers=new_distances(x, y, power),
         allocate=allocate,
@@ -127,18 +127,18 @@ class Tiles(NamedTuple):
             if first:
                 check_signals()
             state.first, state.last = first, min(first + step, count)
-            share(self, self.pair.strips, side.sizes.axis, min(whole_lanes(state.last - first) // LANES, MOST_STRIPS))
+            share(self, self.pair.chunks, side.sizes.axis, min(whole_lanes(state.last - first) // LANES, MOST_STRIPS))
         fill(out, 0.0, count)
         for k in range(count):
             out[here.order[k]] = self.scratch.fitted[k]
 
-    def run_strip(self, step: int, strip: int) -> None:
+    def run_chunk(self, step: int, chunk: int) -> None:
         here, there = (self.second, self.first) if step else (self.first, self.second)
         own, most = self.scratch, max(here.sizes.clusters, there.sizes.clusters)
-        bounds, exponents = at(own.bounds, strip * most * LANES), at(own.exponents, strip * CLUSTER * LANES)
-        pulls = at(own.pulls, strip * (here.dim + 1) * LANES)
+        bounds, exponents = at(own.bounds, chunk * most * LANES), at(own.exponents, chunk * CLUSTER * LANES)
+        pulls = at(own.pulls, chunk * (here.dim + 1) * LANES)
         # Strips take turns, since the rows at the edge of a cloud skip more.
-        for row in range(own.state.first + strip * LANES, own.state.last, MOST_STRIPS * LANES):
+        for row in range(own.state.first + chunk * LANES, own.state.last, MOST_STRIPS * LANES):
             rows = _Rows(at(here.points, row), here.length, 1 / self.pair.state.eps, self.distances.power)
             store(own.fitted, row, _fit_lane(rows, there, own.state.depth, bounds, pulls, exponents))
 

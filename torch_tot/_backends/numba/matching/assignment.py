@@ -8,7 +8,7 @@ import numpy as np
 from ..runtime.functions import with_methods
 from ..runtime.memory import Pointer, at
 
-FREE = -1
+UNMATCHED = -1
 
 
 @with_methods
@@ -33,7 +33,7 @@ class Assignment(NamedTuple):
     def solve(self, rows: int, columns: int) -> bool:
         """Give each row a column of its own, at the least total. False if no total is finite."""
         for column in range(columns):
-            self.row_of[column], self.prices[column] = FREE, 0.0
+            self.row_of[column], self.prices[column] = UNMATCHED, 0.0
         placed = 0
         while placed < rows and self.place(placed, columns):
             placed += 1
@@ -44,22 +44,22 @@ class Assignment(NamedTuple):
         for column in range(columns):
             self.distances[column], self.unreached[column] = math.inf, column
         row, level, left, nearest, end = new_row, 0.0, columns, 0.0, 0
-        while row != FREE:
-            costs, nearest, position = at(self.costs, row * self.stride), math.inf, FREE
+        while row != UNMATCHED:
+            costs, nearest, position = at(self.costs, row * self.stride), math.inf, UNMATCHED
             for k in range(left):
                 column = self.unreached[k]
                 distance = costs[column] - self.prices[column] + level
                 if distance < self.distances[column]:
                     self.distances[column], self.previous[column] = distance, row
                 distance = self.distances[column]
-                if distance < nearest or (distance == nearest and self.row_of[column] == FREE != self.row_of[end]):
+                if distance < nearest or (distance == nearest and self.row_of[column] == UNMATCHED != self.row_of[end]):
                     nearest, position, end = distance, k, column
             if nearest == math.inf:
                 return False
             left -= 1
             self.unreached[position], self.unreached[left] = self.unreached[left], end
             row = self.row_of[end]
-            if row != FREE:
+            if row != UNMATCHED:
                 level = nearest - (self.costs[row * self.stride + end] - self.prices[end])
         for k in range(left, columns):
             self.prices[self.unreached[k]] += self.distances[self.unreached[k]] - nearest

@@ -7,8 +7,8 @@ import numpy as np
 
 from ..runtime.functions import compiled
 from ..runtime.memory import Pointer, Record, at, new_record, record
-from ..solver.problems import Desk, Outcomes, Problem, new_outcomes
-from .assignment import FREE, Assignment, new_assignment
+from ..solver.problems import DualArrays, Problem, ThreadContext, new_duals
+from .assignment import UNMATCHED, Assignment, new_assignment
 
 UNTRIED, BOUNDED, FINISHED = range(3)
 
@@ -19,7 +19,7 @@ class Sets(NamedTuple):
     """One side of a batch of pairs of sets, in arrays `(items, size)`.
 
     Attributes:
-        members: Each slot's row of `Histograms`, or `FREE` for padding.
+        members: Each slot's row of `Histograms`, or `UNMATCHED` for padding.
         prices: What each costs when it has no partner.
     """
 
@@ -28,7 +28,7 @@ class Sets(NamedTuple):
     size: int
 
 
-class Tables(NamedTuple):
+class MatchingBatch(NamedTuple):
     """The matchings to find. A pair costs its value, the `terms` of its two histograms, and its entry of `extras`.
 
     Attributes:
@@ -37,7 +37,7 @@ class Tables(NamedTuple):
         shares_bins: Whether all pairs of an item pay the same cost.
         extras: `(items, first.size, second.size)`, if it `has_extras`.
         starts: Where each item's matched pairs go among the outcomes, in the order of their first members.
-        partners: The result, `(items, first.size)`: a slot of `second`, or `FREE`.
+        order: The result, `(items, first.size)`: a slot of `second`, or `UNMATCHED`.
         is_possible: For each item, whether some matching has a finite total.
     """
 
@@ -51,17 +51,17 @@ class Tables(NamedTuple):
     has_extras: bool
     shares_bins: bool
     starts: Pointer
-    partners: Pointer
+    order: Pointer
     is_possible: Pointer
     total: int
 
 
-class Board(NamedTuple):
+class AssignmentWorkspace(NamedTuple):
     """A thread's work on one item. The members of one set are its rows, which is the second set if it `is_turned`.
 
     Attributes:
         row_slots: The slot of each row, and `column_slots` that of each column.
-        progress: How far each entry is solved, with rows `state.columns` apart as in `outcomes`.
+        progress: How far each entry is solved, with rows `state.columns` apart as in `duals`.
         additions: What each entry costs besides its value.
         slopes: Scratch for one potential.
     """
@@ -72,35 +72,35 @@ class Board(NamedTuple):
     progress: Pointer
     additions: Pointer
     slopes: Pointer
-    outcomes: Outcomes
+    duals: DualArrays
     assignment: Assignment
 
 
-def new_board(first_size: int, second_size: int, width: int) -> Board:
+def new_board(first_size: int, second_size: int, width: int) -> AssignmentWorkspace:
     """Room for sets of up to these numbers of members."""
     entries, slots = first_size * second_size, np.empty((2, max(first_size, second_size)), np.int64)
-    outcomes, assignment = new_outcomes(entries, width), new_assignment(first_size + second_size)
-    return Board(
+    duals, assignment = new_duals(entries, width), new_assignment(first_size + second_size)
+    return AssignmentWorkspace(
         new_record(_STATE),
         slots[0],
         slots[1],
         np.empty(entries, np.int64),
         np.empty(entries),
         np.empty(width),
-        outcomes,
+        duals,
         assignment,
     )
 
 
 @compiled
-def lay_out(desk: Desk, tables: Tables, board: Board, item: int) -> None:
+def lay_out(context: ThreadContext, tables: MatchingBatch, board: AssignmentWorkspace, item: int) -> None:
     """Write the partial matching as an assignment.
 
     Each row with a finite price gets a column for staying alone. The columns' prices are taken off their entries, if
     that costs no digits. Otherwise extra rows take the columns that stay alone, at their prices.
     """
     state, assignment = board.state, board.assignment
-    steep = 1e6 * (desk.items.spread[item] + abs(desk.items.low[item]))
+    steep = 1e6 * (context.items.cost_range[item] + abs(context.items.cost_min[item]))
     first_count, first_is_steep = _list_members(tables.first, item, steep, board.row_slots)
     second_count, second_is_steep = _list_members(tables.second, item, steep, board.row_slots)
     is_turned = second_is_steep if first_is_steep != second_is_steep else second_count < first_count
@@ -129,7 +129,7 @@ def lay_out(desk: Desk, tables: Tables, board: Board, item: int) -> None:
                 entry = row * columns + column
                 board.additions[entry] = _addition(tables, board, row, column) - (0.0 if needs_takers else price)
                 board.progress[entry] = UNTRIED
-                costs[column] = entry_of(desk, tables, board, row, column, desk.items.low[item])
+                costs[column] = entry_of(context, tables, board, row, column, context.items.cost_min[item])
 
 
 @compiled
@@ -137,7 +137,7 @@ def _list_members(sets: Sets, item: int, steep: float, slots: Pointer) -> tuple[
     """Write the slots that hold a member. Returns how many do, and whether a price is `steep`."""
     count, is_steep = 0, False
     for slot in range(sets.size):
-        if sets.members[item * sets.size + slot] != FREE:
+        if sets.members[item * sets.size + slot] != UNMATCHED:
             slots[count], count = slot, count + 1
             is_steep |= abs(sets.prices[item * sets.size + slot]) > steep
     return count, is_steep
@@ -149,19 +149,19 @@ class _Slots(NamedTuple):
 
 
 @compiled
-def slots_of(board: Board, row: int, column: int) -> _Slots:
+def slots_of(board: AssignmentWorkspace, row: int, column: int) -> _Slots:
     own, other = board.row_slots[row], board.column_slots[column]
     return _Slots(other, own) if board.state.is_turned else _Slots(own, other)
 
 
 @compiled
-def problem_of(tables: Tables, item: int, slots: _Slots) -> Problem:
+def problem_of(tables: MatchingBatch, item: int, slots: _Slots) -> Problem:
     first = tables.first.members[item * tables.first.size + slots.first]
     return Problem(first, tables.second.members[item * tables.second.size + slots.second], item)
 
 
 @compiled
-def _addition(tables: Tables, board: Board, row: int, column: int) -> float:
+def _addition(tables: MatchingBatch, board: AssignmentWorkspace, row: int, column: int) -> float:
     item, slots = board.state.item, slots_of(board, row, column)
     problem, place = problem_of(tables, item, slots), (item * tables.first.size + slots.first) * tables.second.size
     extra = tables.extras[place + slots.second] if tables.has_extras else 0.0
@@ -169,14 +169,16 @@ def _addition(tables: Tables, board: Board, row: int, column: int) -> float:
 
 
 @compiled
-def entry_of(desk: Desk, tables: Tables, board: Board, row: int, column: int, bound: float) -> float:
+def entry_of(
+    context: ThreadContext, tables: MatchingBatch, board: AssignmentWorkspace, row: int, column: int, bound: float
+) -> float:
     """The table's entry for a bound on the value of the plan of mass 1."""
     item = board.state.item
     value = bound + tables.offsets[item]
     if tables.has_masses:
-        problem, eps = problem_of(tables, item, slots_of(board, row, column)), desk.items.eps[item]
+        problem, eps = problem_of(tables, item, slots_of(board, row, column)), context.items.eps[item]
         own, other = tables.masses[problem.first], tables.masses[problem.second]
-        own_rho, other_rho = desk.items.rho[2 * item], desk.items.rho[2 * item + 1]
+        own_rho, other_rho = context.items.rho[2 * item], context.items.rho[2 * item + 1]
         ratio, whole = math.log(other / own), eps + own_rho + other_rho
         excess = (eps * math.log(other) + other_rho * ratio - value) / whole  # The log of the plan's mass over `own`.
         value = eps * own * (other - math.exp(excess)) - own_rho * own * math.expm1(excess)

@@ -23,7 +23,7 @@ _logger = logging.getLogger("torch_tot")
 
 
 def _source_digest() -> str:
-    files = sorted(Path(__file__).parents[1].rglob("*.py*" if __file__.endswith(".pyc") else "*.py"))
+    files = sorted(Path(__file__).parents[1].glob("*/**/*.py*" if __file__.endswith(".pyc") else "*/**/*.py"))
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 

@@ -9,7 +9,7 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from .lanes import DOUBLES, FUSED, LANES, LanesType, convert
+from .simd import DOUBLES, FUSED, LANES, LanesType, convert
 
 # log(2) in two parts. The first has so few digits that its product with an exponent is exact.
 _LOG_2_HEAD, _LOG_2_TAIL = 0.693359375, -2.1219444005469058e-4

@@ -7,7 +7,7 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from .lanes import LANES
+from .simd import LANES
 
 Pointer = Any
 """In annotations: a contiguous array in Python, and the address of its first entry in compiled code."""

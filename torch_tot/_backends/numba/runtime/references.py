@@ -23,7 +23,7 @@ _FLAGS, _C_CONTIGUOUS = object.__basicsize__ // 8 + 6, 1
 _ITEM_SIZE, _ADDRESS, _DESCRIPTION_WORDS = 3, 4, 5 + 2 * 64
 
 
-class Reference(types.Type):
+class StructRef(types.Type):
     """Numba's type for a named tuple that came from Python. A nested one lies within its `words`."""
 
     def __init__(self, instance_class: Any, members: tuple[types.Type, ...]) -> None:
@@ -42,20 +42,20 @@ class Reference(types.Type):
 
 
 def _words(kind: types.Type) -> int:
-    return kind.words if isinstance(kind, Reference) else len(kind) if isinstance(kind, types.BaseTuple) else 1
+    return kind.words if isinstance(kind, StructRef) else len(kind) if isinstance(kind, types.BaseTuple) else 1
 
 
 # A subclass for each class with methods, which would otherwise hide the fields of all others.
-WITH_METHODS: dict[type, type[Reference]] = {}
+WITH_METHODS: dict[type, type[StructRef]] = {}
 
 
-def _reference(instance_class: type, members: tuple[types.Type, ...]) -> Reference:
-    return WITH_METHODS.get(instance_class, Reference)(instance_class, members)
+def _reference(instance_class: type, members: tuple[types.Type, ...]) -> StructRef:
+    return WITH_METHODS.get(instance_class, StructRef)(instance_class, members)
 
 
-def own_type(instance_class: type) -> type[Reference]:
+def own_type(instance_class: type) -> type[StructRef]:
     """The type to give methods to."""
-    WITH_METHODS[instance_class] = kind = type(instance_class.__name__, (Reference,), {})
+    WITH_METHODS[instance_class] = kind = type(instance_class.__name__, (StructRef,), {})
     register_model(kind)(_Model)
     return kind
 
@@ -75,27 +75,27 @@ def type_of(value: Any) -> types.Type:
     return _reference(type(value), members)
 
 
-@register_model(Reference)
+@register_model(StructRef)
 class _Model(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Reference) -> None:
+    def __init__(self, manager: Any, kind: StructRef) -> None:
         super().__init__(manager, kind, _WORD.as_pointer())
 
 
 @infer_getattr
 class _Fields(AttributeTemplate):
-    key = Reference
+    key = StructRef
 
-    def generic_resolve(self, kind: Reference, field: str) -> types.Type | None:
+    def generic_resolve(self, kind: StructRef, field: str) -> types.Type | None:
         return kind.types.get(field)
 
 
-@lower_getattr_generic(Reference)
-def _read_field(context: Any, builder: Any, kind: Reference, words: Any, field: str) -> Any:
+@lower_getattr_generic(StructRef)
+def _read_field(context: Any, builder: Any, kind: StructRef, words: Any, field: str) -> Any:
     return _read(context, builder, kind.types[field], builder.gep(words, [_INT(kind.offsets[field])], inbounds=True))
 
 
 def _read(context: Any, builder: Any, kind: types.Type, place: Any) -> Any:
-    if isinstance(kind, Reference):
+    if isinstance(kind, StructRef):
         return place
     if isinstance(kind, types.BaseTuple):
         places = (builder.gep(place, [_INT(k)], inbounds=True) for k in range(len(kind)))
@@ -106,8 +106,8 @@ def _read(context: Any, builder: Any, kind: types.Type, place: Any) -> Any:
     return value
 
 
-@unbox(Reference)
-def _copy_fields(kind: Reference, given: Any, unboxer: Any) -> NativeValue:
+@unbox(StructRef)
+def _copy_fields(kind: StructRef, given: Any, unboxer: Any) -> NativeValue:
     builder, python = unboxer.builder, unboxer.pyapi
     words, description = (cgutils.alloca_once(builder, _WORD, size) for size in (kind.words, _DESCRIPTION_WORDS))
     is_wrong = cgutils.false_bit
@@ -124,8 +124,8 @@ def _copy_fields(kind: Reference, given: Any, unboxer: Any) -> NativeValue:
 
 
 def _leaves(python: Any, kind: types.Type, given: Any) -> Iterator[tuple[types.Type, Any]]:
-    if isinstance(kind, Reference | types.BaseTuple):
-        for index, member in enumerate(kind.members if isinstance(kind, Reference) else kind):
+    if isinstance(kind, StructRef | types.BaseTuple):
+        for index, member in enumerate(kind.members if isinstance(kind, StructRef) else kind):
             yield from _leaves(python, member, python.tuple_getitem(given, index))
     else:
         yield kind, given

@@ -19,7 +19,7 @@ MOST_STRIPS = 16
 # Arithmetic operations between two looks at Ctrl-C: some hundredths of a second.
 _WORK_BETWEEN_CHECKS = 1e8
 _SPINS_BEFORE_YIELDING = 2000
-# Places in `Crew.counters`, a cache line apart.
+# Places in `ThreadTeam.counters`, a cache line apart.
 _NEXT_TASK, _STOP = 0, 8
 
 
@@ -30,18 +30,18 @@ class Threads(NamedTuple):
     borrow: bool
 
 
-class Crew(NamedTuple):
+class ThreadTeam(NamedTuple):
     """One thread's view of a call. `counters` are shared by all, and only the caller's own thread `is_first`."""
 
     counters: Pointer
     is_first: bool
 
 
-ANY_CREW = Crew(np.zeros(0, np.int64), True)
+ANY_TEAM = ThreadTeam(np.zeros(0, np.int64), True)
 """Has the type of every crew, to compile for."""
 
 
-class Strips(NamedTuple):
+class Chunks(NamedTuple):
     """The step whose strips are on offer, how many are `unclaimed` and `done`, and the `work` since the last check."""
 
     step: Pointer
@@ -50,36 +50,36 @@ class Strips(NamedTuple):
     work: Pointer
 
 
-def new_strips() -> Strips:
+def new_chunks() -> Chunks:
     """Nothing on offer."""
     step, unclaimed, done = (scratch(1, dtype=np.int64) for _ in range(3))
-    return Strips(step, unclaimed, done, work=scratch(1))
+    return Chunks(step, unclaimed, done, work=scratch(1))
 
 
 class _StoppedError(Exception):
     """Ends a helper's call, once another thread has failed or was interrupted."""
 
 
-def run_crew(work: Callable[[Crew], None], threads: Threads, *, helpers_take_tasks: bool = True) -> None:
+def run_team(work: Callable[[ThreadTeam], None], threads: Threads, *, helpers_take_tasks: bool = True) -> None:
     """Call `work` on every thread, and return when all have finished. Helpers that take no tasks end with the first."""
     counters = np.zeros(2 * _STOP, np.int64)
     if threads.limit == 1:
-        work(Crew(counters, True))
+        work(ThreadTeam(counters, True))
         return
     failures: list[BaseException] = []
     busy: list[threading.Lock] = []
 
-    def assist() -> None:
+    def steal_work() -> None:
         with (lock := threading.Lock()):
             busy.append(lock)
             try:
-                work(Crew(counters, False))
+                work(ThreadTeam(counters, False))
             except Exception as failure:
                 failures.append(failure)
 
-    join = start_helpers(assist, threads.limit - 1, borrow=threads.borrow)
+    join = start_helpers(steal_work, threads.limit - 1, borrow=threads.borrow)
     try:
-        work(Crew(counters, True))
+        work(ThreadTeam(counters, True))
         if helpers_take_tasks:
             for lock in busy:  # Unlike joining, this wait ends on Ctrl-C.
                 lock.acquire()
@@ -91,48 +91,48 @@ def run_crew(work: Callable[[Crew], None], threads: Threads, *, helpers_take_tas
 
 
 @compiled
-def next_task(crew: Crew) -> int:
+def next_task(team: ThreadTeam) -> int:
     """The number of a task that no other thread takes."""
-    return atomic_add(at(crew.counters, _NEXT_TASK), 1)
+    return atomic_add(at(team.counters, _NEXT_TASK), 1)
 
 
 @compiled
-def spend(crew: Crew, strips: Strips, work: float) -> None:
+def poll_interrupt(team: ThreadTeam, chunks: Chunks, work: float) -> None:
     """Count about `work` arithmetic operations. Now and then, end the call if the user has asked for that."""
-    strips.work[0] += work
-    if strips.work[0] > _WORK_BETWEEN_CHECKS:
-        strips.work[0] = 0.0
-        if crew.is_first:
+    chunks.work[0] += work
+    if chunks.work[0] > _WORK_BETWEEN_CHECKS:
+        chunks.work[0] = 0.0
+        if team.is_first:
             check_signals()
-        elif atomic_read(at(crew.counters, _STOP)):
+        elif atomic_read(at(team.counters, _STOP)):
             raise _StoppedError
 
 
 @compiled
-def share(task: Any, strips: Strips, step: int, count: int) -> None:
-    """Call `task.run_strip(step, strip)` for `count` strips, on this thread and any that assist."""
+def share(task: Any, chunks: Chunks, step: int, count: int) -> None:
+    """Call `task.run_chunk(step, chunk)` for `count` strips, on this thread and any that assist."""
     if count == 1:
-        task.run_strip(step, count - 1)
+        task.run_chunk(step, count - 1)
         return
-    strips.step[0], strips.done[0] = step, 0
-    atomic_set(strips.unclaimed, count)
-    _run_strips_until(task, strips, strips.done, count)
+    chunks.step[0], chunks.done[0] = step, 0
+    atomic_set(chunks.unclaimed, count)
+    _run_strips_until(task, chunks, chunks.done, count)
 
 
 @compiled
-def assist(task: Any, strips: Strips, crew: Crew) -> None:
+def steal_work(task: Any, chunks: Chunks, team: ThreadTeam) -> None:
     """Run the strips that the first thread offers, until it has finished."""
-    _run_strips_until(task, strips, at(crew.counters, _STOP), 1)
+    _run_strips_until(task, chunks, at(team.counters, _STOP), 1)
 
 
 @compiled
-def _run_strips_until(task: Any, strips: Strips, counter: Pointer, goal: int) -> None:
+def _run_strips_until(task: Any, chunks: Chunks, counter: Pointer, stop: int) -> None:
     idle = 0
-    while atomic_read(counter) < goal:
-        claimed = atomic_add(strips.unclaimed, -1) if atomic_read(strips.unclaimed) > 0 else 0
+    while atomic_read(counter) < stop:
+        claimed = atomic_add(chunks.unclaimed, -1) if atomic_read(chunks.unclaimed) > 0 else 0
         if claimed > 0:
-            task.run_strip(strips.step[0], claimed - 1)
-            atomic_add(strips.done, 1)
+            task.run_chunk(chunks.step[0], claimed - 1)
+            atomic_add(chunks.done, 1)
             idle = 0
         elif (idle := idle + 1) > _SPINS_BEFORE_YIELDING:
             yield_core()

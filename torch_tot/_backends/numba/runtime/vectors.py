@@ -3,8 +3,8 @@
 import math
 
 from .functions import compiled
-from .lanes import LANES, doubles, largest, load, magnitude, maximum, store, total
 from .memory import Pointer, at
+from .simd import LANES, doubles, largest, load, magnitude, maximum, store, total
 
 
 @compiled

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 from ..runtime.functions import compiled, with_methods
-from ..runtime.lanes import LANES, load, store
 from ..runtime.memory import Pointer, Record, at, new_record, padded, record, scratch
+from ..runtime.simd import LANES, load, store
 from ..runtime.vectors import add_multiple, copy, dot, largest_size
 from .side import Side, centre
 

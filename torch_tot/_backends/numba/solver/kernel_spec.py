@@ -6,7 +6,7 @@ from typing import Any
 
 
 @dataclass(frozen=True)
-class Ground:
+class KernelSpec:
     """A cost, and how to lay out a thread's work on it.
 
     Attributes:

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..runtime.functions import YES, compiled, replaceable
-from ..runtime.lanes import LANES, doubles, largest, load, magnitude, maximum, store, where_positive
 from ..runtime.memory import Pointer, Record, new_record, padded, record, scratch
-from ..runtime.team import Crew, spend
+from ..runtime.simd import LANES, doubles, largest, load, magnitude, maximum, store, where_positive
+from ..runtime.team import ThreadTeam, poll_interrupt
 from ..runtime.vectors import copy, fill
 from .anderson import Anderson, new_anderson
 from .newton import Newton, new_newton, propose_step, simultaneous_fits, step_work
 from .pair import Pair
-from .schedule import Ladder, change_level, level_for, new_ladder
+from .schedule import EpsSchedule, change_level, level_for, new_schedule
 from .side import dual_term, mean_size
 
 # A solve starts from nothing, from potentials that may mislead, or from those of a rougher solve of the same problem.
@@ -56,7 +56,7 @@ class Solver(NamedTuple):
     trial: Pointer
     swept: Pointer
     best: Pointer
-    ladder: Ladder
+    schedule: EpsSchedule
     anderson: Anderson
     newton: Newton
     resolution: float
@@ -65,7 +65,7 @@ class Solver(NamedTuple):
 def new_solver(longest: int, precision: type) -> Solver:
     """Room for up to `longest` columns, for a structure that sweeps in this precision."""
     trial, swept, best = (scratch(padded(longest)) for _ in range(3))
-    parts = new_ladder(longest), new_anderson(longest), new_newton(longest)
+    parts = new_schedule(longest), new_anderson(longest), new_newton(longest)
     return Solver(new_record(_STAGE), trial, swept, best, *parts, float(np.finfo(precision).eps))
 
 
@@ -73,13 +73,13 @@ class Setting(NamedTuple):
     """One problem's eps, and its cost as in `Items`."""
 
     eps: float
-    low: float
-    spread: float
-    unmasked: float
-    ceiling: float
+    cost_min: float
+    cost_range: float
+    effective_range: float
+    finite_max: float
 
 
-class Goal(NamedTuple):
+class Termination(NamedTuple):
     """Stop at `tol`, or after `max_iter` iterations. With `is_fixed`, only then."""
 
     tol: float
@@ -99,48 +99,54 @@ class Result(NamedTuple):
 
 @compiled
 def iterate(
-    structure: Any, solver: Solver, crew: Crew, setting: Setting, goal: Goal, start: int, is_mirrored: bool
+    structure: Any,
+    solver: Solver,
+    team: ThreadTeam,
+    setting: Setting,
+    stop: Termination,
+    start: int,
+    is_symmetric: bool,
 ) -> Result:
     """Solve from `solver.trial` unless the `start` is cold. The potentials are left in `structure.pair`.
 
-    A problem that `is_mirrored` is its own transpose. Averaging its two sides removes its slowest modes.
+    A problem that `is_symmetric` is its own transpose. Averaging its two sides removes its slowest modes.
     """
-    pair, stage, ladder = structure.pair, solver.stage, solver.ladder
+    pair, stage, schedule = structure.pair, solver.stage, solver.schedule
     rows, columns, count = pair.rows, pair.columns, pair.columns.sizes.occupied
-    spread = setting.unmasked
-    ladder.climb(structure, setting.eps, spread, start == COLD and not is_mirrored)
-    may_restart = (start == WARM or is_mirrored) and spread > _HARD * setting.eps
+    cost_range = setting.effective_range
+    schedule.reset(structure, setting.eps, cost_range, start == COLD and not is_symmetric)
+    may_restart = (start == WARM or is_symmetric) and cost_range > _HARD * setting.eps
     if start == COLD:
         fill(solver.trial, 0.0, count)
     stage.age, stage.uses_newton, stage.damping = 0, 0, _DAMPING
     iteration, is_proposal, pace = 0, False, _Pace(0.0, 0.0, 0, 0.0)
     while True:
         iteration += 1
-        remaining = goal.max_iter - iteration
-        if remaining == 0 and ladder.state.left:
-            ladder.descend(pair, solver.trial, True)
+        remaining = stop.max_iter - iteration
+        if remaining == 0 and schedule.state.left:
+            schedule.advance(pair, solver.trial, True)
             stage.age = 0
         if stage.age == 0:
-            level = level_for(structure, pair.state.eps) if ladder.state.left else 0
-            if change_level(structure, level, solver.trial, ladder.earlier):
+            level = level_for(structure, pair.state.eps) if schedule.state.left else 0
+            if change_level(structure, level, solver.trial, schedule.earlier):
                 count, stage.uses_newton = columns.sizes.occupied, 0
-            pace = _pace(structure, is_mirrored)
-            stage.uses_newton |= has_quick_step(structure) and not is_mirrored
+            pace = _pace(structure, is_symmetric)
+            stage.uses_newton |= has_quick_step(structure) and not is_symmetric
         repeats = 2 if stage.uses_newton else pace.repeats
         error = structure.sweep(solver.trial, solver.swept, repeats)
-        spend(crew, pair.strips, pace.overhead + repeats * pace.sweep)
+        poll_interrupt(team, pair.chunks, pace.overhead + repeats * pace.sweep)
         eps = pair.state.eps
         row_term = dual_term(rows, rows.potentials, eps)
         dual = row_term + dual_term(columns, solver.swept, eps)
         # Exponents as large as the potentials are rounded on the way to the plan, so no smaller error can be claimed.
         rounding = 4 * (_DOUBLE_RESOLUTION * (mean_size(rows) + mean_size(columns)) + solver.resolution)
-        is_infeasible = not error < math.inf or _passes(dual - 1e3 * rounding, setting.ceiling, pair)
-        is_stuck = error <= (rounding if rounding > goal.tol else rounding / 8)
-        tolerance = ladder.tolerance(structure, goal.tol)
+        is_infeasible = not error < math.inf or _passes(dual - 1e3 * rounding, setting.finite_max, pair)
+        is_stuck = error <= (rounding if rounding > stop.tol else rounding / 8)
+        tolerance = schedule.tolerance(structure, stop.tol)
         is_done = is_infeasible or is_stuck or error + 2 * rounding <= tolerance
-        may_end = is_done and not ladder.state.left and not goal.is_fixed
+        may_end = is_done and not schedule.state.left and not stop.is_fixed
         is_guess = (is_proposal or stage.age == 0) and not is_infeasible
-        must_polish = may_end and is_guess and _has_misfit(structure, solver.swept, error + rounding, goal.tol)
+        must_polish = may_end and is_guess and _has_misfit(structure, solver.swept, error + rounding, stop.tol)
         if remaining == 0 or error == math.inf or (may_end and not must_polish):
             value = row_term + dual_term(columns, columns.potentials, eps)
             return Result(eps * value, eps * dual, error + rounding, iteration, is_infeasible)
@@ -148,18 +154,18 @@ def iterate(
         # A plain sweep cannot lower the dual, whatever rounding says.
         is_accepted = not is_proposal or dual + 2 * rounding >= stage.dual
         _review(solver, count, error, dual, is_accepted, is_proposal)
-        allowed = min(_STAGE_ITERATIONS, remaining // (2 * max(ladder.state.left, 1)))
+        allowed = min(_STAGE_ITERATIONS, remaining // (2 * max(schedule.state.left, 1)))
         is_proposal = False
-        must_pay_masks = spread < setting.spread and remaining > _STAGE_ITERATIONS
-        must_pay_masks &= stage.age >= _STAGE_ITERATIONS or _passes(dual, setting.low + spread, pair)
+        must_pay_masks = cost_range < setting.cost_range and remaining > _STAGE_ITERATIONS
+        must_pay_masks &= stage.age >= _STAGE_ITERATIONS or _passes(dual, setting.cost_min + cost_range, pair)
         if must_pay_masks or (may_restart and _WARM_ITERATIONS == stage.age < remaining / 2):
-            spread = setting.spread if must_pay_masks else spread
-            may_restart, is_mirrored, stage.age = False, False, 0
-            ladder.climb(structure, setting.eps, spread, YES)
+            cost_range = setting.cost_range if must_pay_masks else cost_range
+            may_restart, is_symmetric, stage.age = False, False, 0
+            schedule.reset(structure, setting.eps, cost_range, YES)
             fill(solver.trial, 0.0, count)
-        elif ladder.state.left and (is_done or stage.age > allowed):
+        elif schedule.state.left and (is_done or stage.age > allowed):
             copy(solver.best, solver.trial, count)
-            ladder.descend(pair, solver.trial, is_infeasible or remaining <= ladder.state.left)
+            schedule.advance(pair, solver.trial, is_infeasible or remaining <= schedule.state.left)
             stage.age = 0
         elif not is_accepted or remaining == 1 or is_stuck or must_polish:
             copy(solver.best, solver.trial, count)
@@ -167,12 +173,12 @@ def iterate(
             ridge = max(stage.damping * error, 64 * solver.resolution)
             is_proposal = propose_quick_step(
                 structure, solver.newton, solver.swept, ridge, solver.resolution, solver.trial
-            ) or propose_step(structure, solver.newton, crew, solver.swept, ridge, solver.resolution, solver.trial)
+            ) or propose_step(structure, solver.newton, team, solver.swept, ridge, solver.resolution, solver.trial)
             if not is_proposal:
                 stage.damping = min(stage.damping * _STIFFEN * _RELAX, _MOST_DAMPING)
                 copy(solver.best, solver.trial, count)
         else:
-            if is_mirrored:
+            if is_symmetric:
                 for k in range(0, count, LANES):
                     store(solver.swept, k, 0.5 * (load(solver.swept, k) + load(rows.potentials, k)))
             is_proposal = solver.anderson.mix(columns, solver.swept, solver.trial)
@@ -192,10 +198,10 @@ class _Pace(NamedTuple):
 
 
 @compiled
-def _pace(structure: Any, is_mirrored: bool) -> _Pace:
+def _pace(structure: Any, is_symmetric: bool) -> _Pace:
     bins = structure.pair.rows.sizes.occupied + structure.pair.columns.sizes.occupied
     sweep, overhead = structure.sweep_work(), _OVERHEAD + _OVERHEAD_PER_BIN * bins
-    repeats = 1 if is_mirrored else min(int(overhead / sweep) + 1, _MOST_REPEATS)
+    repeats = 1 if is_symmetric else min(int(overhead / sweep) + 1, _MOST_REPEATS)
     affordable = _NEWTON_STEPS * step_work(structure) / (overhead + repeats * sweep)
     return _Pace(sweep, overhead, repeats, min(affordable, _MOST_AFFORDABLE))
 
@@ -228,9 +234,9 @@ def _has_misfit(structure: Any, swept: Pointer, error: float, tol: float) -> boo
 
 
 @compiled
-def _passes(dual: float, ceiling: float, pair: Pair) -> bool:
-    """Whether the dual proves that no plan pays only costs up to `ceiling`. Its KL term is at most an entropy."""
-    excess, rows, columns = dual - ceiling / pair.state.eps - 1, pair.rows.sizes, pair.columns.sizes
+def _passes(dual: float, finite_max: float, pair: Pair) -> bool:
+    """Whether the dual proves that no plan pays only costs up to `finite_max`. Its KL term is at most an entropy."""
+    excess, rows, columns = dual - finite_max / pair.state.eps - 1, pair.rows.sizes, pair.columns.sizes
     is_constrained = not (rows.is_soft or columns.is_soft)
     return excess > 0 and is_constrained and excess > columns.parts * math.log(columns.occupied)
 

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 from ..runtime.elementary import exp
 from ..runtime.functions import FIRST, compiled, replaceable
-from ..runtime.lanes import LANES, load, maximum, minimum, store, where_positive
 from ..runtime.memory import Pointer, at, padded, scratch, whole_lanes
-from ..runtime.team import Crew, Strips, spend
+from ..runtime.simd import LANES, load, maximum, minimum, store, where_positive
+from ..runtime.team import Chunks, ThreadTeam, poll_interrupt
 from ..runtime.vectors import add_multiple, copy, dot, factor_row, fill, largest_size, solve_factored
 from .side import centre, softness
 
@@ -65,7 +65,7 @@ def step_work(structure: Any) -> float:
 
 @compiled
 def propose_step(
-    structure: Any, newton: Newton, crew: Crew, swept: Pointer, ridge: float, resolution: float, trial: Pointer
+    structure: Any, newton: Newton, team: ThreadTeam, swept: Pointer, ridge: float, resolution: float, trial: Pointer
 ) -> bool:
     """Step from the potentials that the last sweep left, which led to `swept`. False if the ridge was too small."""
     columns = structure.pair.columns
@@ -81,7 +81,7 @@ def propose_step(
     for k in range(whole_lanes(count)):
         newton.scales[k] = 1 / math.sqrt(newton.scales[k])
         newton.residual[k] *= newton.scales[k]
-    if not solve_system(structure, newton, crew, resolution):
+    if not solve_system(structure, newton, team, resolution):
         return False
     for k in range(0, count, LANES):
         store(trial, k, minimum(maximum(load(newton.step, k) * load(newton.scales, k), -_REACH), _REACH))
@@ -92,24 +92,24 @@ def propose_step(
 
 
 @replaceable
-def solve_system(structure: Any, newton: Newton, crew: Crew, resolution: float) -> bool:
+def solve_system(structure: Any, newton: Newton, team: ThreadTeam, resolution: float) -> bool:
     """From the scaled `residual` to the scaled `step`. False if the system is not positive."""
     rows, columns, eps = structure.pair.rows, structure.pair.columns, structure.pair.state.eps
     count, shifts, line = columns.sizes.occupied, newton.direction, newton.image
     if count > MOST_FACTORED:
-        solve_by_sweeps(structure, newton, crew, resolution)
+        solve_by_sweeps(structure, newton, team, resolution)
         return True
     start_hessian(newton.hessian, count)
-    firmness = math.log((1 - softness(rows, FIRST, eps)) * (1 - softness(columns, FIRST, eps)))
+    tau = math.log((1 - softness(rows, FIRST, eps)) * (1 - softness(columns, FIRST, eps)))
     add_multiple(newton.origin, 1.0, columns.logs, shifts, count)
     for row in range(rows.sizes.occupied):
         structure.row_exponents(row, shifts, line)
-        level = rows.potentials[row] + 0.5 * (rows.logs[row] + firmness)
+        level = rows.potentials[row] + 0.5 * (rows.logs[row] + tau)
         for k in range(0, count, LANES):
             store(line, k, exp(load(line, k) + level) * load(newton.scales, k))
         subtract_square(newton.hessian, line, count)
-        spend(crew, structure.pair.strips, 1.0 * count * count)
-    return solve_hessian(newton, count, crew, structure.pair.strips)
+        poll_interrupt(team, structure.pair.chunks, 1.0 * count * count)
+    return solve_hessian(newton, count, team, structure.pair.chunks)
 
 
 @compiled
@@ -121,13 +121,13 @@ def start_hessian(hessian: Pointer, count: int) -> None:
 
 
 @compiled
-def solve_hessian(newton: Newton, count: int, crew: Crew, strips: Strips) -> bool:
+def solve_hessian(newton: Newton, count: int, team: ThreadTeam, chunks: Chunks) -> bool:
     """`solve_system` by factoring the lower triangle that `newton` holds."""
     stride = whole_lanes(count)
     for k in range(count):
         if not factor_row(newton.hessian, stride, k, newton.image):
             return False
-        spend(crew, strips, 1.0 * k * k)
+        poll_interrupt(team, chunks, 1.0 * k * k)
     solve_factored(newton.hessian, stride, count, newton.residual, newton.step)
     return True
 
@@ -144,14 +144,14 @@ def subtract_square(hessian: Pointer, line: Pointer, count: int) -> None:
 
 
 @compiled
-def solve_by_sweeps(structure: Any, newton: Newton, crew: Crew, resolution: float) -> None:
+def solve_by_sweeps(structure: Any, newton: Newton, team: ThreadTeam, resolution: float) -> None:
     """Conjugate gradients. A sweep's derivative is `diag(1/c)·Uᵀ·diag(1/a)·U`, and is taken by differences."""
     columns = structure.pair.columns
     count, residual, direction, image = columns.sizes.occupied, newton.residual, newton.direction, newton.image
     fill(newton.step, 0.0, count)
     copy(residual, direction, count)
     size = dot(residual, residual, count)
-    goal = _CG_ACCURACY**2 * size
+    stop = _CG_ACCURACY**2 * size
     for _ in range(_CG_PRODUCTS):
         for k in range(0, count, LANES):
             store(image, k, load(direction, k) * load(newton.scales, k))
@@ -164,13 +164,13 @@ def solve_by_sweeps(structure: Any, newton: Newton, crew: Crew, resolution: floa
         for k in range(0, count, LANES):
             slope = (load(newton.ahead, k) - load(image, k)) * (0.5 / length)
             store(image, k, load(direction, k) - load(newton.scales, k) * load(newton.marginal, k) * slope)
-        spend(crew, structure.pair.strips, 2 * structure.sweep_work())
+        poll_interrupt(team, structure.pair.chunks, 2 * structure.sweep_work())
         curvature = dot(direction, image, count)
         if not curvature > 0:
             return
         add_multiple(newton.step, size / curvature, direction, newton.step, count)
         add_multiple(residual, -size / curvature, image, residual, count)
         size, before = dot(residual, residual, count), size
-        if size <= goal:
+        if size <= stop:
             return
         add_multiple(residual, size / before, direction, direction, count)

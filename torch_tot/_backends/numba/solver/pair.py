@@ -24,11 +24,11 @@ from typing import Any, NamedTuple
 
 from ..runtime.elementary import exp
 from ..runtime.functions import compiled
-from ..runtime.lanes import LANES, doubles, load, magnitude, total
 from ..runtime.memory import Pointer, Record, new_record, record
-from ..runtime.team import Strips, new_strips
+from ..runtime.simd import LANES, doubles, load, magnitude, total
+from ..runtime.team import Chunks, new_chunks
 from ..runtime.vectors import copy
-from .side import Side, new_side, tilt
+from .side import Side, new_side, reweight
 
 _STATE = record(eps=float, is_last_stage=int, checked_place=int, is_symmetric=int)
 
@@ -39,13 +39,13 @@ class Pair(NamedTuple):
     rows: Side
     columns: Side
     state: Record
-    strips: Strips
+    chunks: Chunks
 
 
 def new_pair(longest: int, precision: type, parts: int = 1) -> Pair:
     """Room for sides of up to `longest` entries, each in up to so many parts."""
     rows, columns = (new_side(longest, precision, parts) for _ in range(2))
-    return Pair(rows, columns, new_record(_STATE), new_strips())
+    return Pair(rows, columns, new_record(_STATE), new_chunks())
 
 
 @compiled
@@ -66,9 +66,9 @@ def sweep_by_fits(structure: Any, trial: Pointer, swept: Pointer, repeats: int) 
     rows, columns, eps = structure.pair.rows, structure.pair.columns, structure.pair.state.eps
     for repeat in range(repeats):
         copy(swept if repeat else trial, columns.potentials, columns.sizes.occupied)
-        tilt(columns, columns.potentials, eps)
+        reweight(columns, columns.potentials, eps)
         structure.fit(rows, columns, rows.potentials)
-        tilt(rows, rows.potentials, eps)
+        reweight(rows, rows.potentials, eps)
         structure.fit(columns, rows, swept)
     errors = doubles(0.0)
     for k in range(0, columns.sizes.occupied, LANES):

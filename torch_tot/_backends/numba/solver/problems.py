@@ -7,9 +7,9 @@ import numpy as np
 
 from ..runtime.functions import FIRST, YES, compiled
 from ..runtime.memory import Pointer, at
-from ..runtime.team import Crew
+from ..runtime.team import ThreadTeam
 from ..runtime.vectors import dot, fill
-from .loop import COLD, UNSEEN, Goal, Setting, Solver, iterate
+from .loop import COLD, UNSEEN, Setting, Solver, Termination, iterate
 from .pair import Pair, have_equal_sides
 from .side import Side, count_occupied, load_part
 
@@ -23,12 +23,12 @@ class Histograms(NamedTuple):
 
     Attributes:
         places: For each histogram, where its cost or its points are in the ground's batch.
-        completes: For each, whether its empty bins need their potentials.
+        extends: For each, whether its empty bins need their potentials.
     """
 
     weights: Pointer
     places: Pointer
-    completes: Pointer
+    extends: Pointer
     width: int
     first_bins: int
     second_bins: int
@@ -38,21 +38,21 @@ class Items(NamedTuple):
     """For each item of a batch: its eps, a `rho` for each marginal, and what is known of its cost's finite entries.
 
     Attributes:
-        low: A lower bound on them, and `spread` one on their range.
-        unmasked: The range without the huge entries that stand for infinity.
-        ceiling: An upper bound on them, which is infinite if there are no others.
+        cost_min: A lower bound on them, and `cost_range` one on their range.
+        effective_range: The range without the huge entries that stand for infinity.
+        finite_max: An upper bound on them, which is infinite if there are no others.
     """
 
     eps: Pointer
     rho: Pointer
-    low: Pointer
-    spread: Pointer
-    unmasked: Pointer
-    ceiling: Pointer
+    cost_min: Pointer
+    cost_range: Pointer
+    effective_range: Pointer
+    finite_max: Pointer
     total: int
 
 
-class Outcomes(NamedTuple):
+class DualArrays(NamedTuple):
     """For each problem, its potentials `(2, width)` in units of eps, its dual objective, and how its solve ended."""
 
     potentials: Pointer
@@ -62,10 +62,10 @@ class Outcomes(NamedTuple):
     infeasible: Pointer
 
 
-def new_outcomes(count: int, width: int) -> Outcomes:
+def new_duals(count: int, width: int) -> DualArrays:
     """Room for `count` problems."""
     numbers = np.empty((count, 2, width)), np.empty(count), np.empty(count)
-    return Outcomes(*numbers, iterations=np.zeros(count, np.int64), infeasible=np.empty(count, np.bool_))
+    return DualArrays(*numbers, iterations=np.zeros(count, np.int64), infeasible=np.empty(count, np.bool_))
 
 
 class Problem(NamedTuple):
@@ -76,37 +76,43 @@ class Problem(NamedTuple):
     item: int
 
 
-class Desk(NamedTuple):
+class ThreadContext(NamedTuple):
     """All that a thread needs to solve the problems of one call."""
 
     structure: Any
     solver: Solver
-    crew: Crew
+    team: ThreadTeam
     histograms: Histograms
     items: Items
 
 
 @compiled
 def solve_problem(
-    desk: Desk, problem: Problem, goal: Goal, start: int, completes: bool, outcomes: Outcomes, place: int
+    context: ThreadContext,
+    problem: Problem,
+    stop: Termination,
+    start: int,
+    extends: bool,
+    duals: DualArrays,
+    place: int,
 ) -> float:
     """Write a problem's outcome at `place`, from the potentials there unless the `start` is cold.
 
-    Empty bins get their potentials only if it `completes`. Returns a lower bound on the optimal value.
+    Empty bins get their potentials only if it `extends`. Returns a lower bound on the optimal value.
     """
-    structure, items, item, width = desk.structure, desk.items, problem.item, desk.histograms.width
-    pair, potentials = structure.pair, at(outcomes.potentials, 2 * place * width)
-    _load(pair, desk.histograms, at(items.rho, 2 * item), problem)
+    structure, items, item, width = context.structure, context.items, problem.item, context.histograms.width
+    pair, potentials = structure.pair, at(duals.potentials, 2 * place * width)
+    _load(pair, context.histograms, at(items.rho, 2 * item), problem)
     structure.begin()
     setting = setting_of(items, item)
     unit = setting.eps / items.eps[item]
     if start != COLD:
         given, columns = at(potentials, pair.columns.sizes.axis * width), pair.columns
-        fill(desk.solver.trial, 0.0, columns.sizes.occupied)
+        fill(context.solver.trial, 0.0, columns.sizes.occupied)
         for k in range(columns.sizes.occupied):
-            desk.solver.trial[k] = given[columns.bins[k]] / unit
-    is_mirrored = have_equal_sides(pair) and structure.is_symmetric()
-    result = iterate(structure, desk.solver, desk.crew, setting, goal, start, is_mirrored)
+            context.solver.trial[k] = given[columns.bins[k]] / unit
+    is_symmetric = have_equal_sides(pair) and structure.is_symmetric()
+    result = iterate(structure, context.solver, context.team, setting, stop, start, is_symmetric)
 
     has_potentials = result.error < math.inf
     for k in range(2 * width):
@@ -114,38 +120,38 @@ def solve_problem(
     for turn in range(2 if has_potentials else 0):
         side, other = (pair.columns, pair.rows) if turn else (pair.rows, pair.columns)
         out = at(potentials, side.sizes.axis * width)
-        is_wanted = completes and desk.histograms.completes[problem.second if side.sizes.axis else problem.first] != 0
-        _write_side(desk, side, other, side.potentials, unit, is_wanted, out)
+        is_wanted = extends and context.histograms.extends[problem.second if side.sizes.axis else problem.first] != 0
+        _write_side(context, side, other, side.potentials, unit, is_wanted, out)
     # The error cannot see whether a light bin fits, but its potential is still the slope in its weight. Fitting some
     # columns adds no more error to the rows than it takes from them.
-    columns, fitted, unseen = pair.columns, desk.solver.swept, UNSEEN * result.error
+    columns, fitted, unseen = pair.columns, context.solver.swept, UNSEEN * result.error
     for k in range(columns.sizes.occupied if has_potentials else 0):
-        if columns.weights[k] < min(unseen, goal.tol) and abs(fitted[k] - columns.potentials[k]) > unseen:
+        if columns.weights[k] < min(unseen, stop.tol) and abs(fitted[k] - columns.potentials[k]) > unseen:
             potentials[columns.sizes.axis * width + columns.bins[k]] = unit * fitted[k]
-    outcomes.value[place], outcomes.error[place] = result.value if has_potentials else 0.0, result.error
-    outcomes.iterations[place], outcomes.infeasible[place] = result.iterations, result.is_infeasible
+    duals.value[place], duals.error[place] = result.value if has_potentials else 0.0, result.error
+    duals.iterations[place], duals.infeasible[place] = result.iterations, result.is_infeasible
     return math.inf if result.is_infeasible else result.bound
 
 
 @compiled
-def write_tangent(desk: Desk, axis: int, slopes: Pointer) -> float:
+def write_tangent(context: ThreadContext, axis: int, slopes: Pointer) -> float:
     """After a balanced solve: with any other weights on `axis`, the value is at least the result plus `⟨slopes, them⟩`.
 
     The slopes are the soft c-transform of the other side's potentials on all bins, so both stay feasible for the dual.
     """
-    pair = desk.structure.pair
+    pair = context.structure.pair
     is_rows, eps = pair.rows.sizes.axis == axis, pair.state.eps
     side, other = (pair.rows, pair.columns) if is_rows else (pair.columns, pair.rows)
-    _write_side(desk, side, other, side.potentials if is_rows else desk.solver.swept, eps, YES, slopes)
+    _write_side(context, side, other, side.potentials if is_rows else context.solver.swept, eps, YES, slopes)
     return eps * dot(other.potentials, other.weights, other.sizes.occupied)
 
 
 @compiled
 def _write_side(
-    desk: Desk, side: Side, other: Side, fitted: Pointer, unit: float, completes: bool, out: Pointer
+    context: ThreadContext, side: Side, other: Side, fitted: Pointer, unit: float, extends: bool, out: Pointer
 ) -> None:
-    if completes and side.sizes.occupied < side.sizes.bins:
-        desk.structure.complete(side, other, unit, out)
+    if extends and side.sizes.occupied < side.sizes.bins:
+        context.structure.complete(side, other, unit, out)
     for k in range(side.sizes.occupied):
         out[side.bins[k]] = unit * fitted[k]
 
@@ -153,10 +159,12 @@ def _write_side(
 @compiled
 def setting_of(items: Items, item: int) -> Setting:
     """What the loop needs to know of an item. Its eps may be less than the one asked for, which changes no digit."""
-    size = items.spread[item] + abs(items.low[item])
+    size = items.cost_range[item] + abs(items.cost_min[item])
     useful = _LARGEST_USEFUL_EPS * size if size else 1.0
-    eps = items.eps[item] if items.ceiling[item] < math.inf else min(items.eps[item], useful)
-    return Setting(eps, items.low[item], items.spread[item], items.unmasked[item], items.ceiling[item])
+    eps = items.eps[item] if items.finite_max[item] < math.inf else min(items.eps[item], useful)
+    return Setting(
+        eps, items.cost_min[item], items.cost_range[item], items.effective_range[item], items.finite_max[item]
+    )
 
 
 @compiled

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..kernels.cloud import new_distances
-from ..kernels.table import Table
+from ..kernels.table import DenseMatrix
 from ..runtime.cache import Entry
 from ..runtime.elementary import exp
 from ..runtime.functions import FIRST, compiled
-from ..runtime.lanes import LANES, doubles, load, store, total
 from ..runtime.memory import Pointer, at, padded, scratch
-from ..runtime.team import ANY_CREW, Crew, Threads, next_task, run_crew, spend
+from ..runtime.simd import LANES, doubles, load, store, total
+from ..runtime.team import ANY_TEAM, Threads, ThreadTeam, next_task, poll_interrupt, run_team
 from ..runtime.vectors import add_multiple, fill
 from .pair import Pair, new_pair
 from .side import load_part
@@ -74,7 +74,7 @@ class Descent:
 
     def __init__(self, costs: list[np.ndarray], power: float | None, edges: Edges) -> None:
         sizes = edges.first_bins, edges.second_bins
-        self._numbers = Table(costs[0], *sizes) if power is None else new_distances(costs[0], costs[1], power)
+        self._numbers = DenseMatrix(costs[0], *sizes) if power is None else new_distances(costs[0], costs[1], power)
         self._variant, self._edges = (power is None, costs[0].dtype), edges
 
     def carry(self, route: np.ndarray, marginals: np.ndarray, threads: Threads) -> None:
@@ -89,21 +89,21 @@ class Descent:
         worth = len(marginals) * len(route) * edges.first_bins * edges.second_bins // _THREAD_ENTRIES
         threads = threads._replace(limit=max(min(threads.limit, len(marginals), worth), 1))
         lines = [_Lines(new_pair(length, np.float64), *scratch(3, length).reshape(3, -1)) for _ in range(threads.limit)]
-        function = _descend.for_arguments(self._variant, ANY_CREW, lines[0], *given)
-        run_crew(lambda crew: function(crew, lines.pop(), *given), threads)
+        function = _descend.for_arguments(self._variant, ANY_TEAM, lines[0], *given)
+        run_team(lambda team: function(team, lines.pop(), *given), threads)
 
 
 @Entry
-def _descend(crew: Crew, lines: _Lines, numbers: Any, edges: Edges, route: _Route, marginals: _Marginals) -> None:
-    item = next_task(crew)
+def _descend(team: ThreadTeam, lines: _Lines, numbers: Any, edges: Edges, route: _Route, marginals: _Marginals) -> None:
+    item = next_task(team)
     while item < marginals.items:
         for step in range(route.steps):
             above = at(marginals.masses, (item * marginals.axes + route.uppers[step]) * marginals.longest)
             below = at(marginals.masses, (item * marginals.axes + route.lowers[step]) * marginals.longest)
             problem = item * edges.members + route.members[step]
             _load(lines.pair, edges, problem, route.ends[step])
-            _carry(crew, lines, numbers, edges, problem, -1 / edges.eps[item], above, below)
-        item = next_task(crew)
+            _carry(team, lines, numbers, edges, problem, -1 / edges.eps[item], above, below)
+        item = next_task(team)
 
 
 @compiled
@@ -116,7 +116,14 @@ def _load(pair: Pair, edges: Edges, problem: int, upper: int) -> None:
 
 @compiled
 def _carry(
-    crew: Crew, lines: _Lines, numbers: Any, edges: Edges, problem: int, scale: float, above: Pointer, below: Pointer
+    team: ThreadTeam,
+    lines: _Lines,
+    numbers: Any,
+    edges: Edges,
+    problem: int,
+    scale: float,
+    above: Pointer,
+    below: Pointer,
 ) -> None:
     rows, columns, count = lines.pair.rows, lines.pair.columns, lines.pair.columns.sizes.occupied
     given = at(edges.potentials, (2 * problem + columns.sizes.axis) * edges.width)
@@ -133,6 +140,6 @@ def _carry(
             sums += terms
         fitted[own] = -peak - math.log(total(sums))
         add_multiple(lines.sums, above[own] / total(sums), lines.terms, lines.sums, count)
-        spend(crew, lines.pair.strips, 20.0 * count)
+        poll_interrupt(team, lines.pair.chunks, 20.0 * count)
     for k in range(count):
         below[columns.bins[k]] = lines.sums[k]

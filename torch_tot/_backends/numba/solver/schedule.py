@@ -8,8 +8,8 @@ import math
 from typing import Any, NamedTuple
 
 from ..runtime.functions import compiled, replaceable, with_methods
-from ..runtime.lanes import LANES, load, store
 from ..runtime.memory import Pointer, Record, new_record, padded, record, scratch
+from ..runtime.simd import LANES, load, store
 from .pair import Pair
 from .side import centre
 
@@ -24,13 +24,13 @@ _STAGE_ERROR, _LOOSEST = 6.0, 0.15
 # A stage on a coarser level is cheap, and goes on to this share of that error.
 _COARSE_SHARE = 0.3
 
-_STATE = record(target=float, spread=float, ratio=float, left=int, earlier_eps=float)
+_STATE = record(target=float, cost_range=float, ratio=float, left=int, earlier_eps=float)
 
 
 @compiled
-def first_eps(target: float, spread: float) -> float:
+def first_eps(target: float, cost_range: float) -> float:
     """Where a cold start begins, for a cost of this range. A stage under half a step above the target is left out."""
-    top = min(spread / _EASY, target * _TALLEST)
+    top = min(cost_range / _EASY, target * _TALLEST)
     return top if top >= target * math.sqrt(_RATIO) else target
 
 
@@ -47,17 +47,17 @@ def change_level(self: Any, level: int, potentials: Pointer, earlier: Pointer) -
 
 
 @with_methods
-class Ladder(NamedTuple):
+class EpsSchedule(NamedTuple):
     """`state.left` stages follow the present one. `earlier` has the last stage's potentials, in the cost's units."""
 
     state: Record
     earlier: Pointer
 
-    def climb(self, structure: Any, target: float, spread: float, is_cold: bool) -> None:
+    def reset(self, structure: Any, target: float, cost_range: float, is_cold: bool) -> None:
         """Go to the first stage, which is the last unless the start `is_cold`."""
         state, pair = self.state, structure.pair
-        pair.state.eps = first_eps(target, spread) if is_cold else target
-        state.target, state.spread, state.earlier_eps, state.left, state.ratio = target, spread, 0.0, 0, 1.0
+        pair.state.eps = first_eps(target, cost_range) if is_cold else target
+        state.target, state.cost_range, state.earlier_eps, state.left, state.ratio = target, cost_range, 0.0, 0, 1.0
         if pair.state.eps > target:
             height = math.log(pair.state.eps / target)
             state.left = max(int(height / math.log(_RATIO) + 0.5), 1)
@@ -69,10 +69,10 @@ class Ladder(NamedTuple):
     def tolerance(self, structure: Any, tol: float) -> float:
         """The error at which this stage ends."""
         eps = structure.pair.state.eps
-        error = min(_STAGE_ERROR * eps / self.state.spread, _LOOSEST) if self.state.left else 0.0
+        error = min(_STAGE_ERROR * eps / self.state.cost_range, _LOOSEST) if self.state.left else 0.0
         return max(error * _COARSE_SHARE if level_for(structure, eps) else error, tol)
 
-    def descend(self, pair: Pair, potentials: Pointer, to_the_end: bool) -> None:
+    def advance(self, pair: Pair, potentials: Pointer, to_the_end: bool) -> None:
         """Go to the next stage, and predict its potentials: in the cost's units they are nearly linear in eps."""
         state, columns, eps = self.state, pair.columns, pair.state.eps
         state.left = 0 if to_the_end else state.left - 1
@@ -89,6 +89,6 @@ class Ladder(NamedTuple):
         state.earlier_eps = eps
 
 
-def new_ladder(longest: int) -> Ladder:
+def new_schedule(longest: int) -> EpsSchedule:
     """Room for up to `longest` potentials."""
-    return Ladder(new_record(_STATE), scratch(padded(longest)))
+    return EpsSchedule(new_record(_STATE), scratch(padded(longest)))

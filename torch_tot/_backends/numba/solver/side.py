@@ -2,7 +2,8 @@
 
 A side holds one marginal, or several as `parts` end to end. Potentials `h` are in units of eps. A marginal that is only
 penalised, at the price `rho`, is held to the tilted weights `softmax(log(given) − softness·h)` with
-`softness = eps/(eps + rho)`. So a structure fits it like any other, and calls `tilt` when its potentials have changed.
+`softness = eps/(eps + rho)`. So a structure fits it like any other, and calls `reweight` when its potentials have
+changed.
 """
 
 import math
@@ -12,8 +13,8 @@ import numpy as np
 
 from ..runtime.elementary import exp, log
 from ..runtime.functions import compiled
-from ..runtime.lanes import LANES, doubles, largest, load, magnitude, maximum, store, total, where_positive
 from ..runtime.memory import Pointer, Record, new_record, padded, record, scratch, whole_lanes
+from ..runtime.simd import LANES, doubles, largest, load, magnitude, maximum, store, total, where_positive
 
 # The logarithm of zero, and the level under which a logarithm counts as that.
 LOG_ZERO, NOTHING = -1e300, -1e290
@@ -127,7 +128,7 @@ def soft_mean(side: Side, part: int, potentials: Pointer, eps: float) -> float:
 
 
 @compiled
-def tilt_part(side: Side, part: int, potentials: Pointer, eps: float) -> float:
+def reweight_part(side: Side, part: int, potentials: Pointer, eps: float) -> float:
     """Set the weights that a soft part is held to at these potentials. Returns its `soft_mean`."""
     rate, level, floor = (
         softness(side, part, eps),
@@ -143,10 +144,10 @@ def tilt_part(side: Side, part: int, potentials: Pointer, eps: float) -> float:
 
 
 @compiled
-def tilt(side: Side, potentials: Pointer, eps: float) -> None:
-    """`tilt_part` for every part."""
+def reweight(side: Side, potentials: Pointer, eps: float) -> None:
+    """`reweight_part` for every part."""
     for part in range(side.sizes.parts if side.sizes.is_soft else 0):
-        tilt_part(side, part, potentials, eps)
+        reweight_part(side, part, potentials, eps)
 
 
 @compiled

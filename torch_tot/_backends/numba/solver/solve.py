@@ -8,16 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..matching.assignment import FREE
+from ..matching.assignment import UNMATCHED
 from ..matching.search import match
-from ..matching.table import Board, Sets, Tables, new_board
+from ..matching.table import AssignmentWorkspace, MatchingBatch, Sets, new_board
 from ..runtime.cache import Entry
 from ..runtime.functions import YES, compiled
 from ..runtime.memory import Pointer
-from ..runtime.team import Crew, Threads, assist, next_task
-from .kernel_spec import Ground
-from .loop import COLD, WARM, Goal
-from .problems import Desk, Histograms, Items, Outcomes, Problem, new_outcomes, solve_problem
+from ..runtime.team import Threads, ThreadTeam, next_task, steal_work
+from .kernel_spec import KernelSpec
+from .loop import COLD, WARM, Termination
+from .problems import DualArrays, Histograms, Items, Problem, ThreadContext, new_duals, solve_problem
 from .workspace import Workspace, run
 
 
@@ -31,10 +31,10 @@ class Listed(NamedTuple):
 
 
 class Found(NamedTuple):
-    """The outcomes of the `listed` problems, and those of the `matched` pairs in the order of `partners`."""
+    """The outcomes of the `listed` problems, and those of the `matched` pairs in the order of `order`."""
 
-    listed: Outcomes
-    matched: Outcomes
+    listed: DualArrays
+    matched: DualArrays
 
 
 class Job(NamedTuple):
@@ -42,40 +42,40 @@ class Job(NamedTuple):
 
     histograms: Histograms
     items: Items
-    goal: Goal
+    stop: Termination
     start: int
     listed: Listed
-    tables: Tables
+    tables: MatchingBatch
     found: Found
 
 
 def solve(
-    ground: Ground,
+    spec: KernelSpec,
     histograms: Histograms,
     items: Items,
-    goal: Goal,
+    stop: Termination,
     threads: Threads,
     listed: Listed,
-    tables: Tables,
+    tables: MatchingBatch,
     start: np.ndarray | None = None,
 ) -> Found:
     """Solve the `listed` problems, from a `start` that is laid out like potentials, and fill in `tables`."""
-    found, width = Found(new_outcomes(listed.total, histograms.width), _NO_OUTCOMES), histograms.width
+    found, width = Found(new_duals(listed.total, histograms.width), _NO_OUTCOMES), histograms.width
     if start is not None:
         found.listed.potentials[:] = start
     problems, board = listed.total, lambda: _NO_BOARD
     if tables.total:
-        first_counts, second_counts = ((sets.members != FREE).sum(1) for sets in (tables.first, tables.second))
+        first_counts, second_counts = ((sets.members != UNMATCHED).sum(1) for sets in (tables.first, tables.second))
         ends = np.minimum(first_counts, second_counts).cumsum()
         tables.starts[1:] = ends[:-1]
-        found = found._replace(matched=new_outcomes(int(ends[-1]), width))
+        found = found._replace(matched=new_duals(int(ends[-1]), width))
         problems += int(first_counts @ second_counts)
         board = functools.partial(new_board, int(first_counts.max()), int(second_counts.max()), width)
-    job = Job(histograms, items, goal, COLD if start is None else WARM, listed, tables, found)
-    run(_work, ground, threads, tables.total + listed.total, problems, lambda: (job, board()))
+    job = Job(histograms, items, stop, COLD if start is None else WARM, listed, tables, found)
+    run(_work, spec, threads, tables.total + listed.total, problems, lambda: (job, board()))
     if np.count_nonzero(found.matched.iterations) < len(found.matched.iterations):
         is_used = found.matched.iterations > 0
-        return found._replace(matched=Outcomes(*(field[is_used] for field in found.matched)))
+        return found._replace(matched=DualArrays(*(field[is_used] for field in found.matched)))
     return found
 
 
@@ -87,10 +87,10 @@ def new_tables(
     masses: np.ndarray | None,
     extras: np.ndarray | None,
     shares_bins: bool,
-) -> Tables:
+) -> MatchingBatch:
     """The matchings to find, with room for their results."""
     count = len(first.members)
-    return Tables(
+    return MatchingBatch(
         first,
         second,
         terms,
@@ -101,7 +101,7 @@ def new_tables(
         has_extras=extras is not None,
         shares_bins=shares_bins,
         starts=np.zeros(count, np.int64),
-        partners=np.full((count, first.size), FREE, np.int64),
+        order=np.full((count, first.size), UNMATCHED, np.int64),
         is_possible=np.empty(count, np.bool_),
         total=count,
     )
@@ -109,28 +109,28 @@ def new_tables(
 
 _NO_SETS = Sets(np.empty((0, 0), np.int64), np.empty((0, 0)), 0)
 NO_TABLES = new_tables(_NO_SETS, _NO_SETS, np.empty(0), np.empty(0), None, None, False)
-_NO_BOARD, _NO_OUTCOMES = new_board(1, 1, 1), new_outcomes(0, 0)
+_NO_BOARD, _NO_OUTCOMES = new_board(1, 1, 1), new_duals(0, 0)
 
 
 @Entry
-def _work(workspace: Workspace, crew: Crew, job: Job, board: Board) -> None:
+def _work(workspace: Workspace, team: ThreadTeam, job: Job, board: AssignmentWorkspace) -> None:
     # What both an entry point and another function call is compiled twice, so this one calls only one function.
-    _take_tasks(workspace, crew, job, board)
+    _take_tasks(workspace, team, job, board)
 
 
 @compiled
-def _take_tasks(workspace: Workspace, crew: Crew, job: Job, board: Board) -> None:
+def _take_tasks(workspace: Workspace, team: ThreadTeam, job: Job, board: AssignmentWorkspace) -> None:
     if workspace.assists:
-        assist(workspace.structure, workspace.structure.pair.strips, crew)
+        steal_work(workspace.structure, workspace.structure.pair.chunks, team)
         return
-    desk = Desk(workspace.structure, workspace.solver, crew, job.histograms, job.items)
-    listed, task = job.listed, next_task(crew)
+    context = ThreadContext(workspace.structure, workspace.solver, team, job.histograms, job.items)
+    listed, task = job.listed, next_task(team)
     # The matchings take longer, so they go first.
     while task < job.tables.total:
-        match(desk, job.tables, board, task, job.goal, job.found.matched)
-        task = next_task(crew)
+        match(context, job.tables, board, task, job.stop, job.found.matched)
+        task = next_task(team)
     while task < job.tables.total + listed.total:
         place = task - job.tables.total
         problem = Problem(listed.firsts[place], listed.seconds[place], listed.items[place])
-        solve_problem(desk, problem, job.goal, job.start, YES, job.found.listed, place)
-        task = next_task(crew)
+        solve_problem(context, problem, job.stop, job.start, YES, job.found.listed, place)
+        task = next_task(team)

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 from ..kernels.matrix import STRIP_ENTRIES
 from ..runtime.cache import Entry
-from ..runtime.team import ANY_CREW, Crew, Threads, run_crew
-from .kernel_spec import Ground
+from ..runtime.team import ANY_TEAM, Threads, ThreadTeam, run_team
+from .kernel_spec import KernelSpec
 from .loop import Solver, new_solver
 
 # Fresh pages cost more than a small solve, so the last few workspaces are kept, if their problems are this small.
@@ -31,43 +31,43 @@ class _Memory(NamedTuple):
 _spare: dict[Hashable, list[_Memory]] = {}
 
 
-def _lend(ground: Ground) -> _Memory:
+def _lend(spec: KernelSpec) -> _Memory:
     try:
-        return _spare[ground.variant, ground.shape].pop()
+        return _spare[spec.variant, spec.shape].pop()
     except (KeyError, IndexError):
-        return _Memory(ground.allocate(), new_solver(ground.longest, ground.precision))
+        return _Memory(spec.allocate(), new_solver(spec.longest, spec.precision))
 
 
-def _keep(ground: Ground, memories: list[_Memory]) -> None:
-    if ground.memory <= _KEPT_ENTRIES:
-        _spare.setdefault((ground.variant, ground.shape), []).extend(memories)
+def _keep(spec: KernelSpec, memories: list[_Memory]) -> None:
+    if spec.memory <= _KEPT_ENTRIES:
+        _spare.setdefault((spec.variant, spec.shape), []).extend(memories)
         for old in list(_spare)[:-_KEPT]:
             _spare.pop(old, None)
 
 
-def _workspace(ground: Ground, memory: _Memory) -> Workspace:
-    structure = ground.structure(ground.numbers, *memory.parts)
+def _workspace(spec: KernelSpec, memory: _Memory) -> Workspace:
+    structure = spec.structure(spec.numbers, *memory.parts)
     structure.pair.state["checked_place"] = -1
     return Workspace(structure, memory.solver, False)
 
 
 def run(
-    entry: Entry, ground: Ground, threads: Threads, tasks: int, problems: int, arguments: Callable[[], tuple]
+    entry: Entry, spec: KernelSpec, threads: Threads, tasks: int, problems: int, arguments: Callable[[], tuple]
 ) -> None:
-    """Call `entry(workspace, crew, *arguments())` on as many threads as `tasks` of `problems` in all can keep busy."""
-    splits = tasks < threads.limit and ground.entries >= 4 * STRIP_ENTRIES
-    worth = problems * (ground.entries + _PROBLEM_ENTRIES) // _ENTRIES_PER_THREAD
+    """Call `entry(workspace, team, *arguments())` on as many threads as `tasks` of `problems` in all can keep busy."""
+    splits = tasks < threads.limit and spec.entries >= 4 * STRIP_ENTRIES
+    worth = problems * (spec.entries + _PROBLEM_ENTRIES) // _ENTRIES_PER_THREAD
     count = max(min(threads.limit, worth, worth if splits else tasks), 1)
-    memories = [_lend(ground) for _ in range(1 if splits else count)]
-    first, *others = [_workspace(ground, memory) for memory in memories]
+    memories = [_lend(spec) for _ in range(1 if splits else count)]
+    first, *others = [_workspace(spec, memory) for memory in memories]
     if splits:
         others = [first._replace(assists=True)] * (count - 1)
     given = [arguments() for _ in range(count)]
-    function = entry.for_arguments(ground.variant, first, ANY_CREW, *given[0])
+    function = entry.for_arguments(spec.variant, first, ANY_TEAM, *given[0])
 
-    def work(crew: Crew) -> None:
-        function(first if crew.is_first else others.pop(), crew, *given.pop())
+    def work(team: ThreadTeam) -> None:
+        function(first if team.is_first else others.pop(), team, *given.pop())
 
-    run_crew(work, Threads(count, threads.borrow), helpers_take_tasks=not splits)
+    run_team(work, Threads(count, threads.borrow), helpers_take_tasks=not splits)
     # Not after an error: strips may still be on offer.
-    _keep(ground, memories)
+    _keep(spec, memories)

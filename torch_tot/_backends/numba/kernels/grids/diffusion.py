@@ -8,8 +8,8 @@ from typing import Any
 
 from ...runtime.elementary import exp
 from ...runtime.functions import FIRST, compiled
-from ...runtime.lanes import LANES, load, store
 from ...runtime.memory import Pointer
+from ...runtime.simd import LANES, load, store
 from ...runtime.vectors import copy
 from ...solver.newton import Newton
 from ...solver.side import mean_size
@@ -28,7 +28,7 @@ def propose_on_line(
     """As `propose_step`, for constrained marginals on a line."""
     columns = structure.pair.columns
     count, weights = columns.sizes.occupied, columns.weights
-    marginal, tilted, links = newton.residual, newton.image, newton.direction
+    marginal, reweighted, links = newton.residual, newton.image, newton.direction
     noise = _NOISE * (resolution + _DOUBLE_RESOLUTION * mean_size(columns))
     copy(columns.potentials, newton.origin, count)
     copy(columns.potentials, newton.probe, count)
@@ -37,16 +37,16 @@ def propose_on_line(
     structure.sweep(newton.probe, newton.ahead, FIRST + 1)
     for k in range(0, count, LANES):
         store(marginal, k, load(weights, k) * exp(load(newton.origin, k) - load(swept, k)))
-        store(tilted, k, load(weights, k) * exp(load(newton.probe, k) - load(newton.ahead, k)))
+        store(reweighted, k, load(weights, k) * exp(load(newton.probe, k) - load(newton.ahead, k)))
 
     # Eliminate the bins from the left. Each then hangs on the next by its link, and on nothing else but its `anchor`.
     crossing = anchor = pull = 0.0
     for k in range(count):
-        crossing += marginal[k] - tilted[k]
+        crossing += marginal[k] - reweighted[k]
         links[k] = count * max(crossing, noise) if k + 1 < count else 0.0
         anchor, pull = anchor + ridge * weights[k], pull + weights[k] - marginal[k]
-        firmness = 1 / (anchor + links[k])
-        newton.step[k], links[k] = pull * firmness, links[k] * firmness
+        tau = 1 / (anchor + links[k])
+        newton.step[k], links[k] = pull * tau, links[k] * tau
         anchor, pull = anchor * links[k], pull * links[k]
     step = 0.0
     copy(swept, trial, count)

@@ -7,9 +7,9 @@ halving, bound the terms of all others. Where it is linear, the sums are running
 from typing import NamedTuple
 
 from ...runtime.functions import compiled
-from ...runtime.lanes import LANES, largest, like, load, maximum, minimum, smallest, where_positive
 from ...runtime.memory import Pointer, at
-from .wide import Wide, lane_numbers, power_of_two, store_sums
+from ...runtime.simd import LANES, largest, like, load, maximum, minimum, smallest, where_positive
+from .scaled_float import ScaledFloat, lane_numbers, power_of_two, store_sums
 
 # Outputs that share their terms.
 BLOCK = 2 * LANES
@@ -25,8 +25,8 @@ class Line(NamedTuple):
         zero: The power of the number zero.
     """
 
-    cells: Wide
-    kernel: Wide
+    cells: ScaledFloat
+    kernel: ScaledFloat
     length: int
     margin: int
     zero: float
@@ -66,7 +66,7 @@ def find_windows(line: Line, start: int, blocks: int, depth: float, windows: Win
 
 
 @compiled
-def sum_block(line: Line, start: int, first: int, last: int, out: Wide) -> None:
+def sum_block(line: Line, start: int, first: int, last: int, out: ScaledFloat) -> None:
     """The block of outputs from `start` on, over the cells `first` to `last`."""
     values, powers = at(line.kernel.values, start), at(line.kernel.powers, start)
     near_peaks = far_peaks = like(powers, line.zero)
@@ -83,7 +83,7 @@ def sum_block(line: Line, start: int, first: int, last: int, out: Wide) -> None:
 
 
 @compiled
-def sum_running(line: Line, before: Wide, after: Wide, out: Wide) -> None:
+def sum_running(line: Line, before: ScaledFloat, after: ScaledFloat, out: ScaledFloat) -> None:
     """All outputs, given the kernel `ratio**offset` without its absolute value. `before` and `after` are scratch."""
     _accumulate(line, before, after)
     for i in range(0, line.length, LANES):
@@ -100,7 +100,7 @@ def sum_running(line: Line, before: Wide, after: Wide, out: Wide) -> None:
 
 
 @compiled
-def _accumulate(line: Line, before: Wide, after: Wide) -> None:
+def _accumulate(line: Line, before: ScaledFloat, after: ScaledFloat) -> None:
     """`before[i] = Σ_{k <= i} cells[k]·ratio**-k` and `after[i] = Σ_{k >= i} cells[k]·ratio**k`, added in float64."""
     cells, kernel = line.cells, line.kernel
     behind = ahead = 0.0

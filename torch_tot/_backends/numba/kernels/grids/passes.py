@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ...runtime.functions import compiled
-from ...runtime.lanes import LANES, load, store, store_apart
 from ...runtime.memory import Pointer, Record, at, new_record, padded, record, scratch
+from ...runtime.simd import LANES, load, store, store_apart
 from ...runtime.team import MOST_STRIPS
 from ...solver.side import LOG_ZERO
 from .axes import ANY, CONVEX, LINEAR, Axes
 from .lines import BLOCK, Line, Windows, find_windows, sum_block, sum_running
-from .wide import LOG_2, ZERO_POWER, Wide, part, widen
+from .scaled_float import LOG_2, ZERO_POWER, ScaledFloat, part, widen
 
 _STRIP_CELLS = 1024
 # Running sums count powers up to the line's range over eps, and must do so exactly.
@@ -22,7 +22,7 @@ _BITS_OF_VALUES = 3
 # Reads run past a line's ends by less than this.
 _PADDING = 2 * BLOCK
 
-_STATE = record(level=int, built_eps=float, axis=int, strips=int, segments=int, shift=float)
+_STATE = record(level=int, built_eps=float, axis=int, chunks=int, segments=int, shift=float)
 
 
 class Passes(NamedTuple):
@@ -30,7 +30,7 @@ class Passes(NamedTuple):
 
     Attributes:
         state: The `level` of the grid, and the eps that the kernels were built for. The `axis` of the present pass,
-            its `strips`, and the `segments` that a line is cut into. The power that was taken out of the grids.
+            its `chunks`, and the `segments` that a line is cut into. The power that was taken out of the grids.
         logs: Scratch for a grid or a kernel, before it is made wide.
         grids: Two, `grid_length` apart. A pass reads one and writes the other.
         kernels: For each axis `exp(−cost/eps)` of the offsets up to `±radii`, around `centres`.
@@ -42,12 +42,12 @@ class Passes(NamedTuple):
 
     state: Record
     logs: Pointer
-    grids: Wide
-    kernels: Wide
+    grids: ScaledFloat
+    kernels: ScaledFloat
     radii: Pointer
     centres: Pointer
     methods: Pointer
-    lines: Wide
+    lines: ScaledFloat
     windows: Windows
     grid_length: int
     strip_length: int
@@ -63,10 +63,10 @@ def new_passes(axes: Axes, precision: type) -> Passes:
     radii = np.array([padded(span) for span in spans], np.int64)
     grid_length, window_length = padded(cells) + LANES, padded(int(lengths.max()) // BLOCK + 4)
     strip_length = padded(int(((np.minimum(cells // lengths, LANES) + 2) * spans).max()))
-    strips = min(max(cells // _STRIP_CELLS, 1), MOST_STRIPS)
+    chunks = min(max(cells // _STRIP_CELLS, 1), MOST_STRIPS)
 
-    def wide(count: int) -> Wide:
-        return Wide(scratch(count, dtype=precision), scratch(count, dtype=precision))
+    def wide(count: int) -> ScaledFloat:
+        return ScaledFloat(scratch(count, dtype=precision), scratch(count, dtype=precision))
 
     return Passes(
         state=new_record(_STATE),
@@ -76,8 +76,8 @@ def new_passes(axes: Axes, precision: type) -> Passes:
         radii=radii,
         centres=2 * radii.cumsum() - radii,
         methods=np.zeros(axes.rank, np.int64),
-        lines=wide(strips * strip_length),
-        windows=Windows(*(scratch(strips, window_length, dtype=np.int64) for _ in range(2))),
+        lines=wide(chunks * strip_length),
+        windows=Windows(*(scratch(chunks, window_length, dtype=np.int64) for _ in range(2))),
         grid_length=grid_length,
         strip_length=strip_length,
         window_length=window_length,
@@ -121,24 +121,24 @@ def plan_pass(axes: Axes, passes: Passes, axis: int) -> None:
     groups = (cells // axes.lengths[state.level * axes.rank + axis] + LANES - 1) // LANES
     wanted = min(max(cells // _STRIP_CELLS, 1), MOST_STRIPS)
     state.axis, state.segments = axis, 1 if passes.methods[axis] == LINEAR else max(wanted // groups, 1)
-    state.strips = min(wanted, groups * state.segments)
+    state.chunks = min(wanted, groups * state.segments)
 
 
 @compiled
-def run_pass(axes: Axes, passes: Passes, strip: int) -> None:
+def run_pass(axes: Axes, passes: Passes, chunk: int) -> None:
     """One strip of the pass that was planned."""
     state, axis = passes.state, passes.state.axis
     length, margin = axes.lengths[state.level * axes.rank + axis], _margin(axes, passes, axis)
     count, span, blocks = axes.cells[state.level] // length, length + 2 * (margin + _PADDING), -(-length // BLOCK)
     source = part(passes.grids, axis % 2 * passes.grid_length)
     target = part(passes.grids, (axis + 1) % 2 * passes.grid_length)
-    before = part(passes.lines, strip * passes.strip_length + margin + _PADDING)
+    before = part(passes.lines, chunk * passes.strip_length + margin + _PADDING)
     after, lines = part(before, span), part(before, 2 * span)
-    place = strip * passes.window_length
+    place = chunk * passes.window_length
     windows = Windows(at(passes.windows.firsts, place), at(passes.windows.lasts, place))
     kernel, depth = part(passes.kernels, passes.centres[axis]), passes.digits + _BITS_OF_VALUES + math.log2(length) // 1
     tasks = (count + LANES - 1) // LANES * state.segments
-    for task in range(strip * tasks // state.strips, (strip + 1) * tasks // state.strips):
+    for task in range(chunk * tasks // state.chunks, (chunk + 1) * tasks // state.chunks):
         group, segment = task // state.segments * LANES, task % state.segments
         first, stop = segment * blocks // state.segments, (segment + 1) * blocks // state.segments
         used = min(count - group, LANES)

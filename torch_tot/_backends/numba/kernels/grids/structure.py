@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...runtime.functions import compiled, with_methods
-from ...runtime.lanes import LANES, doubles, gather, largest, load, maximum, store, store_apart, where_positive
 from ...runtime.memory import Pointer, at
+from ...runtime.simd import LANES, doubles, gather, largest, load, maximum, store, store_apart, where_positive
 from ...runtime.team import share
 from ...runtime.vectors import fill, largest_size
-from ...solver.kernel_spec import Ground
+from ...solver.kernel_spec import KernelSpec
 from ...solver.newton import Newton
 from ...solver.pair import Pair, new_pair, sweep_by_fits
 from ...solver.side import LOG_ZERO, NOTHING, Side
@@ -19,7 +19,7 @@ from .axes import LINEAR, Axes, new_axes
 from .diffusion import propose_on_line
 from .levels import Levels, load_level, new_levels, refine, spread_weights
 from .passes import Passes, build_kernel, new_passes, plan_pass, run_pass
-from .wide import LOG_2, Wide, logarithm, part, widen
+from .scaled_float import LOG_2, ScaledFloat, logarithm, part, widen
 
 # Float32 counts the powers exactly while the cost's range is at most this many times eps, and loses too many digits
 # in sums of more terms than the second figure.
@@ -32,7 +32,7 @@ _BLUR = 25.0
 
 @with_methods
 class Grid(NamedTuple):
-    """The structure (see `pair.py`) of a grid. It has coarser levels, as `ladder.py` describes."""
+    """The structure (see `pair.py`) of a grid. It has coarser levels, as `schedule.py` describes."""
 
     axes: Axes
     pair: Pair
@@ -91,8 +91,8 @@ class Grid(NamedTuple):
             logs = logarithm(load(sums.values, k), load(sums.powers, k), self.passes.state.shift)
             store_apart(at(out, k), 1, where_positive(logs - NOTHING, -unit * logs, 0.0), side.sizes.bins - k)
 
-    def run_strip(self, step: int, strip: int) -> None:
-        run_pass(self.axes, self.passes, strip)
+    def run_chunk(self, step: int, chunk: int) -> None:
+        run_pass(self.axes, self.passes, chunk)
 
     def has_quick_step(self) -> bool:
         is_soft = self.pair.rows.sizes.is_soft or self.pair.columns.sizes.is_soft
@@ -127,7 +127,7 @@ class Grid(NamedTuple):
 
 
 @compiled
-def _incoming(grid: Grid, other: Side) -> Wide:
+def _incoming(grid: Grid, other: Side) -> ScaledFloat:
     """For every cell, `Σ weights·exp(potentials − cost/eps)` over `other`, divided by 2 to the passes' `shift`."""
     axes, passes, state, eps = grid.axes, grid.passes, grid.passes.state, grid.pair.state.eps
     for axis in range(axes.rank if state.built_eps != eps else 0):
@@ -146,18 +146,18 @@ def _incoming(grid: Grid, other: Side) -> Wide:
     widen(passes.logs, cells, state.shift, passes.zero, passes.grids)
     for axis in range(axes.rank):
         plan_pass(axes, passes, axis)
-        share(grid, grid.pair.strips, axis, state.strips)
+        share(grid, grid.pair.chunks, axis, state.chunks)
     return part(passes.grids, axes.rank % 2 * passes.grid_length)
 
 
-def grid(profiles: list[np.ndarray], precision: type = np.float64, least_eps: float = 0.0) -> Ground:
+def grid(profiles: list[np.ndarray], precision: type = np.float64, least_eps: float = 0.0) -> KernelSpec:
     """A grid, given the cost of each offset along each axis. It takes float32 only if that suits it at `least_eps`."""
     axes = _axes_of(*(profile.tobytes() for profile in profiles))
     shape, cells = tuple(map(len, profiles)), int(axes.cells[0])
     terms = max(length if kind != LINEAR else 0 for length, kind in zip(shape, axes.kinds))
     if terms > _SINGLE_TERMS or not sum(float(profile.max()) for profile in profiles) <= _SINGLE_RANGE * least_eps:
         precision = np.float64
-    return Ground(
+    return KernelSpec(
         structure=Grid,
         numbers=axes,
         allocate=lambda: (new_pair(cells, precision), new_passes(axes, precision), new_levels(axes)),

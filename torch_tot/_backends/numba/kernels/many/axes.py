@@ -20,9 +20,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...runtime.functions import compiled
-from ...runtime.lanes import LANES, doubles, largest, load, maximum
 from ...runtime.memory import Pointer, Record, at, new_record, padded, record, scratch, whole_lanes
-from ...runtime.team import Strips
+from ...runtime.simd import LANES, doubles, largest, load, maximum
+from ...runtime.team import Chunks
 from ...solver.side import LOG_ZERO
 
 # Between empty bins a cost may be anything. Its exponent stops here, so that their `LOG_ZERO` still outweighs it.
@@ -50,12 +50,12 @@ class Axes(NamedTuple):
     occupied: Pointer
     bins: Pointer
     logs: Pointer
-    strips: Strips
+    chunks: Chunks
     total: int
     width: int
 
 
-def new_axes(sizes: Sequence[int], order: Sequence[int], strips: Strips) -> Axes:
+def new_axes(sizes: Sequence[int], order: Sequence[int], chunks: Chunks) -> Axes:
     """Room for a cost of these sizes, whose axes are swept in this order."""
     total, width = len(sizes), padded(max(sizes))
     return Axes(
@@ -65,7 +65,7 @@ def new_axes(sizes: Sequence[int], order: Sequence[int], strips: Strips) -> Axes
         occupied=scratch(total, dtype=np.int64),
         bins=scratch(total, width, dtype=np.int64),
         logs=scratch(total, width),
-        strips=strips,
+        chunks=chunks,
         total=total,
         width=width,
     )
@@ -103,7 +103,7 @@ def choose_bins(axes: Axes, position: int, weights: Pointer, with_mass: bool) ->
 def read_incoming(field: Any, position: int, out: Pointer) -> None:
     """`incoming`, whatever it takes."""
     while not field.incoming(position, out):
-        field.mend(position)
+        field.reabsorb(position)
 
 
 @compiled

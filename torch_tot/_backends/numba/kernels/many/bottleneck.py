@@ -12,10 +12,10 @@ import numpy as np
 
 from ...runtime.elementary import exp, log
 from ...runtime.functions import compiled, with_methods
-from ...runtime.lanes import LANES, doubles, gather, load, maximum, store, total
 from ...runtime.memory import Pointer, Record, at, new_record, padded, record, scratch, whole_lanes
+from ...runtime.simd import LANES, doubles, gather, load, maximum, store, total
 from ...runtime.vectors import add_multiple, copy, fill
-from ...solver.kernel_spec import Ground
+from ...solver.kernel_spec import KernelSpec
 from ...solver.side import LOG_ZERO, NOTHING
 from ..matrix import STRIP_ENTRIES
 from .axes import STEEPEST, Axes, Joint, peak_of
@@ -60,15 +60,15 @@ class Room(NamedTuple):
     length: int
 
 
-def bottleneck(grounds: np.ndarray, members: int) -> Ground:
+def bottleneck(grounds: np.ndarray, members: int) -> KernelSpec:
     """Axis `k` pairs with axis `members + k` under the ground costs `(items or 1, n, m)`."""
     count, height, width = grounds.shape
     entries, length = height * width, height * padded(width)
     levels = Levels(
         np.empty((count, entries)), np.empty(count, np.int64), np.empty((count, entries), np.int64), entries, count == 1
     )
-    for item, ground in enumerate(grounds):
-        values, levels.ranks[item] = np.unique(ground.reshape(-1), return_inverse=True)
+    for item, spec in enumerate(grounds):
+        values, levels.ranks[item] = np.unique(spec.reshape(-1), return_inverse=True)
         levels.values[item, : len(values)], levels.counts[item] = values, len(values)
 
     def new_room() -> Room:
@@ -123,7 +123,7 @@ class Bottleneck(NamedTuple):
             bins += self.axes.occupied[position]
         return self.sweep_work() * bins / 6
 
-    def run_strip(self, step: int, strip: int) -> None:
+    def run_chunk(self, step: int, chunk: int) -> None:
         pass
 
     def fill_joint(self, joint: Joint) -> bool:
@@ -133,7 +133,7 @@ class Bottleneck(NamedTuple):
         state, pair = self.room.state, position // 2
         self.room.is_valid[pair], state.seen_by = 0, pair if state.seen_by == pair else -1
 
-    def mend(self, position: int) -> None:
+    def reabsorb(self, position: int) -> None:
         state, eps = self.room.state, self.axes.state.eps
         values = at(self.levels.values, 0 if self.levels.is_shared else self.axes.state.item * self.levels.entries)
         for level in range(state.levels):

@@ -9,9 +9,9 @@ from typing import Any
 
 from ...runtime.elementary import exp
 from ...runtime.functions import FIRST, compiled
-from ...runtime.lanes import LANES, load, store, where_positive
 from ...runtime.memory import Pointer, at, whole_lanes
-from ...runtime.team import Crew, spend
+from ...runtime.simd import LANES, load, store, where_positive
+from ...runtime.team import ThreadTeam, poll_interrupt
 from ...runtime.vectors import add_multiple, copy, dot, fill
 from ...solver.newton import MOST_FACTORED, Newton, solve_hessian, start_hessian, subtract_square
 from ...solver.pair import Pair
@@ -36,7 +36,7 @@ def system_work(pair: Pair) -> float:
 
 
 @compiled
-def fill_by_conditioning(field: Any, joint: Joint, crew: Crew, kept: Pointer, incoming: Pointer) -> None:
+def fill_by_conditioning(field: Any, joint: Joint, team: ThreadTeam, kept: Pointer, incoming: Pointer) -> None:
     """Find each row as the marginals of a plan in which that bin is its axis's only one."""
     axes = field.axes
     for position in range(axes.total - 1):
@@ -53,7 +53,7 @@ def fill_by_conditioning(field: Any, joint: Joint, crew: Crew, kept: Pointer, in
                 out = at(joint_row(joint, position, own), joint.starts[later - 1])
                 for k in range(0, axes.occupied[later], LANES):
                     store(out, k, exp(load(incoming, k) + load(axes.logs, later * axes.width + k)))
-            spend(crew, axes.strips, field.coupling_work() / joint.width)
+            poll_interrupt(team, axes.chunks, field.coupling_work() / joint.width)
         copy(kept, logs, count)
         field.changed(position)
 
@@ -68,34 +68,34 @@ def scale_system(pair: Pair, joint: Joint, newton: Newton) -> None:
             scales[k] = newton.scales[k] * root
             newton.residual[k] *= root
             newton.scales[k] /= root
-    firmness = 1 - softness(rows, FIRST, eps)
+    tau = 1 - softness(rows, FIRST, eps)
     for row in range(joint.rows + columns.starts[columns.sizes.parts - 1]):
         line = at(joint.entries, row * joint.width)
-        factor = math.sqrt(firmness / rows.weights[row]) if row < joint.rows else scales[row - joint.rows]
+        factor = math.sqrt(tau / rows.weights[row]) if row < joint.rows else scales[row - joint.rows]
         for k in range(0, joint.width, LANES):
             entries = factor * load(line, k) * load(scales, k)
             store(line, k, where_positive(entries - _NEGLIGIBLE, entries, 0.0))
 
 
 @compiled
-def solve_by_products(pair: Pair, joint: Joint, newton: Newton, crew: Crew) -> bool:
+def solve_by_products(pair: Pair, joint: Joint, newton: Newton, team: ThreadTeam) -> bool:
     """Conjugate gradients, for as long as factoring would take. False if factoring has to finish the job."""
     count, residual, direction, image = joint.width, newton.ahead, newton.direction, newton.image
     fill(newton.step, 0.0, count)
     copy(newton.residual, residual, count)
     copy(residual, direction, count)
     size = dot(residual, residual, count)
-    goal = _ACCURACY**2 * size
+    stop = _ACCURACY**2 * size
     for _ in range(count // _COLUMNS_PER_PRODUCT):
         _multiply(joint, pair.columns.sizes.parts, direction, image)
-        spend(crew, pair.strips, 4.0 * count * (joint.rows + count))
+        poll_interrupt(team, pair.chunks, 4.0 * count * (joint.rows + count))
         curvature = dot(direction, image, count)
         if not curvature > 0:
             break
         add_multiple(newton.step, size / curvature, direction, newton.step, count)
         add_multiple(residual, -size / curvature, image, residual, count)
         size, before = dot(residual, residual, count), size
-        if size <= goal:
+        if size <= stop:
             return True
         add_multiple(residual, size / before, direction, direction, count)
     return count > MOST_FACTORED
@@ -116,7 +116,7 @@ def _multiply(joint: Joint, parts: int, vector: Pointer, out: Pointer) -> None:
 
 
 @compiled
-def solve_by_factoring(pair: Pair, joint: Joint, newton: Newton, crew: Crew) -> bool:
+def solve_by_factoring(pair: Pair, joint: Joint, newton: Newton, team: ThreadTeam) -> bool:
     """False if the system is not positive."""
     columns = pair.columns
     count = columns.sizes.occupied
@@ -126,5 +126,5 @@ def solve_by_factoring(pair: Pair, joint: Joint, newton: Newton, crew: Crew) -> 
             newton.hessian[k * whole_lanes(count) + column] = joint.entries[(joint.rows + column) * joint.width + k]
     for row in range(joint.rows):
         subtract_square(newton.hessian, at(joint.entries, row * joint.width), count)
-        spend(crew, pair.strips, 1.0 * count * count)
-    return solve_hessian(newton, count, crew, pair.strips)
+        poll_interrupt(team, pair.chunks, 1.0 * count * count)
+    return solve_hessian(newton, count, team, pair.chunks)

@@ -8,12 +8,12 @@ import numpy as np
 
 from ...runtime.elementary import exp
 from ...runtime.functions import compiled
-from ...runtime.lanes import LANES, doubles, load, maximum, minimum, smallest, store
 from ...runtime.memory import Pointer, at, whole_lanes
+from ...runtime.simd import LANES, doubles, load, maximum, minimum, smallest, store
 from ...solver.side import LOG_ZERO
 from .axes import STEEPEST, Axes, Joint, joint_row, sum_without
 from .messages import LOGS, Room, forget_users, read, write
-from .program import COLUMNS, FIRST_LINE, LENGTH, LINES, NONE, START, Program
+from .program import COLUMNS, FIRST_LINE, LENGTH, LINES, NONE, START, ContractionPlan
 
 
 class Factors(NamedTuple):
@@ -22,11 +22,11 @@ class Factors(NamedTuple):
     entries: Pointer
     starts: Pointer
     strides: Pointer
-    program: Program
+    program: ContractionPlan
     work: float
 
 
-def new_factors(program: Program, factors: Sequence[np.ndarray], work: float) -> Factors:
+def new_factors(program: ContractionPlan, factors: Sequence[np.ndarray], work: float) -> Factors:
     """Factors `(items or 1, *sizes of their axes)`. Whole lanes may be read from any entry."""
     starts = np.cumsum([0, *(factor.size for factor in factors[:-1])], dtype=np.int64)
     strides = np.array([factor[0].size if len(factor) > 1 else 0 for factor in factors], np.int64)
@@ -72,7 +72,7 @@ def mass_scale(room: Room, axes: Axes) -> float:
 
 
 @compiled
-def read_masses(program: Program, room: Room, leaf: int, line: int, scale: float, out: Pointer) -> None:
+def read_masses(program: ContractionPlan, room: Room, leaf: int, line: int, scale: float, out: Pointer) -> None:
     """The masses on one line of a factor, whose inward message is up to date, and on to whole lanes."""
     row, offset = (
         at(program.messages, leaf * COLUMNS),
@@ -85,7 +85,7 @@ def read_masses(program: Program, room: Room, leaf: int, line: int, scale: float
 
 
 @compiled
-def add_pairs(program: Program, room: Room, axes: Axes, leaf: int, joint: Joint) -> None:
+def add_pairs(program: ContractionPlan, room: Room, axes: Axes, leaf: int, joint: Joint) -> None:
     """Add up a factor's masses into the two-way marginals that it owns."""
     scope, count = (
         at(program.scopes, program.scope_starts[leaf]),

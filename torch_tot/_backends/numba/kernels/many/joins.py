@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from ...runtime.elementary import exp, log
 from ...runtime.functions import compiled
-from ...runtime.lanes import LANES, Lanes, doubles, largest, like, load, maximum, store, total
 from ...runtime.memory import Pointer, at
+from ...runtime.simd import LANES, Lanes, doubles, largest, like, load, maximum, store, total
 from ...solver.side import LOG_ZERO
 from .program import INNER, LEFT_STEP, LENGTH, RIGHT_STEP, TERMS
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from ...runtime.elementary import exp
 from ...runtime.functions import compiled
-from ...runtime.lanes import LANES, load, maximum, store
 from ...runtime.memory import Pointer, Record, at, new_record, padded, record, scratch, whole_lanes
+from ...runtime.simd import LANES, load, maximum, store
 from ...runtime.team import MOST_STRIPS
 from ...runtime.vectors import fill
 from ...solver.side import LOG_ZERO
@@ -23,9 +23,9 @@ _STATE = record(
     line=int,
     adjacent=int,
     folded=int,
-    spread=int,
+    cost_range=int,
     position=int,
-    strips=int,
+    chunks=int,
 )
 
 
@@ -36,7 +36,8 @@ class Kernel(NamedTuple):
     `k` on. Both have `entries[k]` numbers and lie one after the other from `starts[k]`. There is no outer 0.
 
     Attributes:
-        state: The levels up to `folded` and the outers from `spread` on are up to date. Every slice along the position
+        state: The levels up to `folded` and the outers from `cost_range` on are up to date. Every slice along the
+        position
             `fresh` has a largest entry of 1. The strips on offer work on `position`.
         singles: The levels and outers in float32, and `doubles` the same memory in float64.
         ratios: `exp(logs − origins − peaks)`, at most 1. `live` lists the `live_counts` that are not 0.
@@ -132,16 +133,16 @@ def spread_along_line(kernel: Kernel, trailing: int, values: Pointer, out: Point
 
 
 @compiled
-def scan_lines(lines: Lines, axes: Axes, kernel: Kernel, strip: int, writes: bool) -> None:
+def scan_lines(lines: Lines, axes: Axes, kernel: Kernel, chunk: int, writes: bool) -> None:
     """Find the largest exponents of a strip along `state.position`, or else write its entries with those taken out.
 
     Both take the same steps to an exponent, so that the largest becomes exactly 0 even if it is huge.
     """
     state, leading, width = kernel.state, lines.leading, kernel.entries[lines.leading]
     position, count, span = state.position, kernel.entries[0] // width, Span(kernel.offsets, width, state.adjacent)
-    first, last = strip * count // state.strips, (strip + 1) * count // state.strips
-    peaks, exponents = at(kernel.shares, strip * kernel.stride), at(kernel.exponents, strip * kernel.stride)
-    digits = at(kernel.counters, strip * kernel.stride)
+    first, last = chunk * count // state.chunks, (chunk + 1) * count // state.chunks
+    peaks, exponents = at(kernel.shares, chunk * kernel.stride), at(kernel.exponents, chunk * kernel.stride)
+    digits = at(kernel.counters, chunk * kernel.stride)
     picks, rest, scale = at(digits, whole_lanes(axes.total)), first, -1 / axes.state.eps
     picks[0] = axes.state.item
     for k in range(leading - 1, -1, -1):

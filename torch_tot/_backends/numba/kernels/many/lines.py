@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...runtime.functions import compiled
-from ...runtime.lanes import LANES, doubles, gather, load, store
 from ...runtime.memory import Pointer, at
+from ...runtime.simd import LANES, doubles, gather, load, store
 from .tree import Scope
 
 Shape = tuple[int, ...]

@@ -8,14 +8,14 @@ import numpy as np
 
 from ...runtime.elementary import exp
 from ...runtime.functions import FIRST, compiled, with_methods
-from ...runtime.lanes import LANES, doubles, largest, load, magnitude, maximum, store, total, where_positive
 from ...runtime.memory import Pointer, Record, new_record, padded, record, scratch, whole_lanes
-from ...runtime.team import Crew
+from ...runtime.simd import LANES, doubles, largest, load, magnitude, maximum, store, total, where_positive
+from ...runtime.team import ThreadTeam
 from ...runtime.vectors import copy, fill
-from ...solver.kernel_spec import Ground
+from ...solver.kernel_spec import KernelSpec
 from ...solver.newton import SWEEPS_PER_STEP, Newton, solve_by_sweeps
 from ...solver.pair import Pair, new_pair
-from ...solver.side import NOTHING, Side, tilt, tilt_part
+from ...solver.side import NOTHING, Side, reweight, reweight_part
 from .axes import Axes, Joint, new_axes, read_incoming
 from .curvature import fill_by_conditioning, scale_system, solve_by_factoring, solve_by_products, system_work
 
@@ -56,7 +56,7 @@ def ground_of(
     shape: Hashable,
     entries: int,
     memory: int,
-) -> Ground:
+) -> KernelSpec:
     """The ground of `field(numbers, axes, room)`. The size of its room depends on `sizes` and `shape` alone."""
     lengths = [padded(sizes[axis]) for axis in order]
     longest = max(lengths[0], sum(lengths[1:]))
@@ -67,13 +67,13 @@ def ground_of(
         has_joint = joint <= _JOINT_ENTRIES
         buffers = Buffers(new_record(_STATE), fitted, kept, incoming, scratch(joint * has_joint), has_joint)
         buffers.state["slack"] = 2 * len(sizes) * np.finfo(np.float32).eps if precision is np.float32 else 0.0
-        return pair, buffers, new_axes(sizes, order, pair.strips), new_room()
+        return pair, buffers, new_axes(sizes, order, pair.chunks), new_room()
 
     def assemble(given: Any, pair: Pair, buffers: Buffers, axes: Axes, room: Any) -> Many:
         return Many(field(given, axes, room), pair, buffers)
 
     layout = tuple(sizes), tuple(order), precision, shape
-    return Ground(assemble, numbers, allocate, precision, field, layout, entries, longest, memory)
+    return KernelSpec(assemble, numbers, allocate, precision, field, layout, entries, longest, memory)
 
 
 @with_methods
@@ -111,7 +111,7 @@ class Many(NamedTuple):
                 if part:
                     _fit_part(field, buffers, part + 1, columns, part, swept)
                 set_part(field, part + 1, columns, part, swept)
-        tilt(columns, columns.potentials, self.pair.state.eps)
+        reweight(columns, columns.potentials, self.pair.state.eps)
         return math.inf if buffers.state.has_dead_bin else total(errors) + buffers.state.slack
 
     def step_work(self) -> float:
@@ -120,20 +120,20 @@ class Many(NamedTuple):
             min(self.field.coupling_work() + system_work(self.pair), by_sweeps) if self.buffers.has_joint else by_sweeps
         )
 
-    def solve_system(self, newton: Newton, crew: Crew, resolution: float) -> bool:
+    def solve_system(self, newton: Newton, team: ThreadTeam, resolution: float) -> bool:
         field, buffers, pair, columns = self.field, self.buffers, self.pair, self.pair.columns
         if not buffers.has_joint or field.coupling_work() > 2 * SWEEPS_PER_STEP * self.sweep_work():
-            solve_by_sweeps(self, newton, crew, resolution)
+            solve_by_sweeps(self, newton, team, resolution)
             return True
         for part in range(columns.sizes.parts):
             set_part(field, part + 1, columns, part, newton.origin)
         joint = Joint(buffers.joint, columns.starts, pair.rows.sizes.occupied, whole_lanes(columns.sizes.occupied))
         fill(joint.entries, 0.0, (joint.rows + columns.starts[columns.sizes.parts - 1]) * joint.width)
         if not field.fill_joint(joint):
-            fill_by_conditioning(field, joint, crew, buffers.kept, buffers.incoming)
+            fill_by_conditioning(field, joint, team, buffers.kept, buffers.incoming)
         scale_system(pair, joint, newton)
-        is_solved = joint.width > _FEW_COLUMNS and solve_by_products(pair, joint, newton, crew)
-        return is_solved or solve_by_factoring(pair, joint, newton, crew)
+        is_solved = joint.width > _FEW_COLUMNS and solve_by_products(pair, joint, newton, team)
+        return is_solved or solve_by_factoring(pair, joint, newton, team)
 
 
 @compiled
@@ -141,7 +141,7 @@ def set_part(field: Any, position: int, side: Side, part: int, potentials: Point
     """Give the field one part's potentials."""
     axes, start = field.axes, side.starts[part]
     if side.sizes.is_soft:
-        tilt_part(side, part, potentials, axes.state.eps)
+        reweight_part(side, part, potentials, axes.state.eps)
     for k in range(start, side.starts[part + 1], LANES):
         store(axes.logs, position * axes.width + k - start, load(potentials, k) + load(side.logs, k))
     field.changed(position)

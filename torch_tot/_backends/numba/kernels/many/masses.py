@@ -6,10 +6,10 @@ import numpy as np
 
 from ...runtime.cache import Entry
 from ...runtime.functions import FIRST, YES, compiled
-from ...runtime.lanes import LANES
 from ...runtime.memory import Pointer, at
-from ...runtime.team import Crew, Threads, assist, next_task, spend
-from ...solver.kernel_spec import Ground
+from ...runtime.simd import LANES
+from ...runtime.team import Threads, ThreadTeam, next_task, poll_interrupt, steal_work
+from ...solver.kernel_spec import KernelSpec
 from ...solver.workspace import Workspace, run
 from .axes import choose_bins, read_incoming
 from .factors import mass_scale, read_masses
@@ -30,22 +30,22 @@ class _Job(NamedTuple):
     total: int
 
 
-def masses(ground: Ground, logs: np.ndarray, eps: np.ndarray, entries: int, threads: Threads) -> np.ndarray:
+def masses(spec: KernelSpec, logs: np.ndarray, eps: np.ndarray, entries: int, threads: Threads) -> np.ndarray:
     """For each plan `exp(⊕logs − cost/eps)` on a `network`, its mass on the `entries` of all factors, end to end."""
     count, room = len(logs), entries + LANES
     job = _Job(logs, (logs > -np.inf).astype(np.float64), logs.shape[2], eps, np.empty((count, room)), room, count)
-    run(_work, ground, threads, count, count, lambda: (job,))
+    run(_work, spec, threads, count, count, lambda: (job,))
     return job.out[:, :entries]
 
 
 @Entry
-def _work(workspace: Workspace, crew: Crew, job: _Job) -> None:
+def _work(workspace: Workspace, team: ThreadTeam, job: _Job) -> None:
     field = workspace.structure.field
     axes = field.axes
     if workspace.assists:
-        assist(field, axes.strips, crew)
+        steal_work(field, axes.chunks, team)
         return
-    item = next_task(crew)
+    item = next_task(team)
     while item < job.total:
         axes.state.item, axes.state.eps = item, job.eps[item]
         for position in range(axes.total):
@@ -56,8 +56,8 @@ def _work(workspace: Workspace, crew: Crew, job: _Job) -> None:
         field.begin()
         read_incoming(field, FIRST, workspace.structure.buffers.incoming)
         _write_masses(field, at(job.out, item * job.entries))
-        spend(crew, axes.strips, field.sweep_work())
-        item = next_task(crew)
+        poll_interrupt(team, axes.chunks, field.sweep_work())
+        item = next_task(team)
 
 
 @compiled

@@ -6,28 +6,28 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...runtime.functions import YES, compiled
-from ...runtime.lanes import LANES, Lanes, doubles, load, store
 from ...runtime.memory import Pointer, Record, at, new_record, padded, record, scratch, whole_lanes
+from ...runtime.simd import LANES, Lanes, doubles, load, store
 from ...runtime.team import MOST_STRIPS, share
 from . import program as column
 from .axes import APART
 from .joins import Join, join_kept, join_kept_logs, join_summed, join_summed_logs
 from .product import join_product
-from .program import COLUMNS, NONE, Program
+from .program import COLUMNS, NONE, ContractionPlan
 
 # What the messages hold: plain numbers in float32 or float64, or logarithms.
 SINGLE, DOUBLE, LOGS = range(3)
 # Fewer operations are not worth handing to another thread.
 STRIP_WORK = 2**17
 
-_STATE = record(built_eps=float, allows_single=int, mode=int, level=float, strips=int)
+_STATE = record(built_eps=float, allows_single=int, mode=int, level=float, chunks=int)
 
 
 class Room(NamedTuple):
     """One thread's messages.
 
     Attributes:
-        state: The factors were divided by `exp(level)`. A message is on offer in so many `strips`.
+        state: The factors were divided by `exp(level)`. A message is on offer in so many `chunks`.
         singles: All `length` numbers of the messages, and `doubles` the same memory. Padding stands for no mass.
         levels: The logarithm of what the marginal at each position was divided by.
         pending: A stack of messages.
@@ -49,7 +49,7 @@ class Room(NamedTuple):
     packed_length: int
 
 
-def new_room(program: Program, entries: int, sizes: Sequence[int], precision: type) -> Room:
+def new_room(program: ContractionPlan, entries: int, sizes: Sequence[int], precision: type) -> Room:
     """Room for messages of so many entries in all, on axes of these sizes."""
     state, memory, width = new_record(_STATE), scratch(entries), padded(max(sizes))
     state["allows_single"] = precision is np.float32
@@ -87,7 +87,7 @@ def write(room: Room, start: int, values: Lanes) -> None:
 
 
 @compiled
-def forget_users(program: Program, room: Room, leaf: int) -> None:
+def forget_users(program: ContractionPlan, room: Room, leaf: int) -> None:
     """Note that a leaf has been written, and that all that was computed from it is out of date."""
     room.is_valid[leaf], room.pending[0], height = 1, leaf, 1
     while height:
@@ -109,8 +109,8 @@ def update(field: Any, wanted: int) -> int:
         row = at(messages, message * COLUMNS)
         source = row[column.RIGHT] if room.is_valid[row[column.LEFT]] else row[column.LEFT]
         if room.is_valid[source]:
-            room.state.strips = max(min(row[column.WORK] // STRIP_WORK, MOST_STRIPS), 1)
-            share(field, field.axes.strips, message, room.state.strips)
+            room.state.chunks = max(min(row[column.WORK] // STRIP_WORK, MOST_STRIPS), 1)
+            share(field, field.axes.chunks, message, room.state.chunks)
             room.is_valid[message] = 1
             height -= 1
         else:
@@ -120,18 +120,18 @@ def update(field: Any, wanted: int) -> int:
 
 
 @compiled
-def join_strip(program: Program, room: Room, message: int, strip: int) -> None:
+def join_strip(program: ContractionPlan, room: Room, message: int, chunk: int) -> None:
     """Compute one strip of a message."""
-    row, strips = at(program.messages, message * COLUMNS), room.state.strips
+    row, chunks = at(program.messages, message * COLUMNS), room.state.chunks
     if room.state.mode == SINGLE:
-        packed = at(room.packed_singles, strip * room.packed_length)
-        _join_numbers(program, _join(program, row, room.singles), strip, strips, packed, YES)
+        packed = at(room.packed_singles, chunk * room.packed_length)
+        _join_numbers(program, _join(program, row, room.singles), chunk, chunks, packed, YES)
     elif room.state.mode == DOUBLE:
-        wide = at(room.packed_doubles, strip * room.packed_length)
-        _join_numbers(program, _join(program, row, room.doubles), strip, strips, wide, not YES)
+        wide = at(room.packed_doubles, chunk * room.packed_length)
+        _join_numbers(program, _join(program, row, room.doubles), chunk, chunks, wide, not YES)
     else:
         join, count = _join(program, row, room.doubles), row[column.LINES]
-        for line in range(strip * count // strips, (strip + 1) * count // strips):
+        for line in range(chunk * count // chunks, (chunk + 1) * count // chunks):
             offsets = at(program.lines, 3 * (row[column.FIRST_LINE] + line))
             if row[column.INNER]:
                 join_summed_logs(join, offsets)
@@ -140,21 +140,23 @@ def join_strip(program: Program, room: Room, message: int, strip: int) -> None:
 
 
 @compiled
-def _join(program: Program, row: Pointer, memory: Pointer) -> Join:
+def _join(program: ContractionPlan, row: Pointer, memory: Pointer) -> Join:
     left = at(memory, program.messages[row[column.LEFT] * COLUMNS + column.START])
     right = at(memory, program.messages[row[column.RIGHT] * COLUMNS + column.START])
     return Join(row, at(program.terms, 2 * row[column.FIRST_TERM]), left, right, at(memory, row[column.START]))
 
 
 @compiled
-def _join_numbers(program: Program, join: Join, strip: int, strips: int, packed: Pointer, is_single: bool) -> None:
+def _join_numbers(
+    program: ContractionPlan, join: Join, chunk: int, chunks: int, packed: Pointer, is_single: bool
+) -> None:
     row, panels = join.row, join.row[column.BATCHES] * join.row[column.PANELS]
     if panels:
         tables = at(program.products, 3 * row[column.FIRST_PRODUCT])
-        join_product(join, tables, strip * panels // strips, (strip + 1) * panels // strips, packed, is_single)
+        join_product(join, tables, chunk * panels // chunks, (chunk + 1) * panels // chunks, packed, is_single)
         return
     count = row[column.LINES]
-    first, last = whole_lanes(strip * count // strips), min(whole_lanes((strip + 1) * count // strips), count)
+    first, last = whole_lanes(chunk * count // chunks), min(whole_lanes((chunk + 1) * count // chunks), count)
     lines = at(program.lines, 3 * (row[column.FIRST_LINE] + first))
     if row[column.INNER]:
         join_summed(join, lines, last - first)

@@ -14,10 +14,10 @@ import numpy as np
 
 from ...runtime.elementary import exp, log
 from ...runtime.functions import with_methods
-from ...runtime.lanes import LANES, doubles, load, store, total, where_positive
 from ...runtime.memory import Pointer, at, whole_lanes
+from ...runtime.simd import LANES, doubles, load, store, total, where_positive
 from ...runtime.vectors import fill
-from ...solver.kernel_spec import Ground
+from ...solver.kernel_spec import KernelSpec
 from ...solver.side import LOG_ZERO
 from .axes import Axes, Joint, peak_of, sum_without
 from .factors import Factors, add_pairs, exponentiate, new_factors
@@ -33,7 +33,7 @@ _LEAST_SINGLE, _LEAST_DOUBLE = 1e-28, 1e-270
 _SINGLE_TERMS = 2**13
 
 
-def network(tree: Tree, factors: Sequence[np.ndarray], precision: type) -> Ground:
+def network(tree: Tree, factors: Sequence[np.ndarray], precision: type) -> KernelSpec:
     """Factors `(items or 1, *sizes of their axes)` in float64, in the order of the tree's leaves."""
     program, (entries, work, largest), order, terms = _prepared(tree)
     precision = precision if terms <= _SINGLE_TERMS else np.float64
@@ -118,7 +118,7 @@ class Network(NamedTuple):
             store(out, k, where_positive(load(out, k), log(load(out, k)) + level, LOG_ZERO))
         return least > (_LEAST_SINGLE if room.state.mode == SINGLE else _LEAST_DOUBLE)
 
-    def mend(self, position: int) -> None:
+    def reabsorb(self, position: int) -> None:
         axes, room, state = self.axes, self.room, self.room.state
         if state.built_eps == 0 or state.built_eps < axes.state.eps:
             mode = SINGLE if state.allows_single else DOUBLE
@@ -132,7 +132,7 @@ class Network(NamedTuple):
         for other in range(axes.total):
             self.changed(other)
 
-    def run_strip(self, step: int, strip: int) -> None:
+    def run_chunk(self, step: int, chunk: int) -> None:
         before = flush_subnormals()
-        join_strip(self.factors.program, self.room, step, strip)
+        join_strip(self.factors.program, self.room, step, chunk)
         restore_subnormals(before)

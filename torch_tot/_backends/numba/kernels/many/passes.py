@@ -1,8 +1,8 @@
 """The passes over a stored tensor, seen as a matrix whose rows are `width` apart. Each takes a range of its columns."""
 
 from ...runtime.functions import compiled
-from ...runtime.lanes import LANES, like, load, store, total
 from ...runtime.memory import Pointer, at
+from ...runtime.simd import LANES, like, load, store, total
 
 # So many columns of a vector stay in the fastest cache, and a float32 sum over them keeps its digits.
 _TILE = 2048

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 from ...runtime.functions import compiled
-from ...runtime.lanes import LANES, Lanes, like, load, store
 from ...runtime.memory import Pointer, at
+from ...runtime.simd import LANES, Lanes, like, load, store
 from .joins import Join
 from .program import BATCHES, PANELS, PRODUCT_TERMS, ROWS
 

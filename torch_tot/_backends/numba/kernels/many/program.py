@@ -12,11 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...runtime.lanes import LANES
 from ...runtime.memory import Pointer, padded
+from ...runtime.simd import LANES
 from .tree import Scope, Tree, sweep_order
 
-# The columns of `Program.messages`. A line has `LENGTH` entries, whose strides in the inputs are `LEFT_STEP` and
+# The columns of `ContractionPlan.messages`. A line has `LENGTH` entries, whose strides in the inputs are `LEFT_STEP`
+# and
 # `RIGHT_STEP`. A join's highest variable runs along the lanes: along the line, or along a sum of `INNER` entries.
 START, LEFT, RIGHT, FIRST_USER, SECOND_USER, WORK, LENGTH, LEFT_STEP, RIGHT_STEP, INNER = range(10)
 FIRST_LINE, LINES, FIRST_TERM, TERMS, FIRST_PRODUCT, BATCHES, ROWS, PANELS, PRODUCT_TERMS, COLUMNS = range(10, 20)
@@ -29,7 +30,7 @@ _THINNEST = 4
 _JOIN_WORK, _LINE_WORK, _ENTRY_WORK, _PRODUCT_WORK = 1000, 30, 1.0, 0.4
 
 
-class Program(NamedTuple):
+class ContractionPlan(NamedTuple):
     """Message `k` leaves leaf `k`, and `inward[k]` reaches it.
 
     Attributes:
@@ -69,7 +70,7 @@ def estimate(tree: Tree) -> Estimate:
     return Estimate(sum(_entries(tree, scope) for scope in tree.shared.values()), sum(works), max(works))
 
 
-def write_program(tree: Tree) -> Program:
+def write_program(tree: Tree) -> ContractionPlan:
     """The tables of a tree."""
     leaves = len(tree.leaves)
     edges = sorted(tree.shared)
@@ -96,7 +97,7 @@ def write_program(tree: Tree) -> Program:
     messages[:, FIRST_PRODUCT] = np.cumsum([0, *map(len, products[:-1])])
     inward = np.array([numbers[tree.neighbours[leaf][0], leaf] for leaf in range(leaves)], np.int64)
     scopes, owners = _scopes_and_owners(tree)
-    return Program(
+    return ContractionPlan(
         messages,
         inward,
         lines=np.ascontiguousarray(np.concatenate(lines)),
@@ -111,7 +112,7 @@ def write_program(tree: Tree) -> Program:
     )
 
 
-def longest_sum(program: Program) -> int:
+def longest_sum(program: ContractionPlan) -> int:
     """The most terms that any entry of a message adds up."""
     return int((program.messages[:, TERMS] * program.messages[:, INNER].clip(min=1)).max())
 

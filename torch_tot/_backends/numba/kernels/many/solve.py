@@ -8,10 +8,10 @@ import numpy as np
 from ...runtime.cache import Entry
 from ...runtime.functions import YES, compiled
 from ...runtime.memory import Pointer, at, whole_lanes
-from ...runtime.team import Crew, Threads, assist, next_task, spend
-from ...solver.kernel_spec import Ground
-from ...solver.loop import COLD, WARM, Goal, Solver, iterate
-from ...solver.problems import Items, Outcomes, setting_of
+from ...runtime.team import Threads, ThreadTeam, next_task, poll_interrupt, steal_work
+from ...solver.kernel_spec import KernelSpec
+from ...solver.loop import COLD, WARM, Solver, Termination, iterate
+from ...solver.problems import DualArrays, Items, setting_of
 from ...solver.side import NOTHING, load_part
 from ...solver.workspace import Workspace, run
 from .axes import choose_bins, read_incoming
@@ -24,49 +24,49 @@ class Job(NamedTuple):
     weights: Pointer
     width: int
     items: Items
-    goal: Goal
+    stop: Termination
     start: int
-    completes: bool
-    outcomes: Outcomes
+    extends: bool
+    duals: DualArrays
 
 
 def solve(
-    ground: Ground,
+    spec: KernelSpec,
     weights: np.ndarray,
     items: Items,
-    goal: Goal,
+    stop: Termination,
     threads: Threads,
     start: np.ndarray | None,
-    completes: bool,
-) -> Outcomes:
-    """Solve each item, from `start` if there is one. Empty bins get their potentials only if it `completes`."""
+    extends: bool,
+) -> DualArrays:
+    """Solve each item, from `start` if there is one. Empty bins get their potentials only if it `extends`."""
     count, potentials = items.total, np.zeros(weights.shape) if start is None else np.where(weights > 0, start, 0.0)
     status = np.empty(count), np.empty(count, np.int64), np.empty(count, np.bool_)
-    outcomes = Outcomes(potentials, np.empty(count), *status)
-    job = Job(weights, weights.shape[2], items, goal, COLD if start is None else WARM, completes, outcomes)
-    run(_work, ground, threads, count, count, lambda: (job,))
-    return outcomes
+    duals = DualArrays(potentials, np.empty(count), *status)
+    job = Job(weights, weights.shape[2], items, stop, COLD if start is None else WARM, extends, duals)
+    run(_work, spec, threads, count, count, lambda: (job,))
+    return duals
 
 
 @Entry
-def _work(workspace: Workspace, crew: Crew, job: Job) -> None:
+def _work(workspace: Workspace, team: ThreadTeam, job: Job) -> None:
     many = workspace.structure
     if workspace.assists:
-        assist(many.field, many.pair.strips, crew)
+        steal_work(many.field, many.pair.chunks, team)
         return
-    item = next_task(crew)
+    item = next_task(team)
     while item < job.items.total:
-        _solve(many, workspace.solver, crew, job, item)
-        item = next_task(crew)
+        _solve(many, workspace.solver, team, job, item)
+        item = next_task(team)
 
 
 @compiled
-def _solve(many: Many, solver: Solver, crew: Crew, job: Job, item: int) -> None:
-    field, rows, columns, outcomes = many.field, many.pair.rows, many.pair.columns, job.outcomes
+def _solve(many: Many, solver: Solver, team: ThreadTeam, job: Job, item: int) -> None:
+    field, rows, columns, duals = many.field, many.pair.rows, many.pair.columns, job.duals
     axes, setting = field.axes, setting_of(job.items, item)
     weights = at(job.weights, item * axes.total * job.width)
-    potentials, unit = at(outcomes.potentials, item * axes.total * job.width), setting.eps / job.items.eps[item]
-    axes.state.item, axes.state.low = item, setting.low if job.start == COLD else math.nan
+    potentials, unit = at(duals.potentials, item * axes.total * job.width), setting.eps / job.items.eps[item]
+    axes.state.item, axes.state.low = item, setting.cost_min if job.start == COLD else math.nan
     for position in range(axes.total):
         side, part, axis = columns if position else rows, max(position - 1, 0), axes.order[position]
         own = at(weights, axis * job.width)
@@ -76,11 +76,11 @@ def _solve(many: Many, solver: Solver, crew: Crew, job: Job, item: int) -> None:
             given = potentials[axis * job.width + side.bins[side.starts[part] + k]] / unit
             solver.trial[side.starts[part] + k] = given if k < axes.occupied[position] else 0.0
     field.begin()
-    result = iterate(many, solver, crew, setting, job.goal, job.start, not YES)
+    result = iterate(many, solver, team, setting, job.stop, job.start, not YES)
 
     has_potentials = result.error < math.inf
-    outcomes.value[item], outcomes.error[item] = result.value if has_potentials else 0.0, result.error
-    outcomes.iterations[item], outcomes.infeasible[item] = result.iterations, result.is_infeasible
+    duals.value[item], duals.error[item] = result.value if has_potentials else 0.0, result.error
+    duals.iterations[item], duals.infeasible[item] = result.iterations, result.is_infeasible
     # The error cannot see whether a very light bin fits, but its potential is still the slope in its weight.
     unseen = solver.resolution / (axes.total * columns.sizes.occupied)
     for k in range(columns.sizes.occupied):
@@ -92,13 +92,13 @@ def _solve(many: Many, solver: Solver, crew: Crew, job: Job, item: int) -> None:
         for k in range(side.starts[part], side.starts[part] + axes.occupied[position]):
             found = unit * side.potentials[k] if has_potentials else 0.0
             potentials[axes.order[position] * job.width + side.bins[k]] = found
-    for position in range(axes.total if has_potentials and job.completes else 0):
+    for position in range(axes.total if has_potentials and job.extends else 0):
         if axes.occupied[position] < axes.sizes[position]:
             start = axes.order[position] * job.width
             _complete(field, position, at(weights, start), unit, many.buffers.incoming, at(potentials, start))
             side = columns if position else rows
             set_part(field, position, side, max(position - 1, 0), side.potentials)
-            spend(crew, axes.strips, field.sweep_work())
+            poll_interrupt(team, axes.chunks, field.sweep_work())
 
 
 @compiled

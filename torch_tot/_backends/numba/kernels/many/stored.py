@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 from ...runtime.elementary import exp, log
 from ...runtime.functions import FIRST, compiled, with_methods
-from ...runtime.lanes import LANES, load, store, where_positive
 from ...runtime.memory import Pointer, at, whole_lanes
+from ...runtime.simd import LANES, load, store, where_positive
 from ...runtime.team import MOST_STRIPS, share
 from ...runtime.vectors import add_multiple, copy, fill
-from ...solver.kernel_spec import Ground
+from ...solver.kernel_spec import KernelSpec
 from ...solver.side import LOG_ZERO, NOTHING
 from ..matrix import STRIP_ENTRIES
 from .axes import Axes, Joint, peak_of, sum_without
@@ -34,7 +34,7 @@ _FIT_WORK, _BIN_WORK = 3000.0, 60.0
 _FIND_PEAKS, _WRITE, _SUM, _FOLD, _SPREAD = (FIRST + step for step in range(5))
 
 
-def stored(lines: Lines, sizes: Shape, precision: type) -> Ground:
+def stored(lines: Lines, sizes: Shape, precision: type) -> KernelSpec:
     """A cost of these sizes, swept in `precision`."""
     order, leading = arrange(sizes)
     ordered = [sizes[axis] for axis in order]
@@ -87,12 +87,12 @@ class Stored(NamedTuple):
             state.folded += 1
         fill(out, 0.0, count)
         if position < leading:
-            while state.spread > position + 1:
-                state.spread -= 1
-                _share_level(self, _SPREAD, state.spread)
+            while state.cost_range > position + 1:
+                state.cost_range -= 1
+                _share_level(self, _SPREAD, state.cost_range)
             _share_level(self, _SUM, position)
-            for strip in range(state.strips):
-                add_multiple(out, 1.0, at(kernel.shares, strip * kernel.stride), out, count)
+            for chunk in range(state.chunks):
+                add_multiple(out, 1.0, at(kernel.shares, chunk * kernel.stride), out, count)
         else:
             _sum_line(kernel, axes, leading, position, out)
         least = math.inf
@@ -105,7 +105,7 @@ class Stored(NamedTuple):
         floor = (_LEAST_SINGLE if state.is_single else _LEAST_DOUBLE) * kernel.entries[0] / count
         return least > floor or state.fresh == position
 
-    def mend(self, position: int) -> None:
+    def reabsorb(self, position: int) -> None:
         axes, kernel, leading = self.axes, self.kernel, self.lines.leading
         state, origins = kernel.state, at(kernel.origins, position * axes.width)
         copy(axes.logs, kernel.origins, axes.total * axes.width)
@@ -115,7 +115,7 @@ class Stored(NamedTuple):
         for other in range(leading, axes.total):
             if other != position:
                 spread_along_line(kernel, other - leading, at(kernel.origins, other * axes.width), kernel.shifts)
-        state.position, state.strips = position, min(max(kernel.entries[0] // STRIP_ENTRIES, 1), MOST_STRIPS)
+        state.position, state.chunks = position, min(max(kernel.entries[0] // STRIP_ENTRIES, 1), MOST_STRIPS)
         # At a cold start eps is large, so a bound on all exponents usually does as well as each slice's largest.
         is_bounded = position == 0 and abs(axes.state.low) < _FARTHEST_LOW * axes.state.eps
         if is_bounded:
@@ -124,21 +124,21 @@ class Stored(NamedTuple):
                 bound += peak_of(at(axes.logs, other * axes.width), axes.occupied[other])
             fill(origins, -bound, axes.occupied[0])
         else:
-            share(self, axes.strips, _FIND_PEAKS, state.strips)
+            share(self, axes.chunks, _FIND_PEAKS, state.chunks)
             _gather_peaks(kernel, leading, position, axes.occupied[position], origins)
-        share(self, axes.strips, _WRITE, state.strips)
+        share(self, axes.chunks, _WRITE, state.chunks)
         for other in range(axes.total):
             self.changed(other)
         state.built_eps, state.fresh, axes.state.low = axes.state.eps, -1 if is_bounded else position, math.nan
 
-    def run_strip(self, step: int, strip: int) -> None:
+    def run_chunk(self, step: int, chunk: int) -> None:
         kernel, before = self.kernel, flush_subnormals()
         if step <= _WRITE:
-            scan_lines(self.lines, self.axes, kernel, strip, step == _WRITE)
+            scan_lines(self.lines, self.axes, kernel, chunk, step == _WRITE)
         elif kernel.state.is_single:
-            _pass_over(kernel.singles, kernel, self.axes, self.lines.leading, step, strip)
+            _pass_over(kernel.singles, kernel, self.axes, self.lines.leading, step, chunk)
         else:
-            _pass_over(kernel.doubles, kernel, self.axes, self.lines.leading, step, strip)
+            _pass_over(kernel.doubles, kernel, self.axes, self.lines.leading, step, chunk)
         restore_subnormals(before)
 
 
@@ -156,7 +156,7 @@ def _take_logs(kernel: Kernel, axes: Axes, position: int, leading: int) -> None:
         kernel.live[start + live] = k
         live += ratios[k] > 0
     kernel.live_counts[position] = live
-    state.folded, state.spread = min(state.folded, position), max(state.spread, min(position, leading) + 1)
+    state.folded, state.cost_range = min(state.folded, position), max(state.cost_range, min(position, leading) + 1)
     state.fresh = position if state.fresh == position else -1
 
 
@@ -164,10 +164,10 @@ def _take_logs(kernel: Kernel, axes: Axes, position: int, leading: int) -> None:
 def _gather_peaks(kernel: Kernel, leading: int, position: int, count: int, origins: Pointer) -> None:
     """Choose the origins of a position from what the strips have found, so that each slice's largest entry is 1."""
     fill(origins, LOG_ZERO, count)
-    for strip in range(kernel.state.strips):
+    for chunk in range(kernel.state.chunks):
         for k in range(count if position < leading else kernel.state.line):
             own = k if position < leading else kernel.digits[(position - leading) * kernel.room + k]
-            origins[own] = max(origins[own], kernel.shares[strip * kernel.stride + k])
+            origins[own] = max(origins[own], kernel.shares[chunk * kernel.stride + k])
     for k in range(whole_lanes(count)):
         origins[k] = -origins[k] if origins[k] > NOTHING else 0.0
     if position >= leading:
@@ -176,18 +176,18 @@ def _gather_peaks(kernel: Kernel, leading: int, position: int, count: int, origi
 
 @compiled
 def _share_level(field: Stored, step: int, level: int) -> None:
-    kernel, strips = field.kernel, 1
+    kernel, chunks = field.kernel, 1
     if level < field.lines.leading:
         rows = kernel.live_counts[level] if step == _FOLD else field.axes.occupied[level]
         columns = kernel.entries[level + 1]
-        strips = max(min(rows * columns // STRIP_ENTRIES, columns // _STRIP_COLUMNS, MOST_STRIPS), 1)
-    kernel.state.position, kernel.state.strips = level, strips
-    share(field, field.axes.strips, step, strips)
+        chunks = max(min(rows * columns // STRIP_ENTRIES, columns // _STRIP_COLUMNS, MOST_STRIPS), 1)
+    kernel.state.position, kernel.state.chunks = level, chunks
+    share(field, field.axes.chunks, step, chunks)
 
 
 @compiled
-def _pass_over(memory: Pointer, kernel: Kernel, axes: Axes, leading: int, step: int, strip: int) -> None:
-    level, strips = kernel.state.position, kernel.state.strips
+def _pass_over(memory: Pointer, kernel: Kernel, axes: Axes, leading: int, step: int, chunk: int) -> None:
+    level, chunks = kernel.state.position, kernel.state.chunks
     own, ratios = at(memory, kernel.starts[level]), at(kernel.ratios, level * axes.width)
     if level == leading:
         fill(kernel.exponents, 1.0, kernel.state.line)
@@ -197,10 +197,10 @@ def _pass_over(memory: Pointer, kernel: Kernel, axes: Axes, leading: int, step: 
         return
     rows, width, following = axes.occupied[level], kernel.entries[level + 1], at(memory, kernel.starts[level + 1])
     # Strips are handed out from the last, and a sum runs forwards.
-    piece = strips - 1 - strip if step == _SUM else strip
-    start, stop = whole_lanes(piece * width // strips), whole_lanes((piece + 1) * width // strips)
+    piece = chunks - 1 - chunk if step == _SUM else chunk
+    start, stop = whole_lanes(piece * width // chunks), whole_lanes((piece + 1) * width // chunks)
     if step == _SUM:
-        sums = at(kernel.shares, strip * kernel.stride)
+        sums = at(kernel.shares, chunk * kernel.stride)
         fill(sums, 0.0, rows)
         add_row_sums(own, rows, width, at(following, width), start, stop, sums)
     elif step == _FOLD:

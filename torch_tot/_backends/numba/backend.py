@@ -1,0 +1,250 @@
+"""The compiled core as a solver: what it can serve, and its calls on tensors."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._costs.clouds import FEW_DIMENSIONS, PointCloud
+from ..._problem.big_m import range_without_big_m
+from ..._problem.centering import CostBounds
+from ..._problem.duals import Duals
+from ..._problem.problem import Problem
+from ..options import Options
+from . import many
+from .loading import as_array, contiguous, for_each, import_failure, is_available, load, threads
+
+# Float32 sweeps serve float32 results from this tolerance, while eps is at most this many times the cost's range.
+# Beyond that their rounding would show in the value.
+_SINGLE_TOL, _FLAT = 4e-5, 4.0
+
+
+def obstacle(problem: Problem, options: Options, *, must_be_faster: bool) -> str | None:
+    """Why the core does not solve this problem, if it does not."""
+    if options.grad == "unroll":
+        return 'grad="unroll" differentiates PyTorch operations'
+    if options.method != "auto":
+        return f'it has method="auto" alone, not method="{options.method}"'
+    if options.callback is not None:
+        return "it calls no callback"
+    if not problem.weights.is_cpu or problem.weights.dtype != torch.float64:
+        return f"it runs on the CPU, but the inputs are on {problem.weights.device}"
+    if many.serves(problem.cost):
+        if import_failure() is None and (reason := many.obstacle(problem.cost)):
+            return reason
+    elif (
+        not isinstance(problem.cost, PointCloud)
+        and problem.cost.as_matrices() is None
+        and problem.cost.grid_profiles() is None
+    ):
+        return "it lacks this kind of cost"
+    return None if must_be_faster and is_available() else import_failure()
+
+
+def items_of(problem: Problem, bounds: CostBounds, count: int) -> Any:
+    """The core's `Items` for `count` items, each of which has its own problem and survey or shares the only one."""
+    numbers = np.empty((5, count))
+    eps, low, cost_range, effective_range, finite_max = numbers
+    for row, field in zip(
+        numbers, (problem.eps, bounds.cost_min, bounds.cost_range, bounds.cost_range, bounds.finite_max)
+    ):
+        row[:] = field.numpy(force=True)
+    rho, surveyed = np.empty((count, len(problem.cost.sizes))), bounds.cost_range.shape[0]
+    rho[:] = math.inf if problem.rho is None else problem.rho.numpy(force=True)
+    if all(tensor.shape[0] in (1, surveyed) for tensor in problem.cost.tensors):
+        found = range_without_big_m(problem.cost, eps[:surveyed], cost_range[:surveyed])
+        if found is not None:
+            effective_range[:] = found
+    return load().Items(eps, rho, low, cost_range, effective_range, finite_max, count)
+
+
+class Histograms(NamedTuple):
+    """The members `(count, n)` of one side's sets. Each has one of the `places`."""
+
+    weights: Tensor
+    places: np.ndarray
+
+
+class Table(NamedTuple):
+    """Two sides' members. `problem` has the costs at their places, and `bounds` is for each item or for all."""
+
+    problem: Problem
+    bounds: CostBounds
+    first: Histograms
+    second: Histograms
+    shares_bins: bool
+
+
+class Slots(NamedTuple):
+    """One side of some matchings.
+
+    Attributes:
+        rows: `(items, size)`: the member in each slot, or -1. `prices` has the same shape.
+        terms: For each member, what its pairs pay.
+    """
+
+    rows: np.ndarray
+    prices: np.ndarray
+    terms: np.ndarray
+
+
+class Matchings(NamedTuple):
+    """The matchings to find. A pair also pays its entry of any `extras`."""
+
+    first: Slots
+    second: Slots
+    extras: np.ndarray | None
+
+
+class Compared(NamedTuple):
+    """For each first slot its partner or -1, and as arrays the outcomes of the `matched` and the `listed` pairs."""
+
+    order: np.ndarray
+    matched: Any
+    listed: Any
+
+
+_NOBODY = np.empty(0, np.int64)
+
+
+@dataclass(frozen=True)
+class Core:
+    """The core under one call's options, for results in `dtype`. It takes plain tensors."""
+
+    options: Options
+    dtype: torch.dtype
+
+    def solve(self, problem: Problem, bounds: CostBounds, start: Tensor | None, extends: bool) -> Duals:
+        """Solve a surveyed batch. Empty bins get their potentials only if it `extends`."""
+        return outcome_of(self.find(problem, bounds, start, extends))
+
+    def find(self, problem: Problem, bounds: CostBounds, start: Tensor | None, extends: bool) -> Any:
+        """The same as arrays."""
+        count, items = len(problem), items_of(problem, bounds, len(problem))
+        given, stop = None if start is None else as_array(start), self.stop(len(problem.cost.sizes))
+        if many.serves(problem.cost):
+            return many.solve(problem, items, stop, self.precision(items), given, extends)
+        weights, (numbers, firsts, seconds) = as_array(problem.weights), _consecutive_pairs(count)
+        spec, tensors = self._ground(problem, items, weights.reshape(2 * count, -1), count, may_store=True)
+        places = np.zeros(2 * count, np.int64)
+        for end in (0, 1):
+            if len(tensors[-end]) > 1:
+                places[end::2] = numbers % len(tensors[-end])
+        api, histograms = load(), self._histograms(problem, weights, places, np.full(2 * count, extends))
+        listed = api.Listed(firsts, seconds, numbers, count)
+        return api.solve(spec, histograms, items, stop, threads(), listed, api.NO_TABLES, given).listed
+
+    def compare(
+        self, table: Table, matchings: Matchings | None, firsts: np.ndarray = _NOBODY, seconds: np.ndarray = _NOBODY
+    ) -> Compared | None:
+        """In one call, find the best `matchings`, and solve between `firsts` and `seconds` under the first setting.
+
+        Those count through the first side's members and on through the second's. `None` if some item has no matching,
+        or needs more than the core's matcher knows.
+        """
+        api, problem, bounds, sides = load(), table.problem, table.bounds, (table.first, table.second)
+        split, sizes = len(table.first.weights), problem.cost.sizes
+        weights = np.zeros((split + len(table.second.weights), max(sizes)))
+        weights[:split, : sizes[0]], weights[split:, : sizes[1]] = (as_array(side.weights) for side in sides)
+        masses = None if problem.rho is None else weights.sum(1)
+        if bounds.shifts.numel() or (masses is not None and not _is_ordinary(problem, bounds, masses)):
+            return None
+        extends = np.empty(len(weights), np.bool_)
+        extends[:split], extends[split:] = (side.weights.requires_grad for side in sides)
+        places = np.concatenate([side.places for side in sides])
+        histograms = self._histograms(
+            problem, weights if masses is None else weights / masses[:, None], places, extends
+        )
+        tables = api.NO_TABLES if matchings is None else _tables(table, matchings, masses)
+        items, pairs = items_of(problem, bounds, max(tables.total, 1)), tables.order.size * tables.second.size
+        spec, _ = self._ground(problem, items, weights, pairs + len(firsts), may_store=False)
+        listed = api.Listed(firsts, seconds, np.zeros(len(firsts), np.int64), len(firsts))
+        found = api.solve(spec, histograms, items, self.stop(2), threads(), listed, tables)
+        return Compared(tables.order, found.matched, found.listed) if tables.is_possible.all() else None
+
+    def gradients(self, problem: Problem, potentials: Tensor, grad_output: Tensor) -> list[Tensor] | None:
+        """The gradient of `Σ grad_output·value` in the cost's tensors; `None` if the core has no short way to it."""
+        cost, matrices = problem.cost, problem.cost.as_matrices()
+        has_points = isinstance(cost, PointCloud) and cost.tensors[0].shape[2] <= FEW_DIMENSIONS
+        if (matrices is None and not has_points and not many.serves(cost)) or not is_available():
+            return None
+        with np.errstate(divide="ignore"):
+            logs = np.log(as_array(problem.weights)) + as_array(potentials)
+        if many.serves(cost):
+            return many.gradients(problem, logs, grad_output, self.dtype)
+        eps, precision = for_each(problem.eps, len(logs)), np.float32 if self.dtype == torch.float32 else np.float64
+        if matrices is not None:
+            # NumPy asks for huge pages, whose first use takes a fraction of the time.
+            out: np.ndarray = np.empty(matrices.shape, precision)
+            load().weighted_plans(as_array(matrices), logs, eps, as_array(grad_output), out, threads())
+            return [torch.from_numpy(out)]
+        assert isinstance(cost, PointCloud)
+        clouds, own = list(map(as_array, cost.tensors)), [logs[:, axis, :size] for axis, size in enumerate(cost.sizes)]
+        pulls = load().pulls(clouds, own, cost.power, eps, precision, threads())
+        return [torch.from_numpy(pull).mul_(grad_output[:, None, None]) for pull in pulls]
+
+    def stop(self, axes: int) -> Any:
+        """When to stop a problem of so many marginals."""
+        stop = self.options.stop(self.dtype, axes)
+        return load().Termination(stop.tol, min(stop.max_iter, 2**62), stop.fixed)
+
+    def precision(self, items: Any) -> type:
+        """That of the sweeps."""
+        allows_single = self.dtype == torch.float32 and self.options.tolerance(self.dtype) >= _SINGLE_TOL
+        return np.float32 if allows_single and (items.eps <= _FLAT * items.effective_range).all() else np.float64
+
+    def _ground(
+        self, problem: Problem, items: Any, weights: np.ndarray, problems: int, *, may_store: bool
+    ) -> tuple[Any, Sequence[Tensor]]:
+        """The core's ground for so many problems between these `weights`, and the tensors that its places index."""
+        cost, matrices = problem.cost, problem.cost.as_matrices()
+        if isinstance(cost, PointCloud):
+            if not (may_store and cost.is_storable() and cost.tensors[0].shape[2] > FEW_DIMENSIONS):
+                spec = load().clouds if cost.has_storable_kernel() else load().tiled_clouds
+                return spec(*map(as_array, cost.tensors), cost.power, self.precision(items)), cost.tensors
+            matrices = cost.dense()
+        if matrices is not None:
+            costs, precision, shared = as_array(matrices), self.precision(items), None
+            if len(costs) == len(problem.eps) == 1 and load().is_worth_sharing(cost.sizes, weights, problems):
+                shared = load().exponentiate(costs[0], float(items.eps[0]), float(items.effective_range[0]), precision)
+            return load().matrices(costs, precision, shared), [matrices]
+        profiles = [as_array(profile) for profile in cost.grid_profiles() or []]
+        return load().grid(profiles, self.precision(items), items.eps.min()), cost.tensors
+
+    def _histograms(self, problem: Problem, weights: np.ndarray, places: np.ndarray, extends: np.ndarray) -> Any:
+        return load().Histograms(weights.ravel(), places, extends, weights.shape[-1], *problem.cost.sizes)
+
+
+def _consecutive_pairs(count: int) -> tuple[np.ndarray, ...]:
+    """`k`, `2k` and `2k + 1`."""
+    return np.arange(count), np.arange(0, 2 * count, 2), np.arange(1, 2 * count, 2)
+
+
+def _tables(table: Table, matchings: Matchings, masses: np.ndarray | None) -> Any:
+    api, first, second = load(), matchings.first, matchings.second
+    later_rows = np.where(second.rows < 0, -1, second.rows + len(table.first.weights))
+    return api.new_tables(
+        first=api.Sets(contiguous(first.rows), contiguous(first.prices), first.rows.shape[1]),
+        second=api.Sets(contiguous(later_rows), contiguous(second.prices), later_rows.shape[1]),
+        terms=np.concatenate([first.terms, second.terms]),
+        offsets=for_each(table.bounds.offset, len(later_rows)),
+        masses=masses,
+        extras=matchings.extras,
+        shares_bins=table.shares_bins,
+    )
+
+
+def _is_ordinary(problem: Problem, bounds: CostBounds, masses: np.ndarray) -> bool:
+    """Whether no member is empty, no bin can be cut off, and no marginal is a constraint that might not be met."""
+    return (
+        problem.rho is not None and masses.min() > 0 and not bounds.may_forbid() and bool(problem.rho.max() < math.inf)
+    )
+
+
+def outcome_of(arrays: Any) -> Duals:
+    """The core's outcomes as tensors."""
+    return Duals(*map(torch.from_numpy, arrays))

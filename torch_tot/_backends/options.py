@@ -1,0 +1,63 @@
+"""The solver options, checked once."""
+
+import numbers
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+
+from .._base.checks import flag, one_of, positive_number
+from .torch.loop import Progress, Termination
+from .torch.methods import MAX_ITER
+
+_DEFAULT_TOL = {torch.float32: 1e-4, torch.float64: 1e-9}
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keyword arguments of `solve` that its users pass on."""
+
+    method: str = "auto"
+    grad: str = "implicit"
+    tol: float | None = None
+    max_iter: int | None = None
+    normalize: bool = False
+    on_failure: str = "warn"
+    callback: Callable[[Progress], object] | None = None
+
+    def __post_init__(self) -> None:
+        one_of(self.method, "method", list(MAX_ITER))
+        one_of(self.grad, "grad", ["implicit", "unroll"])
+        one_of(self.on_failure, "on_failure", ["warn", "raise", "ignore"])
+        flag(self.normalize, "normalize")
+        if self.grad == "unroll" and self.method == "newton":
+            raise ValueError(
+                'grad="unroll" cannot differentiate method="newton". Use grad="implicit" or another method.'
+            )
+        if self.max_iter is not None:
+            if isinstance(self.max_iter, bool) or not isinstance(self.max_iter, numbers.Integral):
+                raise TypeError(f"max_iter must be an integer or None, not {self.max_iter!r}.")
+            if self.max_iter < 1:
+                raise ValueError(f"max_iter is {self.max_iter}; expected at least 1.")
+        if self.tol is not None and positive_number(self.tol, "tol", or_zero=True) == 0 and self.max_iter is None:
+            raise ValueError("tol=0 runs exactly max_iter iterations, so it needs max_iter.")
+        if self.callback is not None and not callable(self.callback):
+            raise TypeError(f"callback must be a function of one argument, not {type(self.callback).__name__}.")
+
+    @property
+    def algorithm(self) -> str:
+        """The method that runs."""
+        return "sinkhorn" if self.grad == "unroll" and self.method == "auto" else self.method
+
+    def tolerance(self, dtype: torch.dtype) -> float:
+        """The error up to which a result in `dtype` counts as converged."""
+        return float(self.tol or _DEFAULT_TOL[dtype])
+
+    def iteration_limit(self, axes: int = 2) -> int:
+        """`max_iter`, or its default for a problem of `axes` marginals."""
+        return int(self.max_iter or MAX_ITER[self.algorithm] * (axes if self.algorithm == "greedy" else 1))
+
+    def stop(self, dtype: torch.dtype, axes: int) -> Termination:
+        """When to stop a problem of `axes` marginals whose results are in `dtype`."""
+        single = dtype == torch.float32
+        return Termination(self.tolerance(dtype), self.iteration_limit(axes), self.tol == 0, self.callback, single)

@@ -1,0 +1,147 @@
+"""The potentials of a `BlockTreeCost` cost, found block by block until the whole plan meets the tolerance.
+
+Each block is fitted exactly at its upper axis, so that the plan is a Markov chain from the roots down. What a block
+misses at a lower axis then shows, in part, at every axis below.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._backends.numba.loading import as_array, for_each, load, threads
+from .._base.logspace import is_zero, safe_log
+from .._base.tensors import pack, per_item, unpack
+from .._costs.block_tree import BlockTreeCost, Group
+from .._costs.clouds import PointCloud
+from .._problem.centering import CostBounds
+from .._problem.duals import Duals
+from .._problem.problem import Problem
+from .engine import Engine
+
+# Errors add up down a chain like a random walk, until the plans blur them. The first try allows for so many steps.
+_REMEMBERED = 16
+# A later try aims at this share of the tolerance, and there are at most so many.
+_AIM, _TRIES = 0.5, 4
+# A block that misses its upper axis by fewer roundings is left as it is, since a large eps would magnify them.
+_NOISE = 32
+
+
+class Solved(NamedTuple):
+    """The outcome of each group, and for each item the `error` of its whole plan."""
+
+    duals: list[Duals]
+    error: Tensor
+
+
+class Blocks:
+    """A problem whose cost is `BlockTreeCost`, on plain tensors, with the survey of each group."""
+
+    def __init__(self, engine: Engine, whole: Problem, surveys: Sequence[CostBounds], *, extends: bool) -> None:
+        assert isinstance(whole.cost, BlockTreeCost)
+        self._engine, self._whole, self._cost = engine, whole, whole.cost
+        self._surveys, self._completes = surveys, extends
+        self._parts = [group.part_of(whole) for group in whole.cost.groups]
+
+    def solve(self, start: Tensor | None) -> Solved:
+        """Solve from the whole problem's potentials `start`, if there are any."""
+        options, tol, limit = self._engine.options, self._engine.tol, self._engine.options.iteration_limit()
+        share = tol / sum(math.sqrt(min(reach, _REMEMBERED)) for reach in self._cost.forest.reaches)
+        is_alone = len(self._cost.forest.blocks) == 1
+        share = 0 if options.tol == 0 else tol if is_alone else share
+        solved = self._try(share, limit, [None] * len(self._parts) if start is None else self._divided(start))
+        for _ in range(_TRIES):
+            worst, spent = (self._largest(solved, field) for field in ("error", "iterations"))
+            goes_on = (solved.error > tol) & (worst <= share) & (spent < limit)
+            if share == 0 or not goes_on.any():
+                break
+            share = max(_AIM * tol * float((worst / solved.error)[goes_on].min()), torch.finfo(worst.dtype).eps)
+            again = self._try(share, limit - int(spent[goes_on].max()), [found.potentials for found in solved.duals])
+            duals = [_continued(*pair, goes_on) for pair in zip(solved.duals, again.duals)]
+            solved = Solved(duals, torch.where(goes_on, again.error, solved.error))
+        return solved
+
+    def _largest(self, solved: Solved, field: str) -> Tensor:
+        return torch.cat([getattr(found, field).view(len(self._whole), -1) for found in solved.duals], 1).amax(1)
+
+    def _divided(self, start: Tensor) -> list[Tensor | None]:
+        shares = self._cost.block_potentials(self._whole.weights, self._whole.eps, start)
+        starts: list[Tensor | None] = []
+        for group, part in zip(self._cost.groups, self._parts):
+            given = torch.stack([pack(shares[block]) for block in group.blocks], 1).flatten(0, 1)
+            given = given.masked_fill(part.weights == 0, 0)
+            # A poor start gathers constants along the tree. The mass of 1 decides their sum, and the rest is gauge.
+            given = given - (given * part.weights).sum(-1, keepdim=True)
+            if self._engine.core(part) is None:
+                given = given - part.plan(given).log_mass()[:, None, None] / given.shape[1]
+            starts.append(given)
+        return starts
+
+    def _try(self, tol: float, max_iter: int, starts: Sequence[Tensor | None]) -> Solved:
+        engine = replace(self._engine, options=replace(self._engine.options, tol=tol, max_iter=max_iter))
+        runs = zip(self._parts, self._surveys, starts)
+        duals = [Duals(*engine.run(*run, extends=self._completes)) for run in runs]
+        if len(self._cost.forest.blocks) == 1:
+            return Solved(duals, duals[0].error)
+        fitted = [found.potentials.clone() for found in duals]
+        error = (self._descend(duals, fitted) - self._whole.weights).abs_().sum((1, 2))
+        spacing = torch.finfo(error.dtype).eps
+        for k, (part, found) in enumerate(zip(self._parts, duals)):
+            moved = ((fitted[k] - found.potentials).abs_() * part.weights).sum((1, 2), keepdim=True)
+            is_moved = (moved > _NOISE * spacing) & moved.isfinite()
+            duals[k] = found._replace(potentials=torch.where(is_moved, fitted[k], found.potentials))
+            # Exponents as large as the potentials are rounded on the way to the plan.
+            rounding = 2 * spacing * (1 + (found.potentials.abs() * part.weights).sum((1, 2)))
+            error += rounding.masked_fill_(found.error.isinf(), math.inf).view(len(error), -1).sum(1)
+        return Solved(duals, error.nan_to_num_(math.inf, math.inf))
+
+    def _descend(self, duals: Sequence[Duals], fitted: Sequence[Tensor]) -> Tensor:
+        """The whole plan's marginals, once the upper axes have the potentials that are written to `fitted`."""
+        groups, blocks, marginals = self._cost.groups, self._cost.forest.blocks, self._whole.weights.clone()
+        places = sorted((block, k, member) for k, g in enumerate(groups) for member, block in enumerate(g.blocks))
+        compiled = [self._descent(*own) for own in zip(groups, self._parts, duals, fitted)]
+        costs = self._cost.block_costs() if None in compiled else []
+        for k, run in itertools.groupby(places, lambda place: place[1]):
+            steps = [(index, blocks[index], member) for index, _, member in run]
+            if (descent := compiled[k]) is not None:
+                route = [(member, b.axes.index(b.upper), b.upper, *b.lower) for _, b, member in steps]
+                descent.carry(np.array(route, np.int64), marginals.numpy(), threads())
+                continue
+            for index, block, member in steps:
+                cost, upper = costs[index], block.axes.index(block.upper)
+                weights, potentials = (
+                    unpack(groups[k].by_item(packed)[:, member], cost.sizes)
+                    for packed in (self._parts[k].weights, fitted[k])
+                )
+                field = cost.log_kernel([h + safe_log(p) for h, p in zip(potentials, weights)], self._whole.eps)
+                incoming = field.logsumexp(upper)
+                potentials[upper][:] = torch.where(
+                    is_zero(incoming) | (weights[upper] == 0), potentials[upper], -incoming
+                )
+                field.set(upper, potentials[upper] + safe_log(marginals[:, block.upper, : cost.sizes[upper]]))
+                for axis in block.lower:
+                    marginals[:, axis, : self._cost.sizes[axis]] = field.marginal((block.axes.index(axis),)).exp()
+        return marginals
+
+    def _descent(self, group: Group, part: Problem, found: Duals, fitted: Tensor) -> Any:
+        """The core's `Descent` through a group; `None` if the group is not the core's."""
+        cost, power = part.cost, part.cost.power if isinstance(part.cost, PointCloud) else None
+        if (power is None and cost.as_matrices() is None) or self._engine.core(part) is None:
+            return None
+        places = np.stack([np.arange(len(part)) % len(cost.tensors[end]) for end in (0, -1)], 1)
+        arrays = as_array(part.weights), as_array(found.potentials), fitted.numpy(), places
+        eps = for_each(self._whole.eps, len(self._whole))
+        edges = load().Edges(*arrays, eps, len(group.blocks), max(cost.sizes), *cost.sizes)
+        return load().Descent(list(map(as_array, cost.tensors)), power, edges)
+
+
+def _continued(before: Duals, after: Duals, goes_on: Tensor) -> Duals:
+    """The later outcome for the items that went on."""
+    chosen = goes_on.repeat_interleave(len(before.error) // len(goes_on))
+    after = after._replace(iterations=before.iterations + after.iterations)
+    return Duals(*(torch.where(per_item(chosen, old), new, old) for old, new in zip(before, after)))

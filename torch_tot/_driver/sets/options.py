@@ -1,0 +1,30 @@
+"""The options that define a set distance, checked once."""
+
+from dataclasses import dataclass
+from typing import Any, get_args
+
+from ..._base.aliases import Combine
+from ..._base.checks import flag, one_of, positive_number
+
+
+@dataclass(frozen=True)
+class SetOptions:
+    """The keyword arguments of `set_distance` that are not those of `solve`, and hold no tensor."""
+
+    ordered: bool
+    combine: str
+    debias: bool
+    root: float
+
+    def __post_init__(self) -> None:
+        flag(self.ordered, "ordered")
+        one_of(self.combine, "combine", get_args(Combine))
+        flag(self.debias, "debias")
+        positive_number(self.root, "root")
+
+    def refuse_unserved(self, **given: Any) -> None:
+        """Refuse the arguments that only the sum over pairs of members gives a meaning."""
+        served = {"sum": given, "max": ("p_mask", "q_mask"), "none": ()}[self.combine]
+        for name, value in given.items():
+            if value is not None and name not in served:
+                raise ValueError(f'{name} is given, but combine="{self.combine}" does not take it. Use combine="sum".')

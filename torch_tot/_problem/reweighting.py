@@ -1,0 +1,47 @@
+"""Penalised marginals, as constraints whose targets follow the potentials.
+
+Among plans of mass 1, a marginal with the price `rho` on `KL(marginal ‖ weights)` ends at the tilted weights
+`softmax(log(weights) − softness·h)`, where `softness = eps/(eps + rho)` and `h` is the usual soft c-transform. So the
+solvers find `h` as for any other marginal, and the plan's own potential is `h` plus the logarithm of the tilt.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+# The tilt of an empty bin, and with it the slope in that bin's weight, saturates at e**this.
+STEEPEST = 60.0
+
+
+class Reweighting(NamedTuple):
+    """`logs` is the logarithm of the tilted weights over the given ones. The rest is what `levels` are made of."""
+
+    logs: Tensor
+    means: Tensor
+    totals: Tensor
+    softness: Tensor
+
+    @property
+    def levels(self) -> Tensor:
+        """Each marginal's term of the dual objective."""
+        is_hard = self.softness == 0
+        return torch.where(is_hard, self.means, self.means.detach() - self.totals / (self.softness + is_hard))
+
+
+def reweight(weights: Tensor, softness: Tensor, potentials: Tensor) -> Reweighting:
+    """For vectors along the last axis, with a `softness` that broadcasts against them. All is differentiable."""
+    means = (weights * potentials).sum(-1, keepdim=True)
+    exponents = softness * (means.detach() - potentials)
+    peaks = (exponents + weights.log()).detach().amax(-1, keepdim=True).clamp(min=0)
+    # Cut off here alone, so that all terms of an empty bin's slope shrink alike and their sum keeps its sign.
+    lowered = exponents - peaks
+    lowered = torch.where(weights > 0, lowered, lowered.clamp(max=STEEPEST))
+    # The sum is at least 1, and in this form keeps its digits when the softness is tiny.
+    rest = (weights * lowered.expm1()).sum(-1, keepdim=True).log1p()
+    return Reweighting(lowered - rest, means, peaks + rest, softness)
+
+
+def log_targets(log_weights: Tensor, softness: Tensor, potentials: Tensor) -> Tensor:
+    """The logarithm of the tilted weights in two operations, where no derivative and no tiny tilt is needed."""
+    return torch.addcmul(log_weights, softness, potentials, value=-1).log_softmax(-1)
