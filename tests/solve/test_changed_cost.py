@@ -4,9 +4,9 @@ import math
 
 import pytest
 import torch
-from torch_tot._base.fingerprint import Fingerprint
 
 import torch_tot as tot
+from torch_tot._driver.fingerprint import Fingerprint
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -42,7 +42,7 @@ def test_any_layout_shows_a_change_beside_huge_entries(view, change):
 
 @pytest.mark.parametrize("place", [(0, 0), (150, 7), (299, 499)])
 def test_a_change_in_a_tensor_beyond_the_caches_is_noticed(monkeypatch, place):
-    monkeypatch.setattr("torch_tot._base.fingerprint._CACHED", 2**16)
+    monkeypatch.setattr("torch_tot._driver.fingerprint._CACHED", 2**16)
     cost = torch.rand(300, 500)
     solution = tot.solve(cost, [None, None], eps=1.0)
     cost.numpy()[place] += 1
