@@ -1,8 +1,10 @@
-"""Draws one histogram."""
+"""What the pictures share: a histogram, and text that is shown as it is written."""
 
 from collections.abc import Sequence
 
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.text import Text
 from torch import Tensor
 
 
@@ -14,3 +16,11 @@ def draw_histogram(axes: Axes, weights: Tensor, shape: Sequence[int], opacity: f
     else:
         axes.imshow(weights.reshape(-1, *shape[-2:]).sum(0).numpy(), cmap="gray_r", vmin=0, alpha=opacity)
     axes.set(xticks=[], yticks=[])
+
+
+def with_plain_text(figure: Figure) -> Figure:
+    """Returns a finished figure whose text is never read as a formula, since users name their classes freely."""
+    for text in figure.findobj(Text):
+        text.set_parse_math(False)
+        text.set_usetex(False)
+    return figure

@@ -4,7 +4,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from experiments.common.data import Batch
-from experiments.common.drawing import draw_histogram
+from experiments.common.drawing import draw_histogram, with_plain_text
 from experiments.common.histograms import Histograms
 
 # As many rows as fit on a screen.
@@ -34,4 +34,4 @@ def draw_detection(batch: Batch, predicted: Tensor, existence: Tensor, source: H
                 panel.set_title(source.classes[batch.labels[example, member]], fontsize=8, pad=2)
             else:
                 panel.set_axis_off()
-    return figure
+    return with_plain_text(figure)

@@ -4,7 +4,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import ConnectionPatch
 from torch import Tensor
 
-from experiments.common.drawing import draw_histogram
+from experiments.common.drawing import draw_histogram, with_plain_text
 from experiments.common.histograms import Histograms
 
 
@@ -27,7 +27,7 @@ def draw_distances(tables: dict[str, Tensor], labels: Tensor, source: Histograms
         axes.set_yticks(range(len(names)), names, fontsize=8)
         axes.set(title=title, xlabel="gallery bag", ylabel="query bag")
     figure.suptitle("Each query's nearest bag: a dot if it is right, a cross if it is wrong")
-    return figure
+    return with_plain_text(figure)
 
 
 def draw_matching(bags: Tensor, labels: Tensor, order: Tensor, source: Histograms) -> Figure:
@@ -53,4 +53,4 @@ def draw_matching(bags: Tensor, labels: Tensor, order: Tensor, source: Histogram
     top[0].set_ylabel("query bag")
     bottom[0].set_ylabel("alike bag")
     figure.suptitle("The matching under the learned cost")
-    return figure
+    return with_plain_text(figure)

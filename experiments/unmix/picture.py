@@ -3,7 +3,7 @@
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from experiments.common.drawing import draw_histogram
+from experiments.common.drawing import draw_histogram, with_plain_text
 from experiments.common.histograms import Histograms
 
 # As many columns as stay legible at the width of a page.
@@ -36,4 +36,4 @@ def draw_unmixing(predicted: Tensor, read: Tensor, targets: Tensor, labels: Tens
     names = ["overlay", *(name for k in range(1, set_size + 1) for name in (f"prediction {k}", "its target"))]
     for panel, name in zip(panels[:, 0], names):
         panel.set_ylabel(name, rotation=0, ha="right", va="center")
-    return figure
+    return with_plain_text(figure)
