@@ -159,10 +159,12 @@ class BagData(LightningDataModule, ABC):
     def describe(self) -> str:
         """Says how the data was understood, so that a flattened image or a wrong file is noticed at once."""
         bins = f"a line of {self.grid[0]} bins" if len(self.grid) == 1 else f"a grid of {'x'.join(map(str, self.grid))}"
-        return (
+        read = (
             f"{len(self.train)} training and {len(self.held_out)} {self._scored_on} histograms "
             f"in {len(self.train.classes)} classes, on {bins}"
-        ) + (f". Left out: {self.train.left_out}" if self.train.left_out else "")
+        )
+        left_out = self.train.left_out and f"Left out: {self.train.left_out}"
+        return ". ".join(filter(None, [read, self.train.assumed, left_out]))
 
     def held_out_batch(self, examples: slice | np.ndarray) -> Batch:
         """Returns the chosen held-out examples."""

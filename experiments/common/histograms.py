@@ -26,6 +26,7 @@ class Histograms:
         classes: The name of each class.
         shape: The grid's shape.
         left_out: Describes what the reader of the file passed over, if anything.
+        assumed: A sentence on what that reader had to assume, if anything.
     """
 
     weights: Tensor
@@ -33,6 +34,7 @@ class Histograms:
     classes: tuple[str, ...]
     shape: tuple[int, ...]
     left_out: str = ""
+    assumed: str = ""
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -85,7 +87,14 @@ def _checked(contents: Contents, reading: Reading) -> Histograms:
     weights = _normalized(contents)
     classes, indices = _classes(contents.labels, len(weights))
     shape = reading.grid_of(contents.histograms)
-    return Histograms(torch.from_numpy(weights).float(), torch.from_numpy(indices), classes, shape, contents.left_out)
+    return Histograms(
+        torch.from_numpy(weights).float(),
+        torch.from_numpy(indices),
+        classes,
+        shape,
+        contents.left_out,
+        contents.assumed,
+    )
 
 
 def _normalized(contents: Contents) -> np.ndarray:

@@ -26,12 +26,14 @@ class Contents:
         labels: ``(count,)``.
         place: Says where the user finds the histogram ``[row]``, or the weight ``[row, *bin]``.
         left_out: Describes what the reader passed over, if anything.
+        assumed: A sentence on what the reader had to assume, if anything.
     """
 
     histograms: np.ndarray
     labels: np.ndarray
     place: Callable[[Sequence[int]], str] = _in_an_array
     left_out: str = ""
+    assumed: str = ""
 
 
 def check_size(histograms: int, bins: int) -> None:

@@ -11,12 +11,13 @@ from PIL import Image, ImageOps
 
 from experiments.common.errors import InputError
 from experiments.common.formats.contents import Contents, check_size
+from experiments.common.formats.pixels import Pixels, common_white
 
 FORMATS = ("PNG", "JPEG", "BMP", "GIF", "TIFF", "WEBP", "PPM")
 SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".pbm", ".pgm", ".ppm")
 # 256x256. The networks are dense, so a photograph would need gigabytes for one layer.
 MAX_PIXELS = 2**16
-# Each is opened twice, so this many take minutes.
+# Each is opened two or three times, so this many take minutes.
 MAX_FILES = 2**18
 # As many as fit on a line of a message.
 NAMES_SHOWN = 3
@@ -30,16 +31,17 @@ def read_images(folder: Path, invert: bool = False) -> Contents:
     width, height = _size(folder, files[0])
     check_size(len(files), width * height)
     _refuse_mixed_sizes({file: _size(folder, file) for file in files})
+    white = common_white(_pixels(folder, file) for file in files) if invert else None
     histograms = np.empty((len(files), height, width), dtype=np.float32)
     for file, histogram in zip(files, histograms):
-        with _opened(folder, file) as image:
-            histogram[:] = _mass(ImageOps.exif_transpose(image), invert)
+        histogram[:] = _pixels(folder, file).mass(invert, white or 0)
 
     def place(index: Sequence[int]) -> str:
         return files[index[0]].as_posix() + (f", row {index[1]}, column {index[2]}" if len(index) > 1 else "")
 
     left_out = f"{_some(strays)}, as no images of a class" if strays else ""
-    return Contents(histograms, np.array([file.parent.name for file in files]), place, left_out)
+    assumed = f"White is taken to be {white}, from the brightest pixel" if white else ""
+    return Contents(histograms, np.array([file.parent.name for file in files]), place, left_out, assumed)
 
 
 def _visible(folder: Path) -> Iterator[Path]:
@@ -75,9 +77,12 @@ def _opened(folder: Path, file: Path) -> Iterator[Image.Image]:
     """Opens an image whose header is within the limits. Its pixels are decoded on first use."""
     too_large = f"past the limit of {MAX_PIXELS:,} pixels. Scale the images down."
     try:
-        with warnings.catch_warnings(action="ignore", category=Image.DecompressionBombWarning):
-            image = Image.open(folder / file, formats=FORMATS)
-        with image:
+        # Given a path, Pillow maps an uncompressed TIFF into memory, and scrambles one that lies on its side.
+        with (
+            (folder / file).open("rb") as stream,
+            warnings.catch_warnings(action="ignore", category=Image.DecompressionBombWarning),
+            Image.open(stream, formats=FORMATS) as image,
+        ):
             if image.width * image.height > MAX_PIXELS:
                 raise InputError(f"{file.as_posix()} is {image.width}x{image.height}, {too_large}")
             # The further frames of a camera's JPEG are previews.
@@ -88,8 +93,17 @@ def _opened(folder: Path, file: Path) -> Iterator[Image.Image]:
         raise
     except Image.DecompressionBombError:
         raise InputError(f"{file.as_posix()} is {too_large}") from None
+    except Image.UnidentifiedImageError:
+        raise InputError(
+            f"{file.as_posix()} cannot be read as an image of a known kind. Replace or remove it."
+        ) from None
     except _UNREADABLE as error:
         raise InputError(f"{file.as_posix()} cannot be read as an image ({error}). Replace or remove it.") from None
+
+
+def _pixels(folder: Path, file: Path) -> Pixels:
+    with _opened(folder, file) as image:
+        return Pixels.of(image)
 
 
 def _size(folder: Path, file: Path) -> tuple[int, int]:
@@ -102,16 +116,6 @@ def _refuse_mixed_sizes(sizes: dict[Path, tuple[int, int]]) -> None:
     (((width, height), count),) = Counter(sizes.values()).most_common(1)
     if odd := [f"{file.as_posix()} ({size[0]}x{size[1]})" for file, size in sizes.items() if size != (width, height)]:
         raise InputError(f"{count} images are {width}x{height}, but not {_some(odd)}. Give them all one size.")
-
-
-def _mass(image: Image.Image, invert: bool) -> np.ndarray:
-    # Pillow would clip these to 8 bits on the way to another mode.
-    if image.mode.startswith(("I", "F")):
-        brightness = np.asarray(image, dtype=np.float32)
-        white = brightness.max() if image.mode == "F" else 2**16 - 1
-        return white - brightness if invert else brightness
-    brightness, opacity = np.asarray(image.convert("RGBA").convert("LA"), dtype=np.float32).transpose(2, 0, 1)
-    return (255 - brightness if invert else brightness) * (opacity / 255)
 
 
 def _some(items: Sequence[object]) -> str:
