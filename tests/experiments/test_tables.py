@@ -68,6 +68,7 @@ def test_usual_ways_to_save_give_the_same_histograms(tmp_path, text, options):
         (CLEAN.replace("3.25", "NaN"), {}, "line 2, column 'p2' is nan"),
         (CLEAN.replace("3.25", ""), {}, "line 2, column 'p2' is empty"),
         (CLEAN.replace("3.25", "n/a"), {}, "line 2, column 'p2' has 'n/a', which is not a number"),
+        (each_line(lambda line: line + ",note"), {}, "line 2, column 'note' has 'note', which is not a number"),
         (CLEAN.replace("1,2,3,4", "0,0,0,0"), {}, "line 3 is all zeros"),
         (CLEAN.replace(".", ","), {}, "line 2 has 7 cells, but the header in line 1 has 5"),
         (CLEAN + "tea,1,2", {}, "line 10 has 3 cells"),
@@ -84,6 +85,37 @@ def test_usual_ways_to_save_give_the_same_histograms(tmp_path, text, options):
 def test_a_mistake_is_named_with_its_place(tmp_path, text, options, message):
     with pytest.raises(InputError, match=r"mine\.csv: .*" + re.escape(message)):
         load(tmp_path, text, **options)
+
+
+def with_columns(names):
+    return f"label,{','.join(names)}\n" + "".join(f"{label}{',1' * len(names)}\n" for label in "ab" * 4)
+
+
+SERIES = {
+    "numbered": [f"p{bin}" for bin in range(60)],
+    "numbers": ["-1.5", "-1", "0", "1e1"],
+    "pixels": ["r0c0", "r0c1", "r1c0", "r1c1"],
+    "channels": [f"{colour}{bin}" for colour in "rgb" for bin in range(4)],
+    "bands": ["<10", "10-19", "20-29", "30-39", "40+"],
+}
+
+
+@pytest.mark.parametrize("bins", [*SERIES.values(), ["red", "green", "blue"]], ids=[*SERIES, "words"])
+@pytest.mark.parametrize("name", ["sample_id", "Patient ID", "fold"])
+def test_an_identifier_or_a_fold_is_left_out(tmp_path, name, bins):
+    data = load(tmp_path, with_columns([name, *bins]))
+    assert (data.shape, data.left_out) == ((len(bins),), f"the column '{name}'")
+
+
+@pytest.mark.parametrize("bins", SERIES.values(), ids=SERIES)
+@pytest.mark.parametrize("name", ["year", "batch2"])
+def test_a_column_beside_a_series_of_bins_is_named_and_both_remedies_work(tmp_path, name, bins):
+    text, count = with_columns([*bins, name]), len(bins)
+    remedies = [f"--data.ignore_columns+='{name}'", f"--data.shape='[{count + 1}]'"]
+    with pytest.raises(InputError, match=".*".join(map(re.escape, remedies))):
+        load(tmp_path, text)
+    assert load(tmp_path, text, ignore_columns=(name,)).shape == (count,)
+    assert load(tmp_path, text, shape=[count + 1]).shape == (count + 1,)
 
 
 def test_a_mark_that_could_group_thousands_is_not_guessed(tmp_path):

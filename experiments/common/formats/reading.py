@@ -39,7 +39,7 @@ class Reading:
                 raise InputError(f"data.path names no file or folder (looked for {path.resolve()}).")
             if path.suffix.lower() in table.SUFFIXES:
                 self.refuse_options_beyond("a table")
-                return table.read_table(path, self.label_column, self.ignore_columns, self.decimal)
+                return table.read_table(path, self.label_column, self.ignore_columns, self.decimal, self.shape)
             if path.suffix.lower() in (".xlsx", ".ods") or (path.suffix != ".npz" and not zipfile.is_zipfile(path)):
                 raise InputError(
                     f"this is not a .npz archive, a table ({', '.join(table.SUFFIXES)}) or a folder of images. "

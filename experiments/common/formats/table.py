@@ -4,6 +4,7 @@ import csv
 import io
 import itertools
 import json
+import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from experiments.common.errors import InputError
+from experiments.common.formats.columns import choose_bins, key_of, refuse_strays
 from experiments.common.formats.contents import Contents, check_size
 from experiments.common.formats.numbers import Decimal, Row, parse_rows
 
@@ -24,10 +26,7 @@ SEPARATORS = ",;\t| "
 HEADER_LINES = 100
 # NumPy gives every label the room of the longest.
 MAX_LABEL = 100
-# Columns that number the rows or add them up. Read as a bin, one would spoil every histogram without a sign.
-NO_BINS = ("id", "index", "unnamed: 0", "sum", "total")
 
-_NUMBERED = re.compile(r"(?P<stem>[^\d.,]*)(?P<number>\d{1,18})")
 _WHOLE_NUMBER = re.compile(r"([+-]?\d{1,18})(?:[.,]0{1,2})?", re.ASCII)
 
 
@@ -41,7 +40,11 @@ class Header:
 
 
 def read_table(
-    path: Path, label_column: str = "label", ignore_columns: Sequence[str] = (), decimal: Decimal | None = None
+    path: Path,
+    label_column: str = "label",
+    ignore_columns: Sequence[str] = (),
+    decimal: Decimal | None = None,
+    shape: Sequence[int] | None = None,
 ) -> Contents:
     """Reads the rows below the header that has ``label_column``. The other columns are the bins."""
     text = _read_text(path)
@@ -66,6 +69,9 @@ def read_table(
     kept = {label, *bins, *unnamed}
     left_out = [f"the column '{name}'" for column, name in enumerate(header.names) if column not in kept]
     weights = parse_rows(rows, names, decimal, comma_separated=header.separator == ",")
+    # A shape that counts all the columns is the user's word that they are bins.
+    if shape is None or math.prod(shape) != len(bins):
+        refuse_strays(names)
     return Contents(weights, _parse_labels(labels, lines), place, ", ".join(left_out))
 
 
@@ -93,10 +99,6 @@ def _lines(text: str) -> Iterator[str]:
     return io.TextIOWrapper(io.BytesIO(text.encode(errors="replace")), encoding="utf-8")
 
 
-def _key(name: str) -> str:
-    return " ".join(name.split()).casefold()
-
-
 def _find_header(text: str, label_column: str) -> Header:
     """Returns the widest of the first lines that has the label's column, since a title may have that word too."""
     found: list[Header] = []
@@ -105,7 +107,7 @@ def _find_header(text: str, label_column: str) -> Header:
         if found and separator == " ":
             break
         for number, line in enumerate(first_lines, start=1):
-            if _key(label_column) not in _key(line):
+            if key_of(label_column) not in key_of(line):
                 continue
             try:
                 # numpy.savetxt writes its header as a comment.
@@ -113,7 +115,7 @@ def _find_header(text: str, label_column: str) -> Header:
             except csv.Error:
                 continue
             names = [cell.strip() for cell in cells]
-            if _key(label_column) in map(_key, names) and len(names) > 1:
+            if key_of(label_column) in map(key_of, names) and len(names) > 1:
                 found.append(Header(number, separator, names))
     if not found:
         start = next((line.strip()[:60] for line in first_lines if line.strip()), None)
@@ -127,22 +129,17 @@ def _find_header(text: str, label_column: str) -> Header:
 
 
 def _choose_columns(header: Header, label_column: str, ignore_columns: Sequence[str]) -> tuple[int, list[int]]:
-    """Returns the label's column and those of the bins, which go by their numbers if named like p0, p1, p2."""
-    keys = [_key(name) for name in header.names]
-    if keys.count(_key(label_column)) > 1:
+    """Returns the label's column and those of the bins."""
+    keys = [key_of(name) for name in header.names]
+    if keys.count(key_of(label_column)) > 1:
         raise InputError(f"line {header.line} has the column '{label_column}' twice. Remove one.")
     for name in ignore_columns:
-        if _key(name) not in keys:
+        if key_of(name) not in keys:
             raise InputError(f"data.ignore_columns has '{name}', but the header in line {header.line} does not.")
-    others = {"", _key(label_column), *NO_BINS, *map(_key, ignore_columns)}
-    bins = [column for column, key in enumerate(keys) if key not in others]
+    bins = choose_bins(header.names, [label_column, *ignore_columns])
     if len(bins) < 2:
         raise InputError(f"the header in line {header.line} needs at least 2 columns of bins, but has {len(bins)}.")
-    # Tools that sort columns by name put p10 before p2, which would scramble the grid.
-    numbered = {column: match for column in bins if (match := _NUMBERED.fullmatch(keys[column]))}
-    if len(numbered) == len(bins) and len({match["stem"] for match in numbered.values()}) == 1:
-        bins.sort(key=lambda column: int(numbered[column]["number"]))
-    return keys.index(_key(label_column)), bins
+    return keys.index(key_of(label_column)), bins
 
 
 def _records(text: str, header: Header) -> Iterator[tuple[int, list[str]]]:
