@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 import torch_tot as tot
 from tests.barycenter.test_minimum import DOUBLE, PAIR, WEIGHTS, histograms, line
-from torch_tot._driver.barycenter import adjoint
+from torch_tot._gradients import barycenter as adjoint
 
 EPS = torch.tensor(0.8, **DOUBLE)
 

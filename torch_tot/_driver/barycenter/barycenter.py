@@ -24,10 +24,9 @@ from ..._base.opaque import (
 from ..._base.tensors import Shape, batch_item
 from ..._costs.grid import Grid
 from ..._costs.points import Points
-from .adjoint import gradients
+from ..._gradients.barycenter import gradients
+from ..._problem.barycenter import BarycenterIterate, BarycenterProblem, Sweeper, levelled, posed, void
 from .arguments import check_cost, check_round_trips, read_arguments
-from .newton import Sweeper
-from .problem import Found, Problem, levelled, posed, void
 from .solver import choose_sweeper, find
 
 _ONCE = refuse("A barycentre has first derivatives only.")
@@ -129,11 +128,11 @@ class _Call:
         own = [gradient for gradient, need in zip((found.histograms, found.weights), needs) if need]
         return own + (pull_back(logits, found.logits, wanted) if wanted else [])
 
-    def _problem(self, histograms: Tensor, weights: Tensor, logits: Sequence[Tensor]) -> Problem:
+    def _problem(self, histograms: Tensor, weights: Tensor, logits: Sequence[Tensor]) -> BarycenterProblem:
         shares = (weights + (1 if self.counts_all else weights.sign()) / weights.shape[1]) / 2
         return posed(histograms, weights, shares, logits, self.debias)
 
-    def _failure(self, problem: Problem, found: Found, tol: float) -> str:
+    def _failure(self, problem: BarycenterProblem, found: BarycenterIterate, tol: float) -> str:
         item, missed = int(found.error.argmax()), int((~(found.error <= tol)).sum())
         count = f" ({missed} of {len(found.error)} problems missed it)" if len(found.error) > 1 else ""
         remedy = "Raise max_iter or tol, or bring eps nearer to the cost between neighbouring bins."

@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 from ..._backends.numba import loading as compiled
+from ..._backends.numba.barycenter_sweeps import sweep_compiled
 from ..._backends.preference import preferred_backend
+from ..._backends.torch.barycenter.linear import MOST_UNKNOWNS, unknowns_of
+from ..._backends.torch.barycenter.newton import finish
+from ..._backends.torch.barycenter.sweeps import sweep_in_torch
 from ..._base.tensors import working_dtype
-from .linear import MOST_UNKNOWNS, unknowns_of
-from .newton import Sweeper, finish
-from .problem import POTENTIALS, SKEW, Found, Problem, void
-from .sweeps import sweep_compiled, sweep_in_torch
+from ..._problem.barycenter import POTENTIALS, SKEW, BarycenterIterate, BarycenterProblem, Sweeper, void
 
 # The ladder starts where the cost's range is at most this many times eps, and eps falls by the factor at each stage.
 _FIRST_RANGE, _FACTOR = 600.0, 3.0
@@ -36,7 +37,7 @@ def choose_sweeper(device: torch.device) -> Sweeper:
     return sweep_compiled if name != "torch" and is_fit and compiled.is_available() else sweep_in_torch
 
 
-def find(problem: Problem, sweep: Sweeper, tol: float, budget: int) -> Found:
+def find(problem: BarycenterProblem, sweep: Sweeper, tol: float, budget: int) -> BarycenterIterate:
     """Solve each item to `tol` within `budget` iterations."""
     stages = math.ceil(math.log(max(sum(map(_spread, problem.logits)) / _FIRST_RANGE, 1), _FACTOR))
     state, spent = _descend(problem, sweep, min(stages, _MOST_STAGES, budget // 2), budget)
@@ -49,25 +50,29 @@ def find(problem: Problem, sweep: Sweeper, tol: float, budget: int) -> Found:
     return found._replace(error=found.error.maximum(_rounding(problem, found.state))) if stages else found
 
 
-def _rounding(problem: Problem, state: Tensor) -> Tensor:
+def _rounding(problem: BarycenterProblem, state: Tensor) -> Tensor:
     """The marginal error that potentials of this size cannot show."""
     sizes = (problem.histograms * state[:, POTENTIALS].abs()).sum(-1).masked_fill_(problem.shares == 0, 0)
     return torch.finfo(state.dtype).eps * sizes.amax(-1)
 
 
-def _persist(problem: Problem, found: Found, sweep: Sweeper, tol: float, budget: int) -> None:
+def _persist(problem: BarycenterProblem, found: BarycenterIterate, sweep: Sweeper, tol: float, budget: int) -> None:
     """Spend the rest of the budget on the items that missed `tol`."""
     is_small = unknowns_of(problem).sum((1, 2)) <= MOST_UNKNOWNS
     for item in ((found.error > tol) & is_small).nonzero()[:, 0].tolist():
         one, left = slice(item, item + 1), budget - int(found.iterations[item])
-        _update(found, one, finish(problem.select(one), Found(*(field[one] for field in found)), sweep, tol, left))
+        _update(
+            found,
+            one,
+            finish(problem.select(one), BarycenterIterate(*(field[one] for field in found)), sweep, tol, left),
+        )
     missed = found.error > tol
     if missed.any() and (left := budget - int(found.iterations[missed].max())):
         more = sweep(problem.select(missed), found.state[missed], tol, left)
         _update(found, missed, more._replace(iterations=more.iterations + found.iterations[missed]))
 
 
-def _descend(problem: Problem, sweep: Sweeper, stages: int, budget: int) -> tuple[Tensor, int]:
+def _descend(problem: BarycenterProblem, sweep: Sweeper, stages: int, budget: int) -> tuple[Tensor, int]:
     """A start for the problem's own `eps`, and the iterations that it took: at most half the budget."""
     state, spent = problem.start(), 0
     for stage in range(stages, 0, -1):
@@ -87,6 +92,6 @@ def _spread(logits: Tensor) -> float:
     return high - (low if low > void(logits) else float(logits.masked_fill(logits < void(logits), high).min()))
 
 
-def _update(found: Found, items: Tensor | slice, better: Found) -> None:
+def _update(found: BarycenterIterate, items: Tensor | slice, better: BarycenterIterate) -> None:
     for field, values in zip(found, better):
         field[items] = values

@@ -1,1 +1,1 @@
-"""The sweeps of a barycentre: the twin of `_barycenter/sweeps.py`, which explains them."""
+"""The sweeps of a barycentre: the twin of `_backends/torch/barycenter/sweeps.py`, which explains them."""

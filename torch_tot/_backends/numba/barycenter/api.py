@@ -8,14 +8,14 @@ import numpy as np
 from ..runtime.cache import Entry
 from ..runtime.memory import padded
 from ..runtime.team import ANY_TEAM, Threads, ThreadTeam, next_task, run_team
-from .convolution import Layout
-from .sweeps import Job, Rules, ThreadContext, build_kernels, new_desk, solve_item
+from .convolution import GridLayout
+from .sweeps import BarycenterJob, SweepRules, SweepWorkspace, build_kernels, new_workspace, solve_item
 
-__all__ = ["Batch", "Rules", "sweep"]
+__all__ = ["BarycenterArrays", "SweepRules", "sweep"]
 
 
-class Batch(NamedTuple):
-    """The arrays of `_barycenter/problem.py`'s `Problem`, in float64."""
+class BarycenterArrays(NamedTuple):
+    """The arrays of a `BarycenterProblem`, in float64."""
 
     histograms: np.ndarray
     weights: np.ndarray
@@ -24,17 +24,17 @@ class Batch(NamedTuple):
     is_symmetric: bool
 
 
-def sweep(batch: Batch, start: np.ndarray, rules: Rules, threads: Threads) -> list[np.ndarray]:
+def sweep(batch: BarycenterArrays, start: np.ndarray, rules: SweepRules, threads: Threads) -> list[np.ndarray]:
     """The states, barycentres, errors and counts of sweeps, from the states `(items, members + 2, bins)`."""
     items, members, bins = batch.histograms.shape
     sizes = np.array([matrix.shape[1] for matrix in reversed(batch.logits)], np.int64)
-    layout = Layout(sizes, len(sizes), bins, padded(bins))
+    layout = GridLayout(sizes, len(sizes), bins, padded(bins))
     costs = len(batch.logits[0])
     logits = np.concatenate([matrix.reshape(costs, -1) for matrix in reversed(batch.logits)], 1).ravel()
     histograms, states = np.zeros((items, members, layout.length)), np.zeros((items, members + 2, layout.length))
     states[:, members] = 1
     histograms[..., :bins], states[..., :bins] = batch.histograms, start
-    job = Job(
+    job = BarycenterJob(
         items=items,
         members=members,
         layout=layout,
@@ -50,17 +50,17 @@ def sweep(batch: Batch, start: np.ndarray, rules: Rules, threads: Threads) -> li
         errors=np.zeros(items),
         iterations=np.zeros(items, np.int64),
     )
-    desks = [new_desk(job) for _ in range(min(threads.limit, items))]
-    function = _work.for_arguments(None, job, desks[0], ANY_TEAM)
-    run_team(lambda team: function(job, desks.pop(), team), Threads(len(desks), threads.borrow))
+    workspaces = [new_workspace(job) for _ in range(min(threads.limit, items))]
+    function = _work.for_arguments(None, job, workspaces[0], ANY_TEAM)
+    run_team(lambda team: function(job, workspaces.pop(), team), Threads(len(workspaces), threads.borrow))
     return [states[..., :bins], job.barycenters[:, :bins], job.errors, job.iterations]
 
 
 @Entry
-def _work(job: Job, context: ThreadContext, team: ThreadTeam) -> None:
+def _work(job: BarycenterJob, work: SweepWorkspace, team: ThreadTeam) -> None:
     item, is_first = next_task(team), True
     while item < job.items:
         if is_first or job.logits_stride:
-            build_kernels(job, context, item)
-        solve_item(job, context, team, item)
+            build_kernels(job, work, item)
+        solve_item(job, work, team, item)
         item, is_first = next_task(team), False

@@ -17,7 +17,7 @@ _TRUSTED = 1e-280
 _NEGLIGIBLE = -45.0
 
 
-class Factors(NamedTuple):
+class AxisKernels(NamedTuple):
     """Each axis's matrix as panels `(outputs / LANES, inputs, LANES)`, one after another.
 
     `scaled` is `exp(logits − peaks)`, with a peak for each output.
@@ -28,7 +28,7 @@ class Factors(NamedTuple):
     peaks: Pointer
 
 
-class Layout(NamedTuple):
+class GridLayout(NamedTuple):
     """The `sizes` of the `rank` axes, last axis first. Vectors have `bins` entries and lie `length` apart."""
 
     sizes: Pointer
@@ -37,7 +37,7 @@ class Layout(NamedTuple):
     length: int
 
 
-class Room(NamedTuple):
+class PassBuffers(NamedTuple):
     """Results `between` two axes, in two halves, and a group's exponentials, `peaks` and places to read and write."""
 
     between: Pointer
@@ -49,24 +49,24 @@ class Room(NamedTuple):
     sums: Pointer
 
 
-def new_factors(layout: Layout) -> Factors:
-    """Room for one kernel."""
+def new_kernels(layout: GridLayout) -> AxisKernels:
+    """Memory for one kernel."""
     sizes = layout.sizes.tolist()
     logits, scaled = scratch(2, sum(size * padded(size) for size in sizes)).reshape(2, -1)
-    return Factors(logits, scaled, peaks=np.zeros(sum(map(padded, sizes))))
+    return AxisKernels(logits, scaled, peaks=np.zeros(sum(map(padded, sizes))))
 
 
-def new_room(layout: Layout, vectors: int) -> Room:
-    """Room to convolve so many vectors at once."""
+def new_buffers(layout: GridLayout, vectors: int) -> PassBuffers:
+    """Memory to convolve so many vectors at once."""
     half = vectors * layout.length
     between, lines, peaks, sums = map(np.zeros, (2 * half, _GROUP * layout.length, _GROUP, _GROUP * LANES))
-    return Room(between, half, lines, peaks, np.zeros(_GROUP, np.int64), np.zeros(_GROUP, np.int64), sums)
+    return PassBuffers(between, half, lines, peaks, np.zeros(_GROUP, np.int64), np.zeros(_GROUP, np.int64), sums)
 
 
 @compiled
-def build(factors: Factors, layout: Layout, matrices: Pointer, is_transposed: bool) -> None:
+def build(kernels: AxisKernels, layout: GridLayout, matrices: Pointer, is_transposed: bool) -> None:
     """Fill in the kernel from the logits of each axis, `(inputs, outputs)` unless they are transposed."""
-    logits, scaled, peaks = factors.logits, factors.scaled, factors.peaks
+    logits, scaled, peaks = kernels.logits, kernels.scaled, kernels.peaks
     for axis in range(layout.rank):
         size = layout.sizes[axis]
         down, across = (1, size) if is_transposed else (size, 1)
@@ -85,48 +85,50 @@ def build(factors: Factors, layout: Layout, matrices: Pointer, is_transposed: bo
 
 
 @compiled
-def convolve(factors: Factors, layout: Layout, room: Room, source: Pointer, target: Pointer, vectors: int) -> None:
+def convolve(
+    kernels: AxisKernels, layout: GridLayout, buffers: PassBuffers, source: Pointer, target: Pointer, vectors: int
+) -> None:
     """Each pass sums over the last axis and writes its result as the first, so that all passes restore the order."""
     entry = column = 0
     for axis in range(layout.rank):
         size = layout.sizes[axis]
-        result = target if axis == layout.rank - 1 else at(room.between, axis % 2 * room.half)
-        logits, scaled, peaks = at(factors.logits, entry), at(factors.scaled, entry), at(factors.peaks, column)
+        result = target if axis == layout.rank - 1 else at(buffers.between, axis % 2 * buffers.half)
+        logits, scaled, peaks = at(kernels.logits, entry), at(kernels.scaled, entry), at(kernels.peaks, column)
         each, vector, line = layout.bins // size, 0, 0
         while vector < vectors:
             count = 0
             while count < _GROUP and vector < vectors:
-                room.sources[count] = vector * layout.length + line * size
-                room.targets[count] = vector * layout.length + line
+                buffers.sources[count] = vector * layout.length + line * size
+                buffers.targets[count] = vector * layout.length + line
                 count, line = count + 1, line + 1
                 if line == each:
                     vector, line = vector + 1, 0
-            _exponentiate(room, source, size, count)
+            _exponentiate(buffers, source, size, count)
             for first in range(0, size, LANES):
-                _multiply(room, at(scaled, first * size), size)
+                _multiply(buffers, at(scaled, first * size), size)
                 for own in range(count):
-                    sums = load(room.sums, own * LANES)
+                    sums = load(buffers.sums, own * LANES)
                     if smallest(sums) > _TRUSTED:
-                        logs = log(sums) + (load(peaks, first) + room.peaks[own])
+                        logs = log(sums) + (load(peaks, first) + buffers.peaks[own])
                     else:
-                        logs = _term_by_term(at(logits, first * size), at(source, room.sources[own]), size)
+                        logs = _term_by_term(at(logits, first * size), at(source, buffers.sources[own]), size)
                     if each == 1 and first + LANES <= size:
-                        store(result, room.targets[own] + first, logs)
+                        store(result, buffers.targets[own] + first, logs)
                     else:
-                        store_apart(at(result, room.targets[own] + first * each), each, logs, size - first)
+                        store_apart(at(result, buffers.targets[own] + first * each), each, logs, size - first)
         source, entry, column = result, entry + size * whole_lanes(size), column + whole_lanes(size)
 
 
 @compiled
-def _exponentiate(room: Room, source: Pointer, size: int, count: int) -> None:
+def _exponentiate(buffers: PassBuffers, source: Pointer, size: int, count: int) -> None:
     whole = size - size % LANES
     for own in range(count):
-        line, scaled = at(source, room.sources[own]), at(room.lines, own * whole_lanes(size))
+        line, scaled = at(source, buffers.sources[own]), at(buffers.lines, own * whole_lanes(size))
         tail = load_some(line, whole, size - whole) if whole < size else load(line, whole - LANES)
         peaks = tail
         for k in range(0, whole, LANES):
             peaks = maximum(load(line, k), peaks)
-        peak = room.peaks[own] = largest(peaks)
+        peak = buffers.peaks[own] = largest(peaks)
         for k in range(0, whole, LANES):
             store(scaled, k, exp(load(line, k) - peak))
         if whole < size:
@@ -134,8 +136,8 @@ def _exponentiate(room: Room, source: Pointer, size: int, count: int) -> None:
 
 
 @compiled
-def _multiply(room: Room, panel: Pointer, size: int) -> None:
-    lines, apart = room.lines, whole_lanes(size)
+def _multiply(buffers: PassBuffers, panel: Pointer, size: int) -> None:
+    lines, apart = buffers.lines, whole_lanes(size)
     first = second = third = fourth = doubles(0.0)
     for k in range(size):
         row = load(panel, k * LANES)
@@ -143,10 +145,10 @@ def _multiply(room: Room, panel: Pointer, size: int) -> None:
         second += row * lines[k + apart]
         third += row * lines[k + 2 * apart]
         fourth += row * lines[k + 3 * apart]
-    store(room.sums, 0, first)
-    store(room.sums, LANES, second)
-    store(room.sums, 2 * LANES, third)
-    store(room.sums, 3 * LANES, fourth)
+    store(buffers.sums, 0, first)
+    store(buffers.sums, LANES, second)
+    store(buffers.sums, 2 * LANES, third)
+    store(buffers.sums, 3 * LANES, fourth)
 
 
 @compiled

@@ -11,14 +11,14 @@ from ..runtime.memory import Pointer, at, scratch
 from ..runtime.simd import LANES, doubles, load, magnitude, maximum, minimum, store, total, where_positive
 from ..runtime.team import Chunks, ThreadTeam, poll_interrupt
 from ..runtime.vectors import copy
-from .convolution import Factors, Layout, Room, build, convolve, new_factors, new_room
+from .convolution import AxisKernels, GridLayout, PassBuffers, build, convolve, new_buffers, new_kernels
 
 _LOG_ZERO = -1e200
 _NO_COUNTER = np.zeros(0, np.int64)
 
 
-class Rules(NamedTuple):
-    """The form of the problem, when to stop, and the constants of `_barycenter/sweeps.py`."""
+class SweepRules(NamedTuple):
+    """The form of the problem, when to stop, and the constants of `_backends/torch/barycenter/sweeps.py`."""
 
     debias: bool
     is_skewed: bool
@@ -33,19 +33,19 @@ class Rules(NamedTuple):
     setback: float
 
 
-class Job(NamedTuple):
-    """What all threads share. A state is `members` potentials, the scaling and the twist, and is updated in place.
+class BarycenterJob(NamedTuple):
+    """What all threads share. A state is `members` potentials, the scaling and the skew, and is updated in place.
 
     The `logits` of one item follow those of the last after `logits_stride` entries, which is 0 if all share them.
     """
 
     items: int
     members: int
-    layout: Layout
+    layout: GridLayout
     logits: Pointer
     logits_stride: int
     is_symmetric: bool
-    rules: Rules
+    rules: SweepRules
     histograms: Pointer
     weights: Pointer
     shares: Pointer
@@ -55,192 +55,184 @@ class Job(NamedTuple):
     iterations: Pointer
 
 
-class ThreadContext(NamedTuple):
+class SweepWorkspace(NamedTuple):
     """One thread's vectors. A sweep leads from the state `trial` to `swept`. `inside` is 0 at padding."""
 
-    inward: Factors
-    outward: Factors
-    room: Room
+    inward: AxisKernels
+    outward: AxisKernels
+    buffers: PassBuffers
     chunks: Chunks
     trial: Pointer
     swept: Pointer
     log_histograms: Pointer
     sent: Pointer
     received: Pointer
-    mirrored: Pointer
+    transposed: Pointer
     row_sums: Pointer
     inside: Pointer
 
 
-def new_desk(job: Job) -> ThreadContext:
+def new_workspace(job: BarycenterJob) -> SweepWorkspace:
     """The memory of one thread."""
     rows, length = job.members + 2, job.layout.length
-    trial, swept, logs, sent, received, mirrored, others = scratch(7, rows, length).reshape(7, rows, length)
+    trial, swept, logs, sent, received, transposed, others = scratch(7, rows, length).reshape(7, rows, length)
     row_sums, inside = others[0], others[1]
     inside[: job.layout.bins] = 1
-    outward, room = new_factors(job.layout), new_room(job.layout, rows)
-    inward = outward if job.is_symmetric else new_factors(job.layout)
-    # No strips are on offer, and only the count of work is used.
+    outward, buffers = new_kernels(job.layout), new_buffers(job.layout, rows)
+    inward = outward if job.is_symmetric else new_kernels(job.layout)
+    # No chunks are on offer, and only the count of work is used.
     chunks = Chunks(_NO_COUNTER, _NO_COUNTER, _NO_COUNTER, np.zeros(1))
-    return ThreadContext(inward, outward, room, chunks, trial, swept, logs, sent, received, mirrored, row_sums, inside)
+    return SweepWorkspace(
+        inward, outward, buffers, chunks, trial, swept, logs, sent, received, transposed, row_sums, inside
+    )
 
 
 @compiled
-def build_kernels(job: Job, context: ThreadContext, item: int) -> None:
+def build_kernels(job: BarycenterJob, work: SweepWorkspace, item: int) -> None:
     """Exponentiate this item's logits."""
     for side in range(1 if job.is_symmetric else 2):
-        build(
-            context.inward if side else context.outward, job.layout, at(job.logits, item * job.logits_stride), side == 1
-        )
+        build(work.inward if side else work.outward, job.layout, at(job.logits, item * job.logits_stride), side == 1)
 
 
 @compiled
-def solve_item(job: Job, context: ThreadContext, team: ThreadTeam, item: int) -> None:
+def solve_item(job: BarycenterJob, work: SweepWorkspace, team: ThreadTeam, item: int) -> None:
     """Sweep until the error is within `tol` or the budget is spent."""
     length, entries = job.layout.length, job.members * job.layout.length
     state, histograms = at(job.states, item * (entries + 2 * length)), at(job.histograms, item * entries)
     for k in range(0, entries, LANES):
         mass = load(histograms, k)
-        store(context.log_histograms, k, where_positive(mass, log(mass), _LOG_ZERO))
-    copy(state, context.trial, entries + 2 * length)
-    copy(state, context.swept, entries + 2 * length)
+        store(work.log_histograms, k, where_positive(mass, log(mass), _LOG_ZERO))
+    copy(state, work.trial, entries + 2 * length)
+    copy(state, work.swept, entries + 2 * length)
     age, count, error, least = 0.0, 0, math.inf, math.inf
     while count < job.rules.budget and error > job.rules.tol:
-        _receive(job, context, count == 0 or job.rules.is_skewed)
-        error = _fit_barycenter(job, context, item)
-        error = max(_fit_members(job, context, item), error)
-        if _progress(job, context, item, state) < 0 or error > job.rules.setback * least:
+        _receive(job, work, count == 0 or job.rules.is_skewed)
+        error = _fit_barycenter(job, work, item)
+        error = max(_fit_members(job, work, item), error)
+        if _progress(job, work, item, state) < 0 or error > job.rules.setback * least:
             age, least = 0.0, error
-        _extrapolate(job, context, state, age / (age + job.rules.delay))
+        _extrapolate(job, work, state, age / (age + job.rules.delay))
         age, count, least = age + 1, count + 1, min(least, error)
-        poll_interrupt(team, context.chunks, 2.0 * entries * (job.layout.sizes[0] + 50) * job.layout.rank)
+        poll_interrupt(team, work.chunks, 2.0 * entries * (job.layout.sizes[0] + 50) * job.layout.rank)
     job.errors[item], job.iterations[item] = error, count
 
 
 @compiled
-def _receive(job: Job, context: ThreadContext, with_breadth: bool) -> None:
+def _receive(job: BarycenterJob, work: SweepWorkspace, with_row_sums: bool) -> None:
     """Carry the members' scalings, the barycentre's own and a vector of ones to the barycentre's bins."""
     length, own = job.layout.length, job.members * job.layout.length
     for k in range(0, own, LANES):
-        store(context.sent, k, load(context.log_histograms, k) + load(context.trial, k))
+        store(work.sent, k, load(work.log_histograms, k) + load(work.trial, k))
     vectors = job.members
     if job.rules.debias:
-        vectors += 2 if with_breadth else 1
+        vectors += 2 if with_row_sums else 1
         if job.rules.is_skewed:
-            _send_own(context, own, length, 1.0)
+            _send_own(work, own, length, 1.0)
             convolve(
-                context.outward,
+                work.outward,
                 job.layout,
-                context.room,
-                at(context.sent, own),
-                context.mirrored,
+                work.buffers,
+                at(work.sent, own),
+                work.transposed,
                 vectors - job.members,
             )
-        _send_own(context, own, length, -1.0)
-    convolve(context.inward, job.layout, context.room, context.sent, context.received, vectors)
+        _send_own(work, own, length, -1.0)
+    convolve(work.inward, job.layout, work.buffers, work.sent, work.received, vectors)
     if job.rules.is_skewed:
         for k in range(0, length, LANES):
-            rows, columns = load(context.received, own + k), load(context.mirrored, k)
-            store(
-                context.swept, own + length + k, (load(context.trial, own + length + k) + (columns - rows) * 0.5) * 0.5
-            )
+            rows, columns = load(work.received, own + k), load(work.transposed, k)
+            store(work.swept, own + length + k, (load(work.trial, own + length + k) + (columns - rows) * 0.5) * 0.5)
         for k in range(0, 2 * length, LANES):
-            store(context.received, own + k, (load(context.received, own + k) + load(context.mirrored, k)) * 0.5)
-    if job.rules.debias and with_breadth:
+            store(work.received, own + k, (load(work.received, own + k) + load(work.transposed, k)) * 0.5)
+    if job.rules.debias and with_row_sums:
         for k in range(0, length, LANES):
-            store(context.row_sums, k, exp(load(context.received, own + length + k)))
+            store(work.row_sums, k, exp(load(work.received, own + length + k)))
 
 
 @compiled
-def _send_own(context: ThreadContext, own: int, length: int, sign: float) -> None:
+def _send_own(work: SweepWorkspace, own: int, length: int, sign: float) -> None:
     for k in range(own, own + length, LANES):
-        skew = load(context.trial, length + k) * sign
-        store(context.sent, k, log(load(context.trial, k)) + skew)
-        store(context.sent, length + k, skew)
+        skew = load(work.trial, length + k) * sign
+        store(work.sent, k, log(load(work.trial, k)) + skew)
+        store(work.sent, length + k, skew)
 
 
 @compiled
-def _fit_barycenter(job: Job, context: ThreadContext, item: int) -> float:
+def _fit_barycenter(job: BarycenterJob, work: SweepWorkspace, item: int) -> float:
     """Step the scaling, and leave what the barycentre sends to each member. Returns the error of optimality."""
     rules, length, own = job.rules, job.layout.length, job.members * job.layout.length
     errors = doubles(0.0)
     for k in range(0, length, LANES):
         logs = doubles(0.0)
         for member in range(job.members):
-            logs += load(context.received, member * length + k) * job.weights[item * job.members + member]
+            logs += load(work.received, member * length + k) * job.weights[item * job.members + member]
         if rules.debias:
-            scaling, row_sums = load(context.trial, own + k), load(context.row_sums, k)
-            log_own = load(context.received, own + k)
+            scaling, row_sums = load(work.trial, own + k), load(work.row_sums, k)
+            log_own = load(work.received, own + k)
             smoothed, ratio = exp(log_own), exp(minimum((logs - log_own) * 0.5, rules.largest_exponent))
             demand = smoothed * ratio * ratio
             missed = magnitude(minimum(scaling, (smoothed - demand) / row_sums)) * maximum(smoothed, demand)
-            turn = magnitude(load(context.swept, own + length + k) - load(context.trial, own + length + k))
-            errors += (missed + 4.0 * turn * scaling * smoothed) * load(context.inside, k)
+            turn = magnitude(load(work.swept, own + length + k) - load(work.trial, own + length + k))
+            errors += (missed + 4.0 * turn * scaling * smoothed) * load(work.inside, k)
             stepped = maximum(
                 scaling + smoothed / row_sums * (ratio - 1.0), rules.shrink * scaling * minimum(ratio, 1.0)
             )
             stepped = minimum(maximum(stepped, rules.least_scaling), rules.largest_scaling)
-            store(context.swept, own + k, where_positive(load(context.inside, k), stepped, scaling))
+            store(work.swept, own + k, where_positive(load(work.inside, k), stepped, scaling))
             logs += log(stepped)
         store(job.barycenters, item * length + k, exp(logs))
         for member in range(job.members):
-            received = load(context.received, member * length + k)
+            received = load(work.received, member * length + k)
             sent = where_positive(minimum(logs, received) - rules.void, logs - received, _LOG_ZERO)
-            store(context.sent, member * length + k, sent)
+            store(work.sent, member * length + k, sent)
     return total(errors)
 
 
 @compiled
-def _fit_members(job: Job, context: ThreadContext, item: int) -> float:
+def _fit_members(job: BarycenterJob, work: SweepWorkspace, item: int) -> float:
     """Fit each member's potential. Returns the largest marginal error before that."""
     length, worst = job.layout.length, 0.0
-    convolve(context.outward, job.layout, context.room, context.sent, context.swept, job.members)
+    convolve(work.outward, job.layout, work.buffers, work.sent, work.swept, job.members)
     for member in range(job.members):
         histogram, errors = at(job.histograms, (item * job.members + member) * length), doubles(0.0)
-        trial, swept = at(context.trial, member * length), at(context.swept, member * length)
+        trial, swept = at(work.trial, member * length), at(work.swept, member * length)
         for k in range(0, length, LANES):
             logs = load(swept, k)
             errors += load(histogram, k) * magnitude(exp(logs + load(trial, k)) - 1.0)
-            store(swept, k, where_positive(logs - job.rules.void, 0.0 - logs, 0.0) * load(context.inside, k))
+            store(swept, k, where_positive(logs - job.rules.void, 0.0 - logs, 0.0) * load(work.inside, k))
         if job.shares[item * job.members + member] > 0:
             worst = max(total(errors), worst)
     return worst
 
 
 @compiled
-def _progress(job: Job, context: ThreadContext, item: int, state: Pointer) -> float:
+def _progress(job: BarycenterJob, work: SweepWorkspace, item: int, state: Pointer) -> float:
     """The inner product of the sweep's own step with the whole move from the last state."""
     length, own, sums = job.layout.length, job.members * job.layout.length, doubles(0.0)
     for member in range(job.members):
         share = job.shares[item * job.members + member]
         for k in range(member * length, (member + 1) * length, LANES):
-            swept = load(context.swept, k)
+            swept = load(work.swept, k)
             sums += (
-                load(job.histograms, item * own + k)
-                * share
-                * (swept - load(context.trial, k))
-                * (swept - load(state, k))
+                load(job.histograms, item * own + k) * share * (swept - load(work.trial, k)) * (swept - load(state, k))
             )
     if job.rules.debias:
         for k in range(own, own + length, LANES):
-            scaling, skew = load(context.swept, k), load(context.swept, length + k)
-            moved = (scaling - load(context.trial, k)) * (scaling - load(state, k))
-            turned = (skew - load(context.trial, length + k)) * (skew - load(state, length + k))
+            scaling, skew = load(work.swept, k), load(work.swept, length + k)
+            moved = (scaling - load(work.trial, k)) * (scaling - load(state, k))
+            turned = (skew - load(work.trial, length + k)) * (skew - load(state, length + k))
             sums += (
-                2.0
-                * load(context.row_sums, k - own)
-                * (moved + scaling * scaling * turned)
-                * load(context.inside, k - own)
+                2.0 * load(work.row_sums, k - own) * (moved + scaling * scaling * turned) * load(work.inside, k - own)
             )
     return total(sums)
 
 
 @compiled
-def _extrapolate(job: Job, context: ThreadContext, state: Pointer, momentum: float) -> None:
+def _extrapolate(job: BarycenterJob, work: SweepWorkspace, state: Pointer, momentum: float) -> None:
     length, own = job.layout.length, job.members * job.layout.length
     for k in range(0, own + 2 * length, LANES):
-        swept = load(context.swept, k)
-        store(context.trial, k, swept + momentum * (swept - load(state, k)))
+        swept = load(work.swept, k)
+        store(work.trial, k, swept + momentum * (swept - load(state, k)))
         store(state, k, swept)
     for k in range(own, own + length, LANES):
-        store(context.trial, k, maximum(load(context.trial, k), job.rules.shrink * load(state, k)))
+        store(work.trial, k, maximum(load(work.trial, k), job.rules.shrink * load(state, k)))

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._base.errors import report_failure
-from ..._base.opaque import pull_back, recording
-from .linear import MOST_UNKNOWNS, Linearised, unknowns_of
-from .problem import POTENTIALS, SCALING, SKEW, Problem, void
-from .sweeps import Momentum
+from .._backends.torch.barycenter.linear import MOST_UNKNOWNS, Linearization, unknowns_of
+from .._backends.torch.barycenter.sweeps import Momentum
+from .._base.errors import report_failure
+from .._base.opaque import pull_back, recording
+from .._problem.barycenter import POTENTIALS, SCALING, SKEW, BarycenterProblem, void
 
 # Detail of the scaling that the kernel passes less than this share of `tol` was not resolved by the forward pass. A
 # ridge of that size keeps its gradient bounded.
@@ -30,8 +30,8 @@ _MOST_ITERATIONS = 5000
 _RESIDUE_MASS, _RESIDUE_SHARE = 100.0, 1e-3
 
 
-class Gradients(NamedTuple):
-    """In the tensors of a `Problem`."""
+class BarycenterGradients(NamedTuple):
+    """In the tensors of a `BarycenterProblem`."""
 
     histograms: Tensor
     weights: Tensor
@@ -39,10 +39,10 @@ class Gradients(NamedTuple):
 
 
 def gradients(
-    problem: Problem, state: Tensor, grad_output: Tensor, tol: float, on_failure: str, *, with_logits: bool
-) -> Gradients:
+    problem: BarycenterProblem, state: Tensor, grad_output: Tensor, tol: float, on_failure: str, *, with_logits: bool
+) -> BarycenterGradients:
     """The gradients of `⟨grad_output, barycentre⟩`, up to a constant for each histogram and for the weights."""
-    linear, grad_output = Linearised(problem, state), grad_output.unsqueeze(1)
+    linear, grad_output = Linearization(problem, state), grad_output.unsqueeze(1)
     mass = linear.scaling * linear.demand
     change = _solve(linear, grad_output, tol, on_failure)
     means = linear.means(change)
@@ -51,7 +51,7 @@ def gradients(
     potentials = linear.outward(excess + means.members)
     shares = problem.weights.unsqueeze(-1)
     received = linear.inward.logs.masked_fill(linear.inward.logs < void(state), 0)
-    found = Gradients(shares * potentials, (mass * excess * received).sum(-1), [])
+    found = BarycenterGradients(shares * potentials, (mass * excess * received).sum(-1), [])
     if not with_logits:
         return found
     marginals = (linear.log_members + linear.outward.logs).exp()
@@ -71,7 +71,7 @@ def gradients(
     return found._replace(logits=logits)
 
 
-def _solve(linear: Linearised, grad_output: Tensor, tol: float, on_failure: str) -> Tensor:
+def _solve(linear: Linearization, grad_output: Tensor, tol: float, on_failure: str) -> Tensor:
     rounding = _ROUNDINGS * torch.finfo(grad_output.dtype).eps
     unknowns, tol = unknowns_of(linear.problem, _is_occupied(linear, tol)), max(tol, rounding)
     sides, ridges = torch.zeros_like(linear.state), torch.full_like(linear.state, rounding)
@@ -91,7 +91,9 @@ def _solve(linear: Linearised, grad_output: Tensor, tol: float, on_failure: str)
         change, residual = _iterate(linear, sides * unknowns, ridges, unknowns, tol)
     for item in ((residual > tol) & (sizes <= MOST_UNKNOWNS)).nonzero()[:, 0].tolist():
         one, own = slice(item, item + 1), unknowns[item].flatten().nonzero()[:, 0]
-        matrix = (linear if len(sizes) == 1 else Linearised(linear.problem.select(one), linear.state[one])).matrix(own)
+        matrix = (linear if len(sizes) == 1 else Linearization(linear.problem.select(one), linear.state[one])).matrix(
+            own
+        )
         matrix.diagonal().add_(ridges[item].flatten()[own])
         unit = units[item].flatten()[own]
         solved = torch.linalg.solve_ex(matrix * unit / unit[:, None], sides[item].flatten()[own] / unit).result
@@ -106,7 +108,7 @@ def _solve(linear: Linearised, grad_output: Tensor, tol: float, on_failure: str)
     return change
 
 
-def _is_occupied(linear: Linearised, tol: float) -> Tensor | bool:
+def _is_occupied(linear: Linearization, tol: float) -> Tensor | bool:
     """The bins that a projected step would not empty, less those that hold only what the forward pass left behind."""
     if not linear.problem.debias:
         return True
@@ -117,7 +119,9 @@ def _is_occupied(linear: Linearised, tol: float) -> Tensor | bool:
     return (scaling > linear.residuals[:, SCALING]) & ~is_residue
 
 
-def _iterate(linear: Linearised, sides: Tensor, ridges: Tensor, unknowns: Tensor, tol: float) -> tuple[Tensor, Tensor]:
+def _iterate(
+    linear: Linearization, sides: Tensor, ridges: Tensor, unknowns: Tensor, tol: float
+) -> tuple[Tensor, Tensor]:
     """The linearisation of the forward sweeps, with the same momentum. Returns a solution and its relative residual."""
     problem, trial = linear.problem, torch.zeros_like(sides)
     members = problem.weights.unsqueeze(-1) * problem.histograms

@@ -4,17 +4,13 @@ A kernel that is several bins wide hardly sees the scaling's fine detail, so swe
 empty. A step here settles that exactly for the linearised problem, as nonnegative least squares.
 """
 
-from collections.abc import Callable
-
 import torch
 from numpy.linalg import LinAlgError
 from torch import Tensor
 
-from .linear import Linearised, unknowns_of
-from .problem import SCALING, Found, Problem
+from ...._problem.barycenter import SCALING, BarycenterIterate, BarycenterProblem, Sweeper
+from .linear import Linearization, unknowns_of
 from .sweeps import LEAST_SCALING
-
-Sweeper = Callable[[Problem, Tensor, float, int], Found]
 
 _MOST_STEPS = 60
 # They follow each step, to mend the bins that are too light for it to see, and to measure it.
@@ -29,13 +25,15 @@ _SETBACK = 10.0
 _EXCHANGES = 30
 
 
-def finish(problem: Problem, best: Found, sweep: Sweeper, tol: float, budget: int) -> Found:
+def finish(
+    problem: BarycenterProblem, best: BarycenterIterate, sweep: Sweeper, tol: float, budget: int
+) -> BarycenterIterate:
     """Improve one item within `budget` iterations, of which a step is one."""
     current, damping, spent = best, min(float(best.error), 1.0), best.iterations.clone()
     least_damping = _LEAST_DAMPING * torch.finfo(best.state.dtype).eps
     system = None
     for _ in range(min(_MOST_STEPS, budget // (_SWEEPS + 1))):
-        system = system or _System(problem, current.state)
+        system = system or _NewtonSystem(problem, current.state)
         trial = system.step(max(damping, least_damping))
         found = None if trial is None else sweep(problem, trial, tol, _SWEEPS)
         spent += 1 if found is None else 1 + found.iterations
@@ -49,9 +47,9 @@ def finish(problem: Problem, best: Found, sweep: Sweeper, tol: float, budget: in
     return best._replace(iterations=spent)
 
 
-class _System:
-    def __init__(self, problem: Problem, state: Tensor) -> None:
-        self._linear = linear = Linearised(problem, state)
+class _NewtonSystem:
+    def __init__(self, problem: BarycenterProblem, state: Tensor) -> None:
+        self._linear = linear = Linearization(problem, state)
         is_scaling = torch.zeros_like(state, dtype=torch.bool)
         is_scaling[:, SCALING] = problem.debias
         self._free = (unknowns_of(problem) & ~is_scaling).flatten().nonzero()[:, 0]

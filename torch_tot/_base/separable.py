@@ -10,14 +10,14 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from ..._base.limits import check_limit
-from ..._base.logspace import LogMatrix, log_matmul
+from .limits import check_limit
+from .logspace import LogMatrix, log_matmul
 
 # A sum above this lost nothing to underflow, even if its terms are then divided by the least scaling.
 _TRUSTED = {torch.float32: 1e-15, torch.float64: 1e-150}
 
 
-class Kernel:
+class SeparableKernel:
     """Sums over the first index of each of the `logits`, `(batch or 1, size, size)`."""
 
     def __init__(self, logits: Sequence[Tensor]) -> None:
@@ -34,14 +34,14 @@ class Kernel:
         return logs
 
 
-class Average:
-    """The derivative of `Kernel.convolve` at `logs`: each output is a weighted mean of the inputs.
+class ConditionalMean:
+    """The derivative of `SeparableKernel.convolve` at `logs`: each output is a weighted mean of the inputs.
 
     Attributes:
         logs: The convolution itself.
     """
 
-    def __init__(self, kernel: Kernel, logs: Tensor) -> None:
+    def __init__(self, kernel: SeparableKernel, logs: Tensor) -> None:
         self._passes: list[tuple[Callable[[Tensor], Tensor], int]] = []
         for logits in reversed(kernel.logits):
             logs = _along_last_axis(partial(self._add_pass, logits), logs, logits.shape[-1])

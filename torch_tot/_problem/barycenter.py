@@ -7,7 +7,7 @@ that plan's rows and columns have the scalings `d·exp(±skew)`, and `K d` is th
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -15,15 +15,15 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from ..._base.logspace import exponents, log_zero, safe_log
-from ..._base.tensors import take
-from .kernel import Kernel
+from .._base.logspace import exponents, log_zero, safe_log
+from .._base.separable import SeparableKernel
+from .._base.tensors import take
 
 # Rows of a state `(batch, members + 2, n)`.
 POTENTIALS, SCALING, SKEW = slice(None, -2), slice(-2, -1), slice(-1, None)
 
 
-class Found(NamedTuple):
+class BarycenterIterate(NamedTuple):
     """Where some sweeps ended."""
 
     state: Tensor
@@ -33,7 +33,7 @@ class Found(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Problem:
+class BarycenterProblem:
     """Plain tensors in working precision.
 
     Attributes:
@@ -58,14 +58,14 @@ class Problem:
         return self.debias and not self.is_symmetric
 
     @cached_property
-    def inward(self) -> Kernel:
+    def inward(self) -> SeparableKernel:
         """From the members' bins to the barycentre's."""
-        return self.outward if self.is_symmetric else Kernel([logits.mT for logits in self.logits])
+        return self.outward if self.is_symmetric else SeparableKernel([logits.mT for logits in self.logits])
 
     @cached_property
-    def outward(self) -> Kernel:
+    def outward(self) -> SeparableKernel:
         """From the barycentre's bins to the members'."""
-        return Kernel(self.logits)
+        return SeparableKernel(self.logits)
 
     @cached_property
     def log_histograms(self) -> Tensor:
@@ -89,9 +89,17 @@ class Problem:
         return state
 
 
-def posed(histograms: Tensor, weights: Tensor, shares: Tensor, logits: Sequence[Tensor], debias: bool) -> Problem:
+# From a problem, a state, a tolerance and a budget of iterations.
+Sweeper = Callable[[BarycenterProblem, Tensor, float, int], BarycenterIterate]
+
+
+def posed(
+    histograms: Tensor, weights: Tensor, shares: Tensor, logits: Sequence[Tensor], debias: bool
+) -> BarycenterProblem:
     """The problem on these logits."""
-    return Problem(histograms, weights, shares, logits, debias, all(torch.equal(own, own.mT) for own in logits))
+    return BarycenterProblem(
+        histograms, weights, shares, logits, debias, all(torch.equal(own, own.mT) for own in logits)
+    )
 
 
 def levelled(cost: Tensor, eps: Tensor, debias: bool) -> Tensor:
