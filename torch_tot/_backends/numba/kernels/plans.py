@@ -8,7 +8,6 @@ from ..runtime.cache import Entry
 from ..runtime.elementary import exp
 from ..runtime.functions import compiled
 from ..runtime.memory import Pointer, at, scratch
-from ..runtime.prefetch import fetch_ahead
 from ..runtime.simd import LANES, doubles, like, load, load_some, store, store_apart
 from ..runtime.team import ANY_TEAM, Threads, ThreadTeam, next_task, run_team
 from ..solver.side import NOTHING
@@ -82,8 +81,6 @@ def _write_tile(job: _Job, row: int, start: int) -> None:
         for k in range(0, whole, LANES):
             store(job.exponents, k, load(logs, k) + scale * doubles(load(costs, k)) + level)
         for k in range(0, whole, LANES):
-            fetch_ahead(costs, k)
-            fetch_ahead(out, k)
             masses = factor * exp(load(job.exponents, k))
             store(out, k, load(out, k) + masses if is_written else masses)
         if rest:

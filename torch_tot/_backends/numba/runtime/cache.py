@@ -23,7 +23,8 @@ _logger = logging.getLogger("torch_tot")
 
 
 def _source_digest() -> str:
-    files = sorted(Path(__file__).parents[1].glob("*/**/*.py*" if __file__.endswith(".pyc") else "*/**/*.py"))
+    core, suffix = Path(__file__).parents[1], Path(__file__).suffix
+    files = sorted([*core.glob(f"*/**/*{suffix}"), *core.parent.glob(f"constants{suffix}")])
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 

@@ -1,4 +1,4 @@
-"""`exp`, `log` and the square root on lanes, which LLVM would otherwise compute one number at a time."""
+"""`exp`, `log`, powers of two and the square root on lanes, which LLVM would otherwise compute one number at a time."""
 
 import math
 from dataclasses import dataclass
@@ -17,31 +17,48 @@ _LOG_2_HEAD, _LOG_2_TAIL = 0.693359375, -2.1219444005469058e-4
 
 @dataclass(frozen=True)
 class _Format:
-    """Outside `±reach`, `exp` gives 0 or saturates, which keeps subnormal numbers out. The rest are series' lengths."""
+    """The limits of one floating-point type.
+
+    Attributes:
+        reach: Outside `±reach`, `exp` gives 0 or saturates, which keeps subnormal numbers out.
+        exp_terms: The length of the series for `exp`. `log_terms` is that for `log`.
+        least_power: `power_of_two` gives at least 2 to this power. No sum can tell, and no product is subnormal.
+    """
 
     real: type
     integer: type
     reach: float
     exp_terms: int
     log_terms: int
+    least_power: int
 
 
-_FORMATS = {32: _Format(np.float32, np.int32, 80.0, 7, 5), 64: _Format(np.float64, np.int64, 690.0, 14, 11)}
+_FORMATS = {
+    32: _Format(np.float32, np.int32, reach=80.0, exp_terms=7, log_terms=5, least_power=-60),
+    64: _Format(np.float64, np.int64, reach=690.0, exp_terms=14, log_terms=11, least_power=-200),
+}
 
 
 class _Writer:
-    """Emits arithmetic on lanes of one type, where an operand may be a Python number."""
+    """Emits arithmetic on floats of one type, in lanes or alone, where an operand may be a Python number."""
 
-    def __init__(self, context: Any, builder: Any, kind: LanesType) -> None:
-        self.builder, self.format = builder, _FORMATS[kind.dtype.bitwidth]
-        self.reals, self.integers = context.get_value_type(kind), ir.VectorType(ir.IntType(kind.dtype.bitwidth), LANES)
+    def __init__(self, context: Any, builder: Any, kind: Any) -> None:
+        self.is_lanes = isinstance(kind, LanesType)
+        width = (kind.dtype if self.is_lanes else kind).bitwidth
+        self.builder, self.format, self.reals = builder, _FORMATS[width], context.get_value_type(kind)
+        self.integers = ir.VectorType(ir.IntType(width), LANES) if self.is_lanes else ir.IntType(width)
         self.digits = int(np.finfo(self.format.real).nmant)
+        # A whole power plus this has the biased exponent of 2**power in its lowest bits.
+        self.carrier = 2.0**self.digits + int(np.finfo(self.format.real).maxexp) - 1
 
     def real(self, value: Any) -> Any:
-        return value if isinstance(value, ir.Value) else self.reals([float(self.format.real(value))] * LANES)
+        return value if isinstance(value, ir.Value) else self._constant(self.reals, float(self.format.real(value)))
 
     def integer(self, value: int) -> Any:
-        return self.integers([value] * LANES)
+        return self._constant(self.integers, value)
+
+    def _constant(self, kind: Any, value: float) -> Any:
+        return kind([value] * LANES if self.is_lanes else value)
 
     def add(self, first: Any, second: Any) -> Any:
         return self.builder.fadd(self.real(first), self.real(second), flags=FUSED)
@@ -96,6 +113,33 @@ def exp(_: Any, values: Any) -> Any:
 def log(_: Any, values: Any) -> Any:
     """The logarithm of positive, normal numbers. It is float64, so that a large one loses none of its digits."""
     return DOUBLES(values), _generate_log
+
+
+@intrinsic
+def power_of_two(_: Any, powers: Any) -> Any:
+    """`2**powers` of a whole float or lanes of them, but never less than a negligible positive number."""
+
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        write = _Writer(context, builder, powers)
+        least = write.real(write.format.least_power)
+        raised = builder.select(builder.fcmp_ordered(">", given[0], least), given[0], least)
+        carried = builder.bitcast(builder.fadd(raised, write.real(write.carrier)), write.integers)
+        return builder.bitcast(builder.shl(carried, write.integer(write.digits)), write.reals)
+
+    return powers(powers), generate
+
+
+@intrinsic
+def binary_exponent(_: Any, values: Any) -> Any:
+    """`floor(log2(values))` of positive lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        write = _Writer(context, builder, values)
+        biased = builder.lshr(builder.bitcast(given[0], write.integers), write.integer(write.digits))
+        carried = builder.or_(biased, builder.bitcast(write.real(2.0**write.digits), write.integers))
+        return builder.fsub(builder.bitcast(carried, write.reals), write.real(write.carrier))
+
+    return values(values), generate
 
 
 @intrinsic

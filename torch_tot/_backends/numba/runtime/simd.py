@@ -140,6 +140,17 @@ def _second_converted(context: Any, builder: Any, signature: Any, values: Any) -
     return convert(context, builder, values[1], signature.args[1], signature.return_type)
 
 
+@intrinsic
+def lane_numbers(_: Any, pointer: Any) -> Any:
+    """0, 1, 2... in the type that `pointer` points to."""
+    kind = LanesType(pointer.dtype)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return context.get_value_type(kind)([float(lane) for lane in range(LANES)])
+
+    return kind(pointer), generate
+
+
 def _address(context: Any, builder: Any, pointer: Any, index: Any, kind: LanesType) -> Any:
     return builder.bitcast(builder.gep(pointer, [index]), context.get_value_type(kind).as_pointer())
 

@@ -6,10 +6,11 @@ halving, bound the terms of all others. Where it is linear, the sums are running
 
 from typing import NamedTuple
 
+from ...runtime.elementary import power_of_two
 from ...runtime.functions import compiled
 from ...runtime.memory import Pointer, at
-from ...runtime.simd import LANES, largest, like, load, maximum, minimum, smallest, where_positive
-from .scaled_float import ScaledFloat, lane_numbers, power_of_two, store_sums
+from ...runtime.simd import LANES, lane_numbers, largest, like, load, maximum, minimum, smallest, where_positive
+from .scaled_float import ScaledFloat, store_sums
 
 # Outputs that share their terms.
 BLOCK = 2 * LANES

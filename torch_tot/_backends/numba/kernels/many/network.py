@@ -16,6 +16,7 @@ from ...runtime.elementary import exp, log
 from ...runtime.functions import with_methods
 from ...runtime.memory import Pointer, at, whole_lanes
 from ...runtime.simd import LANES, doubles, load, store, total, where_positive
+from ...runtime.subnormals import flush_subnormals, restore_subnormals
 from ...runtime.vectors import fill
 from ...solver.kernel_spec import KernelSpec
 from ...solver.side import LOG_ZERO
@@ -24,7 +25,6 @@ from .factors import Factors, add_pairs, exponentiate, new_factors
 from .many import ground_of
 from .messages import DOUBLE, LOGS, SINGLE, STRIP_WORK, Room, forget_users, join_strip, new_room, read, update, write
 from .program import COLUMNS, START, estimate, longest_sum, write_program
-from .subnormals import flush_subnormals, restore_subnormals
 from .tree import Tree, sweep_order
 
 # A smaller sum may have lost some of its digits to terms that were rounded to 0.

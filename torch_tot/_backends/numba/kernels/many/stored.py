@@ -10,6 +10,7 @@ from ...runtime.elementary import exp, log
 from ...runtime.functions import FIRST, compiled, with_methods
 from ...runtime.memory import Pointer, at, whole_lanes
 from ...runtime.simd import LANES, load, store, where_positive
+from ...runtime.subnormals import flush_subnormals, restore_subnormals
 from ...runtime.team import MOST_STRIPS, share
 from ...runtime.vectors import add_multiple, copy, fill
 from ...solver.kernel_spec import KernelSpec
@@ -20,7 +21,6 @@ from .kernel import Kernel, kernel_entries, lay_out, new_kernel, scan_lines, spr
 from .lines import Lines, Shape, arrange
 from .many import ground_of
 from .passes import add_row_sums, fold_rows, write_outer
-from .subnormals import flush_subnormals, restore_subnormals
 
 # A sum is trusted if its mean term is this large, which is what `exp` rounds to 0 over the precision's resolution.
 _LEAST_SINGLE, _LEAST_DOUBLE = 1e-28, 1e-280
