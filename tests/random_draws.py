@@ -23,7 +23,7 @@ from tests.draws import draw
 EXTREME = ("masks", "blocks", "huge slice", "high power", "far points")
 # The sizes up to which a problem takes a route of its own.
 SMALL_ROUTES = [
-    "_costs.factor_graph._DENSE_ENTRIES",
+    "_backends.torch.kernels.choice._DENSE_ENTRIES",
     "_costs.grid._FEW_CELLS",
     "_costs.distances._FEW_DIFFERENCES",
     "_driver.sets.candidates._WORTH_TWO_SOLVES",

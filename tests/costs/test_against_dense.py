@@ -34,11 +34,11 @@ class MaxOverMembers(Structured):
 @pytest.fixture(autouse=True)
 def keep_the_structure(monkeypatch):
     """Problems this small would otherwise be handed to the dense kernel."""
-    monkeypatch.setattr("torch_tot._costs.factor_graph._DENSE_ENTRIES", 0)
+    monkeypatch.setattr("torch_tot._backends.torch.kernels.choice._DENSE_ENTRIES", 0)
     monkeypatch.setattr("torch_tot._costs.grid._FEW_CELLS", 0)
-    monkeypatch.setattr("torch_tot._costs.separable_grid._LONGEST_MATRIX", 5)
-    monkeypatch.setattr("torch_tot._kernels.convolution._TILE", 4)
-    monkeypatch.setattr("torch_tot._kernels.convolution._DIAGONALS_AT_ONCE", 2)
+    monkeypatch.setattr("torch_tot._backends.torch.kernels.choice._LONGEST_MATRIX", 5)
+    monkeypatch.setattr("torch_tot._costs.convolution._TILE", 4)
+    monkeypatch.setattr("torch_tot._costs.convolution._DIAGONALS_AT_ONCE", 2)
 
 
 def random(*shape, forbid=False):
@@ -196,7 +196,7 @@ def test_a_batch_of_marginals_shares_the_cost(name, eps):
 
 
 def test_gradients_of_shared_factors_are_summed_a_few_problems_at_a_time(monkeypatch):
-    monkeypatch.setattr("torch_tot._kernels.evaluator.CHUNK", 4)
+    monkeypatch.setattr("torch_tot._backends.torch.evaluator.CHUNK", 4)
     shared, own = random(4, 3), random(5, 3, 4)
     cost, marginals = tot.FactoredCost({(0, 1): shared, (1, 2): own}), [oracle.histogram(n, 5) for n in (4, 3, 4)]
     expected = [oracle.entropic(cost.dense()[k], [p[k] for p in marginals], 0.5)["value"] for k in range(5)]

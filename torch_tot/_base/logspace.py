@@ -65,6 +65,11 @@ def _floored_exp(fresh: Tensor, floor: float) -> Tensor:
     return fresh.clamp_(min=floor).mul_(LOG2_E).exp2_()
 
 
+def drop_floor(kernel: Tensor) -> Tensor:
+    """Set the clamped entries of a kernel to zero, in place, so that forbidden tuples get exactly no mass."""
+    return torch.threshold_(kernel, 2 * math.exp(FLOOR[kernel.dtype]), 0.0)
+
+
 class LogMatrix:
     """A batch of matrices of logarithms that remembers its exponential, for repeated products on one side."""
 

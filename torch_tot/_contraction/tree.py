@@ -8,14 +8,15 @@ from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 
 from .._base.tensors import Shape
+from .._base.work import work
 
 Scope = tuple[int, ...]
 Edge = tuple[int, int]
 
-# A message of this size will be refused anyway, and the time of a much larger one would overflow a float.
-_ASTRONOMIC = 2**100
-# The microseconds that an entry of a block takes to add up, survey and differentiate, shared among ten sweeps.
-_SET_UP_TIME = 3e-3
+# A sweep sends two messages through each joint of the tree, and each is a product between two reshapes.
+_OPERATIONS_PER_JOINT = 5
+# Adding up a block, bounding it and differentiating it takes about so many passes for each sweep of a usual solve.
+_SET_UP_PASSES = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,15 +56,19 @@ class Tree:
             self.entries(s) for (a, b), s in self.shared.items() if a < self.axes or not (a in factors or b in factors)
         )
 
+    def sweep_work(self, batch: int) -> int:
+        """The `work` of sending each message once, for so many problems."""
+        joints, entries, products = self._sweep_counts
+        return work(operations=_OPERATIONS_PER_JOINT * joints, entries=batch * entries, products=batch * products)
+
     @cached_property
-    def sweep_time(self) -> tuple[float, float]:
-        """Rough microseconds per sweep: a fixed part and a part per problem."""
+    def _sweep_counts(self) -> tuple[int, int, int]:
+        """The number of inner nodes, and for one problem the entries and the multiply-adds that meet at them."""
         joints = [
             [self.shared[node, other] for other in near] for node, near in self.neighbours.items() if len(near) == 3
         ]
-        products = sum(self.entries(set().union(*scopes)) for scopes in joints)
-        traffic = sum(self.entries(scope) for scopes in joints for scope in scopes)
-        return 25.0 * len(joints), 0.2 * len(joints) + 6e-5 * products + 1.2e-3 * traffic
+        entries = sum(self.entries(scope) for scopes in joints for scope in scopes)
+        return len(joints), entries, sum(self.entries(set().union(*scopes)) for scopes in joints)
 
 
 @lru_cache(maxsize=256)
@@ -145,13 +150,11 @@ def plan_blocks(sizes: Shape, scopes: tuple[Scope, ...]) -> tuple[tuple[Scope, .
             blocks = {home: _union(s for s, h in zip(scopes, homes) if h == home) for home in homes}
             options.append((tuple(blocks[home] for home in homes), groups))
     plans = [(homes, build_tree(sizes, singles, tuple(dict.fromkeys(homes)), groups)) for homes, groups in options]
-    return min(plans, key=lambda plan: _time_per_sweep(plan[1]))
+    return min(plans, key=lambda plan: _work_per_sweep(plan[1]))
 
 
-def _time_per_sweep(tree: Tree) -> float:
-    if tree.largest >= _ASTRONOMIC:
-        return math.inf
-    return sum(tree.sweep_time) + _SET_UP_TIME * sum(map(tree.entries, tree.leaves))
+def _work_per_sweep(tree: Tree) -> int:
+    return tree.sweep_work(1) + _SET_UP_PASSES * sum(map(tree.entries, tree.leaves))
 
 
 def _union(scopes: Iterable[Scope]) -> Scope:

@@ -1,7 +1,6 @@
 """A cost that is the sum of blocks which meet at single axes. Those of one shape are stacked into a batch."""
 
 import itertools
-import math
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import NamedTuple
@@ -15,7 +14,7 @@ from .._base.opaque import opaque
 from .._base.tensors import Shape, pack, unpack
 from .._contraction.forest import Forest
 from .._contraction.messages import spread_over
-from .._problem.cost import Cost, Effort, Interval, LogKernel
+from .._problem.cost import Cost, Interval, LogKernel
 from .._problem.plan import Plan
 from .._problem.problem import Problem
 from .._problem.reweighting import STEEPEST
@@ -101,9 +100,6 @@ class BlockTreeCost(Cost):
 
     def log_kernel(self, logs: Sequence[Tensor], eps: Tensor) -> LogKernel:
         return BlockTreeKernel(self.forest, self.block_costs(), logs, eps)
-
-    def effort(self, batch: int) -> Effort:
-        return Effort(sum(cost.effort(batch).sweep for cost in self.block_costs()), math.inf)
 
     def bounds(self, weights: Tensor, place: Callable[[int], str]) -> Interval:
         vectors, found = unpack(weights, self.sizes), []

@@ -15,7 +15,7 @@ from torch import Tensor
 from .._base.limits import check_limit
 from .._base.logspace import exponents, log_add, log_cumsum, log_sum, log_zero
 from .._base.tensors import along
-from .._problem.cost import Cost, Effort, LogKernel
+from .._problem.cost import Cost, LogKernel
 
 
 class Bottleneck(Cost):
@@ -34,10 +34,6 @@ class Bottleneck(Cost):
 
     def log_kernel(self, logs: Sequence[Tensor], eps: Tensor) -> LogKernel:
         return _BottleneckLogKernel(self.tensors[0], eps, logs)
-
-    def effort(self, batch: int) -> Effort:
-        entries, count = batch * self.sizes[0] * self.sizes[-1], self.members
-        return Effort(sweep=count * (200 + 7e-3 * entries), pairs=2 * count**2 * (800 + 0.1 * entries * self.sizes[0]))
 
     def is_symmetric(self) -> bool:
         return torch.equal(self.tensors[0], self.tensors[0].mT)

@@ -1,7 +1,7 @@
 """The distances between two clouds as a cost, computed a tile of rows at a time wherever they are needed."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -11,18 +11,15 @@ from torch import Tensor
 from .._base.logspace import exponents, log_sum
 from .._base.opaque import opaque, pull_back, recording
 from .._base.tensors import CHUNK, pack, slices, unpack
-from .._problem.cost import Builder, Cost, Effort, Interval, LogKernel
+from .._problem.cost import Cost, Interval, LogKernel
 from .._problem.plan import Plan
-from .._problem.support import Support
-from .dense import Dense, dense_effort
+from .dense import Dense
 from .distances import distances
 
 # Up to this many distances in all, they are stored for the length of an operation.
 STORED_ENTRIES = 2**24
 # Between points of more dimensions, a matrix product finds the distances faster than the compiled core does.
 FEW_DIMENSIONS = 16
-# How many times longer a sweep takes when it computes the distances again.
-_TILED_SLOWDOWN = 30
 
 
 class Box(NamedTuple):
@@ -95,14 +92,6 @@ class PointCloud(Cost):
             if self.is_storable(len(eps))
             else _TiledLogKernel(self, eps, logs)
         )
-
-    def effort(self, batch: int) -> Effort:
-        effort = dense_effort(self.sizes, batch, shared=max(map(len, self.tensors)) == 1)
-        return effort if self.is_storable() else Effort(_TILED_SLOWDOWN * effort.sweep, math.inf)
-
-    def kernels(self, support: Support, eps: Tensor, accuracy: float, gradients: bool) -> Iterator[Builder]:
-        if not gradients and self.is_storable(len(eps)):
-            yield from Dense(self.dense()).kernels(support, eps, accuracy, gradients)
 
     def slopes(self, weights: Tensor, eps: Tensor, potentials: Tensor) -> list[Tensor]:
         x, y = (points.expand(len(weights), -1, -1) for points in self.tensors)

@@ -1,24 +1,15 @@
 """A cost given as its whole tensor."""
 
 import itertools
-import math
-from collections.abc import Iterator, Sequence
-from functools import partial
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from .._base.limits import limits
 from .._base.logspace import LogMatrix, exponents, log_matmul, log_sum
 from .._base.products import outer
-from .._base.tensors import CHUNK, Shape, along
-from .._kernels.dense import DenseKernel, DensePlans
-from .._kernels.linear import single_suffices
-from .._problem.cost import Builder, Cost, Effort, LogKernel
-from .._problem.support import Support
-
-# A shared float32 kernel is worth a try while the cost's range is at most this many times eps.
-_SINGLE_RANGE = 110.0
+from .._base.tensors import CHUNK, along
+from .._problem.cost import Cost, LogKernel
 
 
 class Dense(Cost):
@@ -35,39 +26,12 @@ class Dense(Cost):
     def log_kernel(self, logs: Sequence[Tensor], eps: Tensor) -> LogKernel:
         return _DenseLogKernel(exponents(self.tensors[0], eps), logs)
 
-    def effort(self, batch: int) -> Effort:
-        return dense_effort(self.sizes, batch, shared=len(self.tensors[0]) == 1)
-
-    def kernels(self, support: Support, eps: Tensor, accuracy: float, gradients: bool) -> Iterator[Builder]:
-        tensor, batch, precise = self.tensors[0], len(support), support.weights.dtype
-        build = partial(DenseKernel, tensor, support, eps)
-        if len(tensor) == len(eps) == 1 < batch:
-            # Without absorbed potentials, the kernel must hold the whole range of the cost.
-            if support.steepness <= _SINGLE_RANGE and single_suffices(support, accuracy):
-                yield partial(build, torch.float32, True)
-            yield partial(build, precise, True)
-        if batch != len(tensor) and batch * tensor.numel() > limits.work_entries:
-            return
-        if gradients:
-            yield partial(DensePlans, tensor, support, eps, torch.float32 if accuracy else precise)
-            return
-        if single_suffices(support, accuracy):
-            yield partial(build, torch.float32, False)
-        yield partial(build, precise, False)
-
     def is_symmetric(self) -> bool:
         half = len(self.sizes) // 2
         if self.sizes[:half] != self.sizes[half:]:
             return False
         matrix = self.tensors[0].flatten(1, half).flatten(2)
         return torch.equal(matrix, matrix.mT)
-
-
-def dense_effort(sizes: Shape, batch: int, shared: bool) -> Effort:
-    """The effort of a dense cost. Matrix products make a kernel that the batch shares cheaper per entry."""
-    entries, axes = batch * math.prod(sizes), len(sizes)
-    per_entry = 6e-5 if shared and batch > 1 else 1.8e-4
-    return Effort(sweep=15 * axes + per_entry * entries, pairs=15 * axes**2 + 1e-3 * entries)
 
 
 class _DenseLogKernel(LogKernel):

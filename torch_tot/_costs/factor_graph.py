@@ -1,31 +1,17 @@
 """A cost that is a sum of small tensors, contracted along a tree. It serves both factored costs and grids."""
 
-import itertools
-import math
-from collections.abc import Iterator, Sequence
-from functools import partial
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from .._base.limits import check_limit, limits
+from .._base.limits import check_limit
 from .._base.logspace import exponents
 from .._base.tensors import along
 from .._contraction.messages import Messages, leaf_shape, spread_over
 from .._contraction.total import broadcast_sum
 from .._contraction.tree import Tree
-from .._kernels.linear import single_suffices
-from .._kernels.network import NetworkKernel
-from .._problem.cost import Builder, Cost, Effort, LogKernel
-from .._problem.support import Support
-from .dense import Dense, dense_effort
-
-# Up to this many entries, the dense tensor's kernel may stand in. It does from the start if its sweep takes under the
-# first share of the network's. It also does if products of factors underflow, unless slower by the second figure.
-_DENSE_ENTRIES, _DENSE_FIRST, _DENSE_BEFORE_LOGS = 2**24, 0.4, 30.0
-
-# Factors go to float32 while the cost's range is at most this many times eps. Beyond that their products underflow.
-_SINGLE_RANGE = 60.0
+from .._problem.cost import Cost, LogKernel
 
 
 class FactorGraph(Cost):
@@ -61,27 +47,6 @@ class FactorGraph(Cost):
 
     def log_kernel(self, logs: Sequence[Tensor], eps: Tensor) -> LogKernel:
         return FactorGraphLogKernel(self.tree, [exponents(tensor, eps) for tensor in self.tensors], logs)
-
-    def effort(self, batch: int) -> Effort:
-        fixed, each = self.tree.sweep_time
-        sweep, axes = fixed + batch * each, len(self.sizes)
-        # A pair within a factor is a sum of that factor's marginal. Any other carries one more axis along the tree.
-        apart = math.comb(axes, 2) - len({pair for own in self.touched for pair in itertools.combinations(own, 2)})
-        carried = 2 * apart / axes * (fixed + batch * each * max(max(self.sizes) / 8, 1))
-        return Effort(sweep, pairs=2 * sweep + 8 * axes**2 + carried)
-
-    def kernels(self, support: Support, eps: Tensor, accuracy: float, gradients: bool) -> Iterator[Builder]:
-        batch = len(support)
-        shared = all(len(tensor) == 1 for tensor in self.tensors)
-        entries = math.prod(self.sizes) * (1 if shared else batch)
-        fits = not gradients and entries <= min(_DENSE_ENTRIES, limits.dense_entries)
-        slowdown = dense_effort(self.sizes, batch, shared).sweep / self.effort(batch).sweep if fits else math.inf
-        if slowdown > _DENSE_FIRST:
-            if support.steepness <= _SINGLE_RANGE and single_suffices(support, accuracy):
-                yield partial(NetworkKernel, self, self.tree, support, eps, torch.float32)
-            yield partial(NetworkKernel, self, self.tree, support, eps, support.weights.dtype)
-        if slowdown < _DENSE_BEFORE_LOGS:
-            yield from Dense(self.dense()).kernels(support, eps, accuracy, gradients)
 
     def is_symmetric(self) -> bool:
         tree, half = self.tree, len(self.tree.extents) // 2

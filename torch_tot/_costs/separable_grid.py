@@ -1,7 +1,7 @@
 """The cost behind a `Grid`: a sum over its axes, of terms that depend on the offset along that axis alone."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import reduce
 
 import numpy as np
@@ -12,16 +12,11 @@ from .._base.limits import limits
 from .._base.logspace import exponents, log_sum, log_zero, safe_log
 from .._base.tensors import Shape, to_host
 from .._contraction.tree import build_tree
-from .._kernels.convolution import Convolution
-from .._problem.cost import Builder, Cost, Effort, LogKernel
-from .._problem.support import Support
-from .dense import Dense, dense_effort
+from .._problem.cost import Cost, LogKernel
+from .convolution import Convolution
+from .dense import Dense
 from .factor_graph import FactorGraph
 
-# The fast PyTorch kernels hold a matrix for each axis, so they serve only axes of up to this many cells.
-_LONGEST_MATRIX = 2048
-# Microseconds for each term of a sum along a longer one.
-_TERM_TIME = 2e-4
 # Past this many times eps, the rounding of a cost shows in the error, unless the survey can take a constant out of each
 # row and column of its matrix. A line of up to so many cells is then written out, as is any grid of few cells.
 _STEEP, _LONGEST_WRITTEN = 1e6, 512
@@ -47,7 +42,7 @@ class SeparableGrid(Cost):
         return self._matrix
 
     def movable(self, weights: Tensor, eps: Tensor) -> Cost:
-        if not self._is_one_matrix() or not 0 < _STEEP * eps.min() < self.tensors[0][0, -1]:
+        if not self.is_one_matrix() or not 0 < _STEEP * eps.min() < self.tensors[0][0, -1]:
             return self
         is_worth_it = self.sizes[0] <= _LONGEST_WRITTEN or self._cost_of_the_gap(weights) > _FAR * eps.min()
         return Dense(self.dense()) if is_worth_it and self.sizes[0] ** 2 <= limits.work_entries else self
@@ -67,32 +62,18 @@ class SeparableGrid(Cost):
     def log_kernel(self, logs: Sequence[Tensor], eps: Tensor) -> LogKernel:
         return _GridLogKernel(self, logs, eps)
 
-    def effort(self, batch: int) -> Effort:
-        if max(self.shape) > _LONGEST_MATRIX:
-            sweep = 2 * _TERM_TIME * batch * self.sizes[0] * sum(self.shape)
-            return Effort(sweep, pairs=dense_effort(self.sizes, batch, shared=True).pairs)
-        return (
-            dense_effort(self.sizes, batch, shared=True) if self._is_one_matrix() else self._network([]).effort(batch)
-        )
-
-    def kernels(self, support: Support, eps: Tensor, accuracy: float, gradients: bool) -> Iterator[Builder]:
-        if gradients or max(self.shape) > _LONGEST_MATRIX or max(self.shape) ** 2 > limits.work_entries:
-            return iter(())
-        if self._is_one_matrix():
-            return Dense(self.dense() if self._matrix is None else self._matrix).kernels(
-                support, eps, accuracy, gradients
-            )
-        factors = [_axis_matrix(profile)[None] for profile in self.grid_profiles()]
-        return self._network(factors).kernels(support, eps, accuracy, gradients)
-
-    def _is_one_matrix(self) -> bool:
+    def is_one_matrix(self) -> bool:
+        """Whether the grid is a line, or has so few cells that its whole matrix is held."""
         return self._matrix is not None or len(self.shape) == 1
 
-    def _network(self, factors: Sequence[Tensor]) -> FactorGraph:
+    def written_out(self) -> Cost:
+        """An equal cost that holds a matrix for each axis of the grid, or one for all."""
+        if self.is_one_matrix():
+            return Dense(self.dense() if self._matrix is None else self._matrix)
         rank = len(self.shape)
         sources, targets = tuple(range(rank)), tuple(range(rank, 2 * rank))
         tree = build_tree(self.shape * 2, (sources, targets), tuple(zip(sources, targets)), (sources, targets))
-        return FactorGraph(tree, factors, ["cost"] * rank)
+        return FactorGraph(tree, [_axis_matrix(profile)[None] for profile in self.grid_profiles()], ["cost"] * rank)
 
 
 def _add_axis(matrix: Tensor, axis: Tensor) -> Tensor:

@@ -15,10 +15,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._backends.torch.hessian import Factored, conjugate_gradients, direct_time, off_diagonal_product, one_way
+from .._backends.torch.counts import direct_solve_work, sweep_work
+from .._backends.torch.evaluator import Evaluator
+from .._backends.torch.hessian import Factored, conjugate_gradients, off_diagonal_product, one_way
 from .._base.opaque import pull_back, recording
 from .._base.tensors import pack
-from .._kernels.evaluator import Evaluator
 from .._problem.problem import Problem
 
 # The matrix is singular along the gauge and nearly so where the plan splits into blocks. In units of the machine
@@ -27,7 +28,7 @@ _RIDGE, _REFINEMENTS = 5e4, 3
 # Conjugate gradients aim at the first relative residual, and the solve is reported past the second.
 _AIM, _ACCEPTED = 1e-10, 1e-5
 _CG_PRODUCTS = 2000
-# The direct solve is preferred up to the time of this many fast sweeps, since exact products are slower.
+# The direct solve is preferred up to the work of this many fast sweeps, since exact products are slower.
 _DIRECT_SWEEPS = 5000
 
 
@@ -40,7 +41,7 @@ def solve_adjoint(problem: Problem, potentials: Tensor, grad_output: Tensor) -> 
         through_means = grad_output.sum(2, keepdim=True).mean(1, keepdim=True) * (1 / weights.shape[1] - 1)
         grad_output = grad_output + problem.softness() * problem.targets(potentials) * through_means
         problem, potentials, tau = problem.constrained(), problem.reweighted(potentials), problem.tau()
-    direct = direct_time(problem) <= _DIRECT_SWEEPS * problem.cost.effort(len(problem)).sweep
+    direct = direct_solve_work(problem) <= _DIRECT_SWEEPS * sweep_work(problem.cost, len(problem))
     plain = potentials.masked_fill(weights == 0, 0)
     if direct:
         pairs = Evaluator(problem).pairs(plain)

@@ -12,10 +12,10 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from .._backends.torch.evaluator import Evaluator, exact_gradients
 from .._base.errors import report_failure
 from .._base.opaque import Gradients, opaque, opaque_gradients, pull_back, recording, refuse
 from .._base.tensors import in_dtype, pack, per_item
-from .._kernels.evaluator import Evaluator, exact_gradients
 from .._problem.duals import Duals
 from .._problem.problem import Problem
 from .adjoint import solve_adjoint

@@ -5,8 +5,8 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
+from .._backends.torch.evaluator import batch_chunks
 from .._base.logspace import log_zero
-from .._kernels.evaluator import batch_chunks
 from .._problem.problem import Problem
 from .._problem.unreachable import unreachable_bins
 from .blocks import across_blocks

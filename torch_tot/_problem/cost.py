@@ -6,16 +6,13 @@ bins, and potentials are in units of `eps`: the plan is `(⊗weights)·exp(⊕po
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .._base.tensors import Shape
-from .support import Support
 
 Pairs = dict[tuple[int, int], Tensor]
 
@@ -45,51 +42,6 @@ class LogKernel(ABC):
     def tensor_marginals(self) -> list[Tensor]:
         """For each tensor of an additive cost, the logarithm of the mass that pays each of its entries."""
         raise TypeError("This cost is not the sum of its tensors.")
-
-
-class Kernel:
-    """No-grad operations at one `eps`. Each may return `None`, and a result counts only if the kernel `is_accurate`."""
-
-    resolution: float
-    """The relative rounding error of a mass."""
-
-    def sweep(self, potentials: Tensor, repeats: int, softness: Tensor | None) -> Tensor | None:
-        """The potentials after fitting each axis in turn, `repeats` times; 0 at empty bins.
-
-        It takes the plan's own potentials, like the other methods, and returns them without their tilts.
-        """
-        return None
-
-    def marginals(self, potentials: Tensor) -> Tensor | None:
-        """The plan's one-way marginals, packed."""
-        return None
-
-    def evidence(self) -> list[Tensor]:
-        """Numbers `(batch, k)` that say whether the last result is accurate; none if every result is."""
-        return []
-
-    def is_accurate(self, evidence: np.ndarray) -> bool:
-        """The verdict on them, once they are on the host."""
-        return True
-
-    def pairs(self, potentials: Tensor) -> Pairs | None:
-        """The plan's two-way marginals, for each pair of axes in increasing order."""
-        return None
-
-    def gradients(self, potentials: Tensor, grad_output: Tensor) -> list[Tensor] | None:
-        """The gradient of `Σ grad_output·value` in each of the cost's tensors. The kernel may be spent afterwards."""
-        return None
-
-
-Builder = Callable[[Tensor], Kernel]
-
-
-@dataclass(frozen=True)
-class Effort:
-    """Rough times in microseconds on a CPU. Only their ratios matter: they choose between exact alternatives."""
-
-    sweep: float
-    pairs: float
 
 
 class Interval(NamedTuple):
@@ -141,17 +93,6 @@ class Cost(ABC):
     @abstractmethod
     def log_kernel(self, logs: Sequence[Tensor], eps: Tensor) -> LogKernel:
         """The exact reductions."""
-
-    @abstractmethod
-    def effort(self, batch: int) -> Effort:
-        """What a sweep and the pair marginals take."""
-
-    def kernels(self, support: Support, eps: Tensor, accuracy: float, gradients: bool) -> Iterator[Builder]:
-        """Builders of fast kernels around given potentials, fastest first.
-
-        Masses must be good to `accuracy`. Unless `gradients` are wanted, a kernel may be that of an equal cost.
-        """
-        return iter(())
 
     def bounds(self, weights: Tensor, place: Callable[[int], str]) -> Interval:
         """Bounds between the bins with mass. Refuses bad numbers, with `place(item)` as words for a batch item."""

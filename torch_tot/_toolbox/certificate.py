@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from .._backends.scipy.linear_program import hard_transform
-from .._base.logspace import FLOOR, safe_log
+from .._base.logspace import FLOOR, drop_floor, safe_log
 from .._base.tensors import pack, unpack
-from .._kernels.linear import drop_floor
 from .._problem.problem import Problem
 from .rounding import rounded
 

@@ -13,13 +13,15 @@ import torch
 from torch import Tensor
 
 from ..._base.tensors import to_device
-from ..._kernels.evaluator import Evaluator
+from ..._base.work import work
 from ..._problem.big_m import range_without_big_m
 from ..._problem.problem import Problem
-from ..._problem.support import Support
 from .anderson import Anderson
+from .counts import sweep_work
+from .evaluator import Evaluator
+from .kernels.support import Support
 from .loop import Standing, StepRule, Termination
-from .newton import Newton, step_time
+from .newton import Newton, step_work
 from .scales import Scales, eps_scale
 from .schedule import EpsSchedule
 
@@ -35,10 +37,10 @@ _HARD = 200.0
 _NEWTON_STEPS, _RATE_WINDOW = 4, 2
 # Newton magnifies the kernel's rounding, so a stage that takes more of its steps than this goes on in full precision.
 _ROUGH_NEWTON_STEPS = 6
-# Microseconds of bookkeeping per iteration, fixed and per bin. Sweeps are repeated until they weigh as much.
-_OVERHEAD, _OVERHEAD_PER_BIN, _MOST_REPEATS = 300.0, 0.02, 5
-# Dropping finished problems rebuilds the kernel, which pays if it saves this many microseconds an iteration.
-_DROP_TIME = 1000.0
+# The operations of an iteration's bookkeeping, and their passes over the bins. Sweeps repeat until they weigh as much.
+_BOOKKEEPING_OPERATIONS, _BOOKKEEPING_PASSES, _MOST_REPEATS = 60, 16, 5
+# Dropping finished problems rebuilds the kernel, which pays if each iteration saves the work of so many operations.
+_DROP_OPERATIONS = 200
 # Past an eps of this many times the range, float32 rounding would show in the value.
 _FLAT = 4.0
 # The kernels may spend this share of `tol` on rounding.
@@ -132,13 +134,13 @@ class AcceleratedSinkhorn(StepRule):
 
     def _set_pace(self) -> None:
         problem = self.problem
-        sweep = problem.cost.effort(len(problem)).sweep
-        overhead = _OVERHEAD + _OVERHEAD_PER_BIN * problem.weights.numel()
+        sweep = max(sweep_work(problem.cost, len(problem)), 1)
+        overhead = work(operations=_BOOKKEEPING_OPERATIONS, entries=_BOOKKEEPING_PASSES * problem.weights.numel())
         repeats = min(max(round(overhead / sweep), 1), _MOST_REPEATS)
         self._repeats = repeats if isinstance(self._proposer, Anderson) and self._mirrored is None else 1
-        mixing, newton = overhead + repeats * sweep, step_time(problem)
+        mixing, newton = overhead + repeats * sweep, step_work(problem)
         self._affordable = _NEWTON_STEPS * newton / mixing
-        self._iteration_time = mixing if isinstance(self._proposer, Anderson) else newton
+        self._iteration_work = mixing if isinstance(self._proposer, Anderson) else newton
 
     def keep(self, index: np.ndarray) -> None:
         problem = self.problem.take(index)
@@ -168,7 +170,8 @@ class AcceleratedSinkhorn(StepRule):
         return ready == unfinished.sum() or (ready > 0 and self.worth_dropping(unfinished.sum() - ready))
 
     def worth_dropping(self, left: int) -> bool:
-        return super().worth_dropping(left) and self._iteration_time * (1 - left / len(self.problem)) > _DROP_TIME
+        saved = self._iteration_work * (1 - left / len(self.problem))
+        return super().worth_dropping(left) and saved > work(operations=_DROP_OPERATIONS)
 
     def step(self, measures: bool) -> None:
         before, is_first = self.potentials, not self._history

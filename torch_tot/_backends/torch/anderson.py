@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._base.tensors import to_device
-from ..._kernels.evaluator import Evaluator
+from .evaluator import Evaluator
 
 _DEPTH = 8
 # Added to the diagonal of the changes' Gram matrix, relative to it, since the changes become nearly parallel.

@@ -7,20 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._base.limits import limits
 from ..._base.tensors import Shape, pack, unpack
 from ..._problem.cost import Pairs
-from ..._problem.problem import Problem
-
-
-def direct_time(problem: Problem) -> float:
-    """Rough microseconds to build and factor the Hessian, on the scale of `Effort`; infinite if it would not fit."""
-    sizes, batch = problem.cost.sizes, len(problem)
-    rest = sum(sizes) - max(sizes)
-    if 4 * batch * rest * sum(sizes) > limits.work_entries:
-        return torch.inf
-    algebra = 8e-3 * rest * sum(sizes) + 3e-5 * rest**2 * (max(sizes) + rest / 3)
-    return problem.cost.effort(batch).pairs + batch * (algebra + 3) + 200 + 5 * len(sizes) ** 2
 
 
 def one_way(pairs: Pairs, axes: int) -> Tensor:

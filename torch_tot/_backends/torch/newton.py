@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 
 from ..._base.tensors import to_device
-from ..._kernels.evaluator import Evaluator
+from ..._base.work import work
 from ..._problem.problem import Problem
-from .hessian import Factored, conjugate_gradients, direct_time, one_way
+from .counts import direct_solve_work, sweep_work
+from .evaluator import Evaluator
+from .hessian import Factored, conjugate_gradients, one_way
 
 # The damping starts here, and is divided after a step that raised the dual and multiplied after one that did not.
 _DAMPING, _RELAX, _STIFFEN = 0.5, 4.0, 10.0
@@ -19,17 +21,19 @@ _DAMPING_RANGE = 1e-9, 1e10
 _REACH = 1e4
 # Conjugate gradients stop at this share of the residual, or at this many products of two sweeps each.
 _CG_ACCURACY, _CG_PRODUCTS = 0.05, 200
+# Besides its sweeps, a product takes about so many operations on vectors.
+_CG_OPERATIONS = 40
 # Nothing waits to see them stop, so a step gets this many products, and later this multiple of what the last one took.
 _FIRST_PRODUCTS, _MORE_PRODUCTS = 40, 1.5
 
 
-def step_time(problem: Problem) -> float:
-    """Rough microseconds per step, on the scale of `Effort`."""
-    return min(direct_time(problem), _iterative_time(problem))
+def step_work(problem: Problem) -> float:
+    """The `work` of one step, by the cheaper way to solve its system."""
+    return min(direct_solve_work(problem), _iterative_work(problem))
 
 
-def _iterative_time(problem: Problem) -> float:
-    return 2 * _CG_PRODUCTS * (problem.cost.effort(len(problem)).sweep + 100)
+def _iterative_work(problem: Problem) -> float:
+    return _CG_PRODUCTS * (2 * sweep_work(problem.cost, len(problem)) + work(operations=_CG_OPERATIONS))
 
 
 class Newton:
@@ -72,7 +76,7 @@ class Newton:
         damping, moves = to_device(np.stack([self._damping, self._damping < _DAMPING_RANGE[1]]), weights)[
             ..., None, None
         ]
-        self._was_direct = is_direct = direct_time(problem) <= _iterative_time(problem)
+        self._was_direct = is_direct = direct_solve_work(problem) <= _iterative_work(problem)
         # The sweep that follows is vouched for, and judges the step.
         pairs = evaluator.pairs(potentials, vouched=False) if is_direct else None
         marginals = evaluator.marginals(potentials, vouched=False) if pairs is None else one_way(pairs, len(sizes))

@@ -8,7 +8,7 @@ import torch
 from ..._base.tensors import to_host
 from ..._problem.centering import CostBounds
 from ..._problem.problem import Problem
-from ..._problem.support import least_weights
+from .kernels.support import least_weights
 
 
 class Scales(NamedTuple):

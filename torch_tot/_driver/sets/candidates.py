@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._backends.torch.counts import sweep_work
 from ..._base.tensors import to_host
 from ..._problem.centering import CostBounds
 from ..._problem.masses import split_masses
@@ -23,8 +24,8 @@ from ..weights import Namer
 BINS_AT_ONCE = 2**19
 # The tolerance of the rough solves. Their values are far closer, since the dual's error is of second order.
 _ROUGH = 0.4
-# Where a sweep of all candidates takes fewer microseconds than this, one solve is quicker than a rough and a fine one.
-_WORTH_TWO_SOLVES = 250.0
+# Where a sweep of all candidates takes less work than this, one solve is quicker than a rough and a fine one.
+_WORTH_TWO_SOLVES = 2**18
 # Finishing adds about this many times eps·error to a value. Rivals within that are finished too, which saves rounds.
 _ROOM = 2.0
 # What a bound gives up of its terms' sizes, so that their rounding cannot lift it above the value.
@@ -57,7 +58,7 @@ class Candidates:
         options = engine.options
         if engine.exact:
             self._refresh()
-        elif options.tol != 0 and engine.tol < _ROUGH and problem.cost.effort(len(problem)).sweep > _WORTH_TWO_SOLVES:
+        elif options.tol != 0 and engine.tol < _ROUGH and sweep_work(problem.cost, len(problem)) > _WORTH_TWO_SOLVES:
             self._solve(replace(engine, options=replace(options, tol=_ROUGH)), np.flatnonzero(~self.is_finished))
         else:
             self.finish(np.arange(len(problem)))

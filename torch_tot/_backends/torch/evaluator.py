@@ -8,11 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.tensors import CHUNK, per_item, slices, to_host
-from .._problem.cost import Builder, Kernel, Pairs
-from .._problem.plan import Plan
-from .._problem.problem import Problem
-from .._problem.support import Support
+from ..._base.tensors import CHUNK, per_item, slices, to_host
+from ..._problem.cost import Pairs
+from ..._problem.plan import Plan
+from ..._problem.problem import Problem
+from .kernels.choice import fast_kernels
+from .kernels.kernel import Builder, Kernel
+from .kernels.support import Support
 
 _Result = TypeVar("_Result")
 Summary = Callable[[Tensor, Tensor | None], list[Tensor]]
@@ -120,7 +122,7 @@ class Evaluator:
     def _all_builders(self, *, gradients: bool) -> Iterator[Builder]:
         problem = self.problem
         while True:
-            yield from problem.cost.kernels(self.support, problem.eps, self._accuracy, gradients)
+            yield from fast_kernels(problem.cost, self.support, problem.eps, self._accuracy, gradients)
             # One exact sweep usually brings the fast kernels back into range. Where not, they are tried ever less.
             self._exact_uses *= 2
             yield lambda _: _ExactKernel(problem.constrained(), self._exact_uses // 2)

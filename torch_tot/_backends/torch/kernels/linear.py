@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.logspace import FLOOR
-from .._base.products import single_products_are_rounded
-from .._base.tensors import Shape, pack, per_item, unpack
-from .._problem.cost import Kernel
-from .._problem.reweighting import log_targets
-from .._problem.support import Support
+from ...._base.logspace import FLOOR
+from ...._base.products import single_products_are_rounded
+from ...._base.tensors import Shape, pack, per_item, unpack
+from ...._problem.reweighting import log_targets
+from .kernel import Kernel
+from .support import Support
 
 MANY_AXES = 8
 # A float32 kernel resolves masses to about this, if no bin's log weight is under the second figure.
@@ -32,11 +32,6 @@ def exponentiate(exponents: Tensor) -> Tensor:
     peak = exponents.flatten(1).amax(1)
     exponents.sub_(per_item(peak, exponents)).clamp_(min=FLOOR[exponents.dtype]).exp_()
     return peak
-
-
-def drop_floor(kernel: Tensor) -> Tensor:
-    """Set the clamped entries of a kernel to zero, in place, so that forbidden tuples get exactly no mass."""
-    return torch.threshold_(kernel, 2 * math.exp(FLOOR[kernel.dtype]), 0.0)
 
 
 class LinearKernel(Kernel):

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.tensors import to_host
+from ...._base.tensors import to_host
 
 
 class Support:

@@ -10,12 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.tensors import along, per_item, sum_except, unpack
-from .._contraction.messages import Messages, leaf_shape
-from .._contraction.tree import Tree
-from .._problem.cost import Cost, Pairs
-from .._problem.support import Support
-from .linear import MANY_AXES, LinearKernel, drop_floor, exponentiate
+from ...._base.logspace import drop_floor
+from ...._base.tensors import along, per_item, sum_except, unpack
+from ...._contraction.messages import Messages, leaf_shape
+from ...._contraction.tree import Tree
+from ...._problem.cost import Cost, Pairs
+from .linear import MANY_AXES, LinearKernel, exponentiate
+from .support import Support
 
 
 class NetworkKernel(LinearKernel):

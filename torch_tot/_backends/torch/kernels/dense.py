@@ -8,12 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.logspace import FLOOR
-from .._base.products import outer, vector_matrix
-from .._base.tensors import CHUNK, Shape, slices, take, unpack
-from .._problem.cost import Kernel, Pairs
-from .._problem.support import Support
-from .linear import LinearKernel, drop_floor, exponentiate
+from ...._base.logspace import FLOOR, drop_floor
+from ...._base.products import outer, vector_matrix
+from ...._base.tensors import CHUNK, Shape, slices, take, unpack
+from ...._problem.cost import Pairs
+from .kernel import Kernel
+from .linear import LinearKernel, exponentiate
+from .support import Support
 
 # Exponents are worked out in the potentials' precision, so many at a time if the result has less.
 _SLAB = 4 * CHUNK

@@ -1,0 +1,78 @@
+"""Which fast kernels serve a cost. One that has none here is served by its exact reductions."""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ...._base.limits import limits
+from ...._costs.clouds import PointCloud
+from ...._costs.dense import Dense
+from ...._costs.factor_graph import FactorGraph
+from ...._costs.separable_grid import SeparableGrid
+from ...._problem.cost import Cost
+from ..counts import dense_sweep_work, sweep_work
+from .dense import DenseKernel, DensePlans
+from .kernel import Builder
+from .linear import single_suffices
+from .network import NetworkKernel
+from .support import Support
+
+# Float32 is worth a try while the cost's range is at most so many times eps: for a kernel that the batch shares, which
+# must hold all of that range, and for factors, whose products underflow sooner.
+_SINGLE_SHARED_RANGE, _SINGLE_FACTORS_RANGE = 110.0, 60.0
+# Up to this many entries, the dense tensor's kernel may stand in for factors. It does from the start if its sweep takes
+# under the first share of their work. It also does if their products underflow, unless it takes the second multiple.
+_DENSE_ENTRIES, _DENSE_FIRST, _DENSE_BEFORE_LOGS = 2**24, 0.4, 30.0
+# A grid's kernel holds a matrix for each axis, so it serves only axes of up to this many cells.
+_LONGEST_MATRIX = 2048
+
+
+def fast_kernels(cost: Cost, support: Support, eps: Tensor, accuracy: float, gradients: bool) -> Iterator[Builder]:
+    """Builders of kernels whose masses are good to `accuracy`, fastest first.
+
+    Unless `gradients` in the cost's own tensors are wanted, a kernel may be that of an equal cost.
+    """
+    match cost:
+        case Dense():
+            yield from _dense_kernels(cost.dense(), support, eps, accuracy, gradients)
+        case FactorGraph():
+            yield from _factor_kernels(cost, support, eps, accuracy, gradients)
+        case SeparableGrid() if not gradients and max(cost.shape) <= min(_LONGEST_MATRIX, limits.work_entries**0.5):
+            yield from fast_kernels(cost.written_out(), support, eps, accuracy, gradients)
+        case PointCloud() if not gradients and cost.is_storable(len(eps)):
+            yield from _dense_kernels(cost.dense(), support, eps, accuracy, gradients)
+
+
+def _dense_kernels(cost: Tensor, support: Support, eps: Tensor, accuracy: float, gradients: bool) -> Iterator[Builder]:
+    batch, precise = len(support), support.weights.dtype
+    build = partial(DenseKernel, cost, support, eps)
+    if len(cost) == len(eps) == 1 < batch:
+        if support.steepness <= _SINGLE_SHARED_RANGE and single_suffices(support, accuracy):
+            yield partial(build, torch.float32, True)
+        yield partial(build, precise, True)
+    if batch != len(cost) and batch * cost.numel() > limits.work_entries:
+        return
+    if gradients:
+        yield partial(DensePlans, cost, support, eps, torch.float32 if accuracy else precise)
+        return
+    if single_suffices(support, accuracy):
+        yield partial(build, torch.float32, False)
+    yield partial(build, precise, False)
+
+
+def _factor_kernels(
+    cost: FactorGraph, support: Support, eps: Tensor, accuracy: float, gradients: bool
+) -> Iterator[Builder]:
+    batch = len(support)
+    entries = math.prod(cost.sizes) * max(map(len, cost.tensors))
+    fits = not gradients and entries <= min(_DENSE_ENTRIES, limits.dense_entries)
+    slowdown = dense_sweep_work(cost.sizes, batch) / max(sweep_work(cost, batch), 1) if fits else math.inf
+    if slowdown > _DENSE_FIRST:
+        if support.steepness <= _SINGLE_FACTORS_RANGE and single_suffices(support, accuracy):
+            yield partial(NetworkKernel, cost, cost.tree, support, eps, torch.float32)
+        yield partial(NetworkKernel, cost, cost.tree, support, eps, support.weights.dtype)
+    if slowdown < _DENSE_BEFORE_LOGS:
+        yield from _dense_kernels(cost.dense(), support, eps, accuracy, gradients)

@@ -1,1 +1,0 @@
-"""The fast PyTorch arithmetic behind the costs, without autograd."""
