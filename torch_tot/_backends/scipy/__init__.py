@@ -1,1 +1,1 @@
-"""Exact transport as a linear program in HiGHS, proven in exact arithmetic."""
+"""What SciPy solves: exact transport by HiGHS, proven in exact arithmetic, and assignments."""

@@ -6,13 +6,14 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 
 from ..._backends.numba.backend import Histograms, Matchings, Slots, Table, outcome_of
+from ..._backends.scipy.assignment import best_order
 from ..._base.tensors import batch_item, to_host
 from ..engine import Found
 from .arguments import Arguments
 from .grounds import Ground
 from .members import UNMATCHED, Members
 from .pairs import SelfTerms
-from .rounds import Choice, best_partners, match_in_rounds
+from .rounds import Choice, match_in_rounds
 from .terms import read_numbers
 
 
@@ -143,7 +144,7 @@ def matchings_of(choice: Choice) -> Matchings:
 def _refuse_impossible(arguments: Arguments, choice: Choice, item: int) -> NoReturn:
     allowed = np.where(choice.additions(slice(item, item + 1))[0] < math.inf, 0.0, math.inf)
     own, other = choice.first_prices[item], choice.second_prices[item]
-    if best_partners(allowed, own, other) is not None:
+    if best_order(allowed, own, other) is not None:
         cause = "the cost's forbidden (+inf) entries leave no plan between the pairs that it would need"
     elif "pair_cost" in arguments.tensors:
         cause = "pair_cost rules out (+inf) the pairs that it would need"

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from ..._backends.scipy.assignment import best_order
 from ..._base.tensors import slices
 from ..engine import Engine, Found
 from .candidates import BINS_AT_ONCE, Candidates
@@ -78,14 +79,14 @@ def _match_some(engine: Engine, ground: Ground, choice: Choice, items: slice) ->
             table[is_allowed], room[is_allowed] = candidates.bounds + additions[is_allowed], candidates.room
         rivals = np.full_like(order, UNMATCHED)
         for item in unsettled:
-            best = best_partners(table[item], own_prices[item], other_prices[item])
+            best = best_order(table[item], own_prices[item], other_prices[item])
             if best is None:
                 is_possible[item] = False
                 fewest = np.where(is_allowed[item], np.isinf(table[item]), math.inf)
-                best = best_partners(fewest, own_prices[item], other_prices[item])
+                best = best_order(fewest, own_prices[item], other_prices[item])
             elif (taken := _taken(best, room[item])).any():
                 # The matching that would win if the chosen pairs turn out dearer than they look.
-                rivals[item] = best_partners(table[item] + taken, own_prices[item], other_prices[item])
+                rivals[item] = best_order(table[item] + taken, own_prices[item], other_prices[item])
             order[item] = UNMATCHED if best is None else best
         if candidates is None:
             return Rounds(order, None, is_possible)
@@ -108,24 +109,3 @@ def _taken(order: np.ndarray, table: np.ndarray) -> np.ndarray:
 def _numbers_of(order: np.ndarray, numbers: np.ndarray) -> np.ndarray:
     items, slots = np.nonzero(order >= 0)
     return numbers[items, slots, order[items, slots]]
-
-
-def best_partners(table: np.ndarray, own_prices: np.ndarray, other_prices: np.ndarray) -> np.ndarray | None:
-    """For each row a column or `UNMATCHED`, at the least total with the prices of those left; `None` if none is
-    finite.
-    """
-    from scipy.optimize import linear_sum_assignment  # Slow to import, and only needed here.
-
-    rows, columns = table.shape
-    if rows != columns or not np.isinf(own_prices).all():
-        # Each member has a stand-in to take when it stays alone, and stand-ins take each other for nothing.
-        square = np.full((rows + columns, rows + columns), math.inf)
-        square[:rows, :columns], square[rows:, columns:] = table, 0.0
-        np.fill_diagonal(square[:rows, columns:], own_prices)
-        np.fill_diagonal(square[rows:, :columns], other_prices)
-        table = square
-    try:
-        order = linear_sum_assignment(table)[1][:rows]
-    except ValueError:
-        return None
-    return np.where(order < columns, order, UNMATCHED)
