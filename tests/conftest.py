@@ -3,6 +3,13 @@ import torch
 
 import torch_tot as tot
 
+# These need a process of their own, which test_on_a_device.py gives them. To run them by hand, name the folder.
+collect_ignore = ["devices"]
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", help="where tests/devices runs, such as cuda or mps (default: a stand-in)")
+
 
 @pytest.fixture(autouse=True)
 def seed():
