@@ -1,6 +1,7 @@
 """Runs each no-grad operation on the fastest kernel that vouches for it, down to exact arithmetic."""
 
 import itertools
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeVar
 
@@ -12,6 +13,7 @@ from ..._base.tensors import CHUNK, per_item, slices, to_host
 from ..._problem.cost import Pairs
 from ..._problem.plan import Plan
 from ..._problem.problem import Problem
+from ..._problem.reweighting import log_targets
 from .kernels.choice import fast_kernels
 from .kernels.kernel import Builder, Kernel
 from .kernels.support import Support
@@ -56,7 +58,7 @@ class Evaluator:
 
         def operation(kernel: Kernel, reweighted: Tensor) -> tuple[Tensor, Tensor | None] | None:
             swept = kernel.sweep(reweighted, repeats, self._softness)
-            return None if swept is None else (swept, kernel.marginals(self._tilted(swept)) if measures else None)
+            return None if swept is None else (swept, kernel.marginals(self._reweighted(swept)) if measures else None)
 
         swept, marginals = self._attempt(potentials, operation)
         numbers = self._verdict(summary(swept, marginals))
@@ -87,8 +89,12 @@ class Evaluator:
         self._kernel = self._builders = None
         return found
 
-    def _tilted(self, potentials: Tensor) -> Tensor:
-        return potentials if self._softness is None else self.problem.reweighted(potentials).mul_(self.support.present)
+    def _reweighted(self, potentials: Tensor) -> Tensor:
+        """`Problem.reweighted` in fewer operations, and 0 at empty bins."""
+        if self._softness is None:
+            return potentials
+        logs = self.support.logs
+        return log_targets(logs, self._softness, potentials).sub_(logs).add_(potentials).where(logs > -math.inf, 0)
 
     def _run(self, potentials: Tensor, operation: Callable[[Kernel, Tensor], _Result | None]) -> _Result:
         """The first result that its kernel vouches for."""
@@ -100,7 +106,7 @@ class Evaluator:
 
     def _attempt(self, potentials: Tensor, operation: Callable[[Kernel, Tensor], _Result | None]) -> _Result:
         """The result of the present kernel, or else of the next one that offers this operation."""
-        reweighted = self._tilted(potentials)
+        reweighted = self._reweighted(potentials)
         while self._kernel is None or (result := operation(self._kernel, reweighted)) is None:
             self._kernel = None  # Free one kernel before building the next.
             self._builders = self._builders or self._all_builders(gradients=False)

@@ -20,7 +20,7 @@ from .linear import single_suffices
 from .network import NetworkKernel
 from .support import Support
 
-# Float32 is worth a try while the cost's range is at most so many times eps: for a kernel that the batch shares, which
+# Float32 is safe while the cost's range is at most so many times eps: for a kernel that the batch shares, which
 # must hold all of that range, and for factors, whose products underflow sooner.
 _SINGLE_SHARED_RANGE, _SINGLE_FACTORS_RANGE = 110.0, 60.0
 # Up to this many entries, the dense tensor's kernel may stand in for factors. It does from the start if its sweep takes
@@ -46,13 +46,24 @@ def fast_kernels(cost: Cost, support: Support, eps: Tensor, accuracy: float, gra
             yield from _dense_kernels(cost.dense(), support, eps, accuracy, gradients)
 
 
+def _precisions(support: Support, accuracy: float, safe_range: float) -> Iterator[torch.dtype]:
+    """Float32 if it may do, and then the working precision.
+
+    Past a range of `safe_range` times eps, products in float32 may underflow, which is slow on a processor. On an
+    accelerator it is float64 that is slow, so float32 is tried there until it has failed once.
+    """
+    is_safe = support.steepness <= safe_range
+    if single_suffices(support, accuracy) and (is_safe or not (support.weights.is_cpu or support.single_has_failed)):
+        yield torch.float32
+        support.single_has_failed = not is_safe
+    yield support.weights.dtype
+
+
 def _dense_kernels(cost: Tensor, support: Support, eps: Tensor, accuracy: float, gradients: bool) -> Iterator[Builder]:
     batch, precise = len(support), support.weights.dtype
     build = partial(DenseKernel, cost, support, eps)
     if len(cost) == len(eps) == 1 < batch:
-        if support.steepness <= _SINGLE_SHARED_RANGE and single_suffices(support, accuracy):
-            yield partial(build, torch.float32, True)
-        yield partial(build, precise, True)
+        yield from (partial(build, dtype, True) for dtype in _precisions(support, accuracy, _SINGLE_SHARED_RANGE))
     if batch != len(cost) and batch * cost.numel() > limits.work_entries:
         return
     if gradients:
@@ -71,8 +82,7 @@ def _factor_kernels(
     fits = not gradients and entries <= min(_DENSE_ENTRIES, limits.dense_entries)
     slowdown = dense_sweep_work(cost.sizes, batch) / max(sweep_work(cost, batch), 1) if fits else math.inf
     if slowdown > _DENSE_FIRST:
-        if support.steepness <= _SINGLE_FACTORS_RANGE and single_suffices(support, accuracy):
-            yield partial(NetworkKernel, cost, cost.tree, support, eps, torch.float32)
-        yield partial(NetworkKernel, cost, cost.tree, support, eps, support.weights.dtype)
+        for dtype in _precisions(support, accuracy, _SINGLE_FACTORS_RANGE):
+            yield partial(NetworkKernel, cost, cost.tree, support, eps, dtype)
     if slowdown < _DENSE_BEFORE_LOGS:
         yield from _dense_kernels(cost.dense(), support, eps, accuracy, gradients)

@@ -13,7 +13,7 @@ from ...._base.products import outer, vector_matrix
 from ...._base.tensors import CHUNK, Shape, slices, take, unpack
 from ...._problem.cost import Pairs
 from .kernel import Kernel
-from .linear import LinearKernel, exponentiate
+from .linear import LinearKernel, exponentiated
 from .support import Support
 
 # Exponents are worked out in the potentials' precision, so many at a time if the result has less.
@@ -41,8 +41,7 @@ class DenseKernel(LinearKernel):
         self._sizes = sizes = tuple(cost.shape[1:])
         self._half, self._shared = _half(sizes), shared
         absorbed = support.common_barrier if shared else support.logs + potentials
-        self._matrix = _exponents(cost, absorbed, eps, dtype)
-        peak = exponentiate(self._matrix)
+        self._matrix, peak = exponentiated(_exponents(cost, absorbed, eps, dtype), dtype)
         self._peak = peak[:, None].expand(len(support), 1)
         super().__init__(sizes, support, potentials, absorbed, peak, dtype)
 

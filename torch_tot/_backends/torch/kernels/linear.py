@@ -27,11 +27,10 @@ def single_suffices(support: Support, accuracy: float) -> bool:
     return float(support.lightest.min()) >= _SINGLE_LIGHTEST
 
 
-def exponentiate(exponents: Tensor) -> Tensor:
-    """Turn exponents, in place, into a kernel between `exp(FLOOR)` and 1. Returns the log of the divisor."""
+def exponentiated(exponents: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """A kernel between `exp(FLOOR)` and 1, and the logarithm of its divisor. The exponents are overwritten."""
     peak = exponents.flatten(1).amax(1)
-    exponents.sub_(per_item(peak, exponents)).clamp_(min=FLOOR[exponents.dtype]).exp_()
-    return peak
+    return exponents.sub_(per_item(peak, exponents)).to(dtype).clamp_(min=FLOOR[dtype]).exp_(), peak
 
 
 class LinearKernel(Kernel):

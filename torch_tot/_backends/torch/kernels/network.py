@@ -15,7 +15,7 @@ from ...._base.tensors import along, per_item, sum_except, unpack
 from ...._contraction.messages import Messages, leaf_shape
 from ...._contraction.tree import Tree
 from ...._problem.cost import Cost, Pairs
-from .linear import MANY_AXES, LinearKernel, exponentiate
+from .linear import MANY_AXES, LinearKernel, exponentiated
 from .support import Support
 
 
@@ -30,21 +30,21 @@ class NetworkKernel(LinearKernel):
         own = all(len(tensor) == len(support) for tensor in cost.tensors) and len(degrees) == len(cost.sizes)
         absorbed = support.logs + potentials if own else support.common_barrier
         if own:
-            # Constants belong in the scalings: in float32 they would cost the exponents their digits.
+            # Constants belong in the scalings, where they cost the factors none of their range.
             absorbed -= absorbed.amax(-1, keepdim=True)
-        vectors = [
-            v / degrees[k] if degrees[k] > 1 else v for k, v in enumerate(unpack(absorbed.to(dtype), cost.sizes))
-        ]
-        scale = (-1 / eps).to(dtype)
+        vectors = [v / degrees[k] if degrees[k] > 1 else v for k, v in enumerate(unpack(absorbed, cost.sizes))]
+        scale = -1 / eps
         self._factors, peaks = [], []
         for tensor, scope in zip(cost.tensors, cost.scopes):
             shares = [along(vectors[axes[0]], k, len(scope)) for k, axes in enumerate(scope) if axes]
             rest = reduce(torch.add, shares[1:] or [scale.new_zeros(())])
-            factor = torch.addcmul(rest, tensor.to(dtype), per_item(scale, tensor))
+            # The terms may be large and cancel, so only their sum is rounded to the kernel's precision.
+            exponents = torch.addcmul(rest, tensor, per_item(scale, tensor))
             if shares:
-                factor += shares[0]
-            peaks.append(exponentiate(factor))
+                exponents += shares[0]
+            factor, peak = exponentiated(exponents, dtype)
             self._factors.append(factor)
+            peaks.append(peak)
         super().__init__(cost.sizes, support, potentials, absorbed, reduce(torch.add, peaks), dtype)
         self._leaves = [leaf_shape(tree, axis, scaling) for axis, scaling in enumerate(self.scalings)]
         self._tiny = torch.finfo(dtype).tiny

@@ -16,10 +16,12 @@ class Support:
     Attributes:
         logs: Their logarithms, `-inf` at empty bins.
         steepness: A bound on the cost's range between the bins with mass, in units of the present eps.
+        single_has_failed: Whether a kernel in float32 has proved too narrow for such a range.
     """
 
     def __init__(self, weights: Tensor, lightest: np.ndarray | None = None) -> None:
         self.weights, self.logs, self.steepness = weights, weights.log(), math.inf
+        self.single_has_failed = False
         if lightest is not None:
             self.lightest = lightest
 
