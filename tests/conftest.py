@@ -11,6 +11,10 @@ def pytest_addoption(parser):
     parser.addoption("--device", help="where tests/devices runs, such as cuda or mps (default: a stand-in)")
 
 
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.get_closest_marker("last") is not None)
+
+
 @pytest.fixture(autouse=True)
 def seed():
     torch.manual_seed(0)

@@ -69,6 +69,7 @@ def test_an_installation_where_no_cache_can_be_written(tmp_path):
         [],
         pytest.approx(programs.loss(), rel=1e-4),
     )
+    assert found["logged"] and all("Every run will" in line for line in found["logged"])
     assert not list(tmp_path.rglob("*.nbc"))
 
 
@@ -76,6 +77,22 @@ def test_without_numba_one_warning_and_the_same_loss():
     found = result(start("without_numba"))
     assert (found["backend"], found["loss"]) == ("torch", pytest.approx(programs.loss(), rel=1e-3))
     assert len(found["warned"]) == 1 and "Numba failed to import" in found["warned"][0]
+
+
+def test_a_changed_private_name_gives_one_warning_and_the_same_answer(tmp_path):
+    found = result(start("on_another_numba", "", NUMBA_CACHE_DIR=str(tmp_path)))
+    assert found["found"] == [[9, "scipy"]] * 2
+    assert len(found["warned"]) == 1 and "failed to compile the exact solver on a line" in found["warned"][0]
+
+
+def test_an_untested_numba_gets_the_stock_compiler(tmp_path):
+    found = result(start("on_another_numba", "0.99.0", NUMBA_CACHE_DIR=str(tmp_path)))
+    assert found == {"found": [[9, "compiled"]] * 2, "warned": []}
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="This system does not fork.")
+def test_a_worker_that_is_forked_while_another_thread_compiles(tmp_path):
+    assert result(start("forked_while_compiling", NUMBA_CACHE_DIR=str(tmp_path))) == [9, "compiled"]
 
 
 def test_ctrl_c_ends_a_solve_and_leaves_the_library_usable():

@@ -18,10 +18,11 @@ def report_failure(message: str, on_failure: str) -> None:
     if on_failure == "raise":
         raise ConvergenceError(message)
     if on_failure == "warn":
-        warnings.warn(message, ConvergenceWarning, stacklevel=_frames_to_caller())
+        warnings.warn(message, ConvergenceWarning, stacklevel=frames_to_caller())
 
 
-def _frames_to_caller() -> int:
+def frames_to_caller() -> int:
+    """The `stacklevel` at which a warning points at the user's own line."""
     frame: FrameType | None = sys._getframe(1)
     level = 1
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in ("torch", "torch_tot"):

@@ -75,7 +75,8 @@ class _Rule:
         cost, weights, eps, potentials = inputs
         problem = Problem(Dense(_shaped(as_array(cost), self.flat_shape)), weights, eps)
         plans = self.core.gradients(problem, potentials, _shaped(as_array(grad_output[0]).astype(np.float64), [-1]))
-        assert plans is not None
+        if plans is None:  # Numba has failed since the forward pass.
+            return recomputed_gradients(self._in_steps, inputs, [grad_output[0].reshape(-1).double()], needs)
         return in_dtype(_shaped(plans[0].numpy(), cost.shape), cost.dtype), None, None, None
 
     def _in_steps(self, cost: Tensor, weights: Tensor, eps: Tensor, potentials: Tensor) -> list[Tensor]:

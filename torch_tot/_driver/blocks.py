@@ -133,7 +133,7 @@ class Blocks:
         cost, power = part.cost, part.cost.power if isinstance(part.cost, PointCloud) else None
         if (power is None and cost.as_matrices() is None) or self._engine.core(part) is None:
             return None
-        places = np.stack([np.arange(len(part)) % len(cost.tensors[end]) for end in (0, -1)], 1)
+        places = np.stack([np.arange(len(part), dtype=np.int64) % len(cost.tensors[end]) for end in (0, -1)], 1)
         arrays = as_array(part.weights), as_array(found.potentials), fitted.numpy(), places
         eps = for_each(self._whole.eps, len(self._whole))
         edges = load().Edges(*arrays, eps, len(group.blocks), max(cost.sizes), *cost.sizes)

@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 
 from .._backends.numba import many
+from .._backends.numba.loading import with_fallback
 from .._backends.options import Options
 from .._backends.torch.loop import Progress
 from .._base.aliases import ArrayLike, Grad, Method, OnFailure, Rho, Scalar
@@ -25,6 +26,7 @@ from .split import evaluate_split, forest_of
 
 
 @uncompiled
+@with_fallback
 def solve(
     cost: ArrayLike | Structured,
     marginals: Sequence[ArrayLike | None],

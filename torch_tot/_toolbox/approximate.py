@@ -7,6 +7,7 @@ from functools import partial
 
 from torch import Tensor
 
+from .._backends.numba.loading import with_fallback
 from .._backends.options import Options
 from .._base.aliases import ArrayLike, Method
 from .._base.checks import positive_number
@@ -49,6 +50,7 @@ class Certificate:
 
 
 @uncompiled
+@with_fallback
 def approximate(
     cost: ArrayLike | Structured, marginals: Sequence[ArrayLike | None], *, delta: float, method: Method = "auto"
 ) -> Certificate:

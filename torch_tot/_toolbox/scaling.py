@@ -8,6 +8,7 @@ from functools import partial, reduce
 import torch
 from torch import Tensor
 
+from .._backends.numba.loading import with_fallback
 from .._backends.options import Options
 from .._base.aliases import ArrayLike, Grad, Method, OnFailure
 from .._base.errors import report_failure
@@ -44,6 +45,7 @@ class Scaling:
 
 
 @uncompiled
+@with_fallback
 def scale_tensor(
     tensor: ArrayLike,
     marginals: Sequence[ArrayLike | None],

@@ -1,4 +1,5 @@
-"""Finding potentials in loops that Numba compiles. NumPy arrays in and out; no torch, and no other room.
+"""Finding potentials in loops that Numba compiles.
 
-`machine/` holds what Numba lacks and knows nothing of transport. Importing any file here imports Numba.
+The folders hold the kernels, with NumPy arrays in and out and no torch. Importing one imports Numba, so the files
+beside this one reach them through `loading.py`. `runtime/` holds what Numba lacks, and its README explains a kernel.
 """

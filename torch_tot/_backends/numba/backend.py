@@ -16,7 +16,17 @@ from ..._problem.duals import Duals
 from ..._problem.problem import Problem
 from ..options import Options
 from . import many
-from .loading import as_array, contiguous, for_each, import_failure, is_available, load, threads
+from .loading import (
+    as_array,
+    as_indices,
+    contiguous,
+    for_each,
+    import_failure,
+    is_available,
+    load,
+    threads,
+    with_fallback,
+)
 
 # Float32 sweeps serve float32 results from this tolerance, while eps is at most this many times the cost's range.
 # Beyond that their rounding would show in the value.
@@ -162,10 +172,11 @@ class Core:
         tables = api.NO_TABLES if matchings is None else _tables(table, matchings, masses)
         items, pairs = items_of(problem, bounds, max(tables.total, 1)), tables.order.size * tables.second.size
         spec, _ = self._ground(problem, items, weights, pairs + len(firsts), may_store=False)
-        listed = api.Listed(firsts, seconds, np.zeros(len(firsts), np.int64), len(firsts))
+        listed = api.Listed(as_indices(firsts), as_indices(seconds), np.zeros(len(firsts), np.int64), len(firsts))
         found = api.solve(spec, histograms, items, self.stop(2), threads(), listed, tables)
         return Compared(tables.order, found.matched, found.listed) if tables.is_possible.all() else None
 
+    @with_fallback
     def gradients(self, problem: Problem, potentials: Tensor, grad_output: Tensor) -> list[Tensor] | None:
         """The gradient of `Σ grad_output·value` in the cost's tensors; `None` if the core has no short way to it."""
         cost, matrices = problem.cost, problem.cost.as_matrices()
@@ -216,20 +227,21 @@ class Core:
         return load().grid(profiles, self.precision(items), items.eps.min()), cost.tensors
 
     def _histograms(self, problem: Problem, weights: np.ndarray, places: np.ndarray, extends: np.ndarray) -> Any:
-        return load().Histograms(weights.ravel(), places, extends, weights.shape[-1], *problem.cost.sizes)
+        return load().Histograms(weights.ravel(), as_indices(places), extends, weights.shape[-1], *problem.cost.sizes)
 
 
 def _consecutive_pairs(count: int) -> tuple[np.ndarray, ...]:
     """`k`, `2k` and `2k + 1`."""
-    return np.arange(count), np.arange(0, 2 * count, 2), np.arange(1, 2 * count, 2)
+    numbers = np.arange(count, dtype=np.int64)
+    return numbers, 2 * numbers, 2 * numbers + 1
 
 
 def _tables(table: Table, matchings: Matchings, masses: np.ndarray | None) -> Any:
     api, first, second = load(), matchings.first, matchings.second
     later_rows = np.where(second.rows < 0, -1, second.rows + len(table.first.weights))
     return api.new_tables(
-        first=api.Sets(contiguous(first.rows), contiguous(first.prices), first.rows.shape[1]),
-        second=api.Sets(contiguous(later_rows), contiguous(second.prices), later_rows.shape[1]),
+        first=api.Sets(as_indices(first.rows), contiguous(first.prices), first.rows.shape[1]),
+        second=api.Sets(as_indices(later_rows), contiguous(second.prices), later_rows.shape[1]),
         terms=np.concatenate([first.terms, second.terms]),
         offsets=for_each(table.bounds.offset, len(later_rows)),
         masses=masses,

@@ -1,40 +1,75 @@
 """Loading the compiled core, and tensors as the arrays that it takes. Loading imports Numba, so it waits for a use."""
 
+import contextlib
 import functools
 import importlib
+import itertools
 import os
 import warnings
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..._base.errors import frames_to_caller
+from ..preference import preferred_backend
+from .runtime.compilation import NumbaError, first_failure, using_numba
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
 _FIRST_PROCESS = os.getpid()
+_warnings_given = itertools.count()
 
 
 @functools.cache
 def load(name: str = "api") -> Any:
     """A module of `_backends.numba`. Ask `is_available` first."""
-    return importlib.import_module(f"torch_tot._backends.numba.{name}")
+    with using_numba("import"):
+        return importlib.import_module(f"torch_tot._backends.numba.{name}")
 
 
-@functools.cache
 def import_failure() -> str | None:
-    """Why the core cannot be loaded, if it cannot."""
-    try:
-        load()
-    except Exception as error:  # A Numba that does not fit its NumPy or LLVM fails in many ways.
-        return f"Numba failed to import ({type(error).__name__}: {error})"
-    return None
+    """Why the core cannot be used, if Numba does not import or has failed since."""
+    if first_failure() is None:
+        with contextlib.suppress(NumbaError):
+            load()
+    return None if (failure := first_failure()) is None else str(failure)
 
 
-@functools.cache
 def is_available() -> bool:
-    """Whether the core loads. If it does not, the first call warns."""
-    if (failure := import_failure()) is not None:
-        warnings.warn(f"{failure}, so torch_tot solves without its compiled core, much more slowly.", RuntimeWarning, 2)
-    return failure is None
+    """Whether the core can be used. If not, the first call warns, and under `backend("compiled")` every call raises."""
+    if import_failure() is None:
+        return True
+    _report_failure()
+    return False
+
+
+def with_fallback(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Run `function` again if Numba fails within it. By then `is_available` is false, so it takes another back end."""
+
+    @functools.wraps(function)
+    def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        try:
+            return function(*args, **kwargs)
+        except NumbaError:
+            _report_failure()
+        return function(*args, **kwargs)
+
+    return call
+
+
+def _report_failure() -> None:
+    failure = first_failure()
+    if preferred_backend() == "compiled":
+        raise ValueError(
+            f'The "compiled" backend cannot serve this call: {failure}. Use tot.backend("auto").'
+        ) from failure
+    if next(_warnings_given) == 0:
+        message = f"{failure}, so torch_tot solves without its compiled core, much more slowly."
+        warnings.warn(message, RuntimeWarning, frames_to_caller())
 
 
 def threads() -> Any:
@@ -45,6 +80,11 @@ def threads() -> Any:
 def contiguous(array: np.ndarray) -> np.ndarray:
     """Contiguous and writable, which the compiled code's types take for granted."""
     return array if array.flags.carray else np.array(array, order="C")
+
+
+def as_indices(array: np.ndarray) -> np.ndarray:
+    """Integers as the compiled code takes them. NumPy 1 on Windows makes int32 unless it is told otherwise."""
+    return contiguous(array.astype(np.int64, copy=False))
 
 
 def as_array(tensor: Tensor) -> np.ndarray:

@@ -7,6 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ..._backends.numba.loading import with_fallback
 from ..._backends.options import Options
 from ..._base.aliases import ArrayLike, OnFailure, Scalar
 from ..._base.checks import flag
@@ -33,6 +34,7 @@ _ONCE = refuse("A barycentre has first derivatives only.")
 
 
 @uncompiled
+@with_fallback
 def barycenter(
     histograms: ArrayLike,
     cost: Grid | Points | ArrayLike,

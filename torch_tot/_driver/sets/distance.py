@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from ..._backends.numba.loading import with_fallback
 from ..._backends.options import Options
 from ..._base.aliases import ArrayLike, Combine, Grad, Method, OnFailure, Prices, Rho, Scalar
 from ..._base.opaque import uncompiled
@@ -36,6 +37,7 @@ class Matching:
 
 
 @uncompiled
+@with_fallback
 def match_sets(
     P: ArrayLike | None,
     Q: ArrayLike | None,
@@ -152,6 +154,7 @@ def set_distance(
 
 
 @uncompiled
+@with_fallback
 def distance(
     p: ArrayLike | None,
     q: ArrayLike | None,

@@ -58,6 +58,7 @@ def sweep(batch: BarycenterArrays, start: np.ndarray, rules: SweepRules, threads
 
 @Entry
 def _work(job: BarycenterJob, work: SweepWorkspace, team: ThreadTeam) -> None:
+    """The barycentre's sweeps."""
     item, is_first = next_task(team), True
     while item < job.items:
         if is_first or job.logits_stride:

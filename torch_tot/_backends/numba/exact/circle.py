@@ -67,6 +67,7 @@ def solve_circles(axis: Axis, batch: Batch, threads: Threads) -> Optima:
 
 @Entry
 def _solve_circles(axis: Axis, batch: Batch, optima: Optima, memory: _Memory, team: ThreadTeam) -> None:
+    """The exact solver on a circle."""
     item = next_task(team)
     while item < batch.total:
         weights, of_rows = batch.own(batch.weights, item), batch.own(optima.potentials, item)

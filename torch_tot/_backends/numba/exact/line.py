@@ -34,6 +34,7 @@ def solve_lines(axis: Axis, batch: Batch, threads: Threads) -> Optima:
 
 @Entry
 def _solve_lines(axis: Axis, batch: Batch, optima: Optima, memory: _Memory, team: ThreadTeam) -> None:
+    """The exact solver on a line."""
     item = next_task(team)
     while item < batch.total:
         weights, potentials = batch.own(batch.weights, item), batch.own(optima.potentials, item)

@@ -69,6 +69,7 @@ def solve_matrices(costs: np.ndarray, batch: Batch, threads: Threads, most_entri
 
 @Entry
 def _solve_matrices(matrices: _Matrices, batch: Batch, optima: Optima, memory: _Memory, team: ThreadTeam) -> None:
+    """The network simplex."""
     item = next_task(team)
     while item < batch.total:
         optima.is_proven[item] = _solve(memory, at(matrices.entries, item * matrices.stride), batch, optima, item, team)

@@ -59,6 +59,7 @@ def weighted_plans(
 
 @Entry
 def _write_plans(team: ThreadTeam, job: _Job) -> None:
+    """The gradient in a dense cost."""
     first = next_task(team) * job.task_rows
     while first < job.rows:
         for row in range(first, min(first + job.task_rows, job.rows)):

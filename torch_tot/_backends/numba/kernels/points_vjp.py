@@ -79,6 +79,7 @@ def pulls(
 
 @Entry
 def _write_pulls(team: ThreadTeam, job: _Job, line: _Line) -> None:
+    """The gradient in points."""
     length, task = job.distances.second.length, next_task(team)
     while task < job.tasks:
         chunk = task % job.chunks

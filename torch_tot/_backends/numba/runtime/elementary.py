@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils
 from numba.extending import intrinsic
 
+from .emit import INT, call
 from .simd import DOUBLES, FUSED, LANES, LanesType, convert
 
 # log(2) in two parts. The first has so few digits that its product with an exponent is exact.
@@ -99,7 +99,7 @@ def _generate_log(context: Any, builder: Any, signature: Any, values: Any) -> An
     ratio = builder.fdiv(write.add(fraction, -1), write.add(fraction, 1))
     series = write.polynomial(write.times(ratio, ratio), [2 / (2 * k + 1) for k in range(write.format.log_terms)])
     rest = convert(context, builder, write.times(series, ratio), signature.args[0], DOUBLES)
-    short = builder.trunc(power, ir.VectorType(ir.IntType(32), LANES))
+    short = builder.trunc(power, ir.VectorType(INT, LANES))
     return wide.add(wide.times(builder.sitofp(short, wide.reals), math.log(2)), rest)
 
 
@@ -147,7 +147,6 @@ def square_root(_: Any, values: Any) -> Any:
     """The square root, in the argument's type."""
 
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        kind, name = ir.FunctionType(given[0].type, [given[0].type]), f"llvm.sqrt.v{LANES}f{values.dtype.bitwidth}"
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), given)
+        return call(builder, f"llvm.sqrt.v{LANES}f{values.dtype.bitwidth}", given[0].type, given[0])
 
     return values(values), generate

@@ -4,18 +4,27 @@ import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
+import numba
 import numpy as np
 from numba.extending import overload, overload_method
 
-from .pipeline import PartCompiler
 from .references import own_type
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _Class = TypeVar("_Class", bound=type)
 
+# The minor versions of Numba that `make test` and `make test-floors` run on.
+TESTED_VERSIONS = ("0.61", "0.68")
+IS_TESTED = ".".join(numba.__version__.split(".")[:2]) in TESTED_VERSIONS
+
 # Nothing allocates, so no reference is counted: threads would fight over the counters. Dividing by 0 gives infinity.
-OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy"}
-_PART_OPTIONS = OPTIONS | {"pipeline_class": PartCompiler, "no_cfunc_wrapper": True}
+_PART_OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+OPTIONS = _PART_OPTIONS | {"nogil": True}
+# The quicker compiler overrides private methods, whose meaning another version may change without an error.
+if IS_TESTED:
+    from .pipeline import EntryCompiler, PartCompiler
+
+    _PART_OPTIONS["pipeline_class"], OPTIONS["pipeline_class"] = PartCompiler, EntryCompiler
 
 # As arguments: a literal has a type of its own, for which the function would be compiled once more.
 YES, FIRST = cast(bool, np.True_), cast(int, np.int64(0))
@@ -28,7 +37,7 @@ def compiled(function: _Function) -> _Function:
 
 
 def replaceable(function: _Function) -> _Function:
-    """As `compiled`, but a method of the same name on its first argument stands in for it, where there is one."""
+    """Let compiled code call `function`, or in its place a method of the same name that its first argument has."""
 
     @functools.wraps(function)
     def choose(owner: Any, *_: Any) -> Callable[..., Any]:

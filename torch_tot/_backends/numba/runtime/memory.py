@@ -7,6 +7,7 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
+from .emit import advance
 from .simd import LANES
 
 Pointer = Any
@@ -43,12 +44,16 @@ def new_record(dtype: np.dtype) -> Record:
 @intrinsic
 def at(_: Any, pointer: Any, index: Any) -> Any:
     """The address of `pointer[index]`."""
-    return pointer(pointer, types.intp), lambda context, builder, signature, values: builder.gep(values[0], values[1:])
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return advance(builder, values[0], context.get_data_type(pointer.dtype), values[1])
+
+    return pointer(pointer, types.intp), generate
 
 
 @intrinsic
 def whole_lanes(_: Any, count: Any) -> Any:
-    """`padded`, in compiled code."""
+    """The least multiple of `LANES` that holds `count` entries, in compiled code. Python has `padded`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.and_(builder.add(values[0], values[0].type(LANES - 1)), values[0].type(-LANES))

@@ -1,7 +1,7 @@
 """Numba's compiler without the work that only makes the first call slower.
 
 Numba would link, optimise and emit a function again at every level of its callers. Here each stays as it was written
-until an entry point links them all. If a later Numba drops these hooks, that time is all that is lost.
+until an entry point links them all. Only the versions of Numba that `functions.py` lists as tested get this compiler.
 """
 
 from collections.abc import Callable

@@ -4,23 +4,36 @@ Numba would pass each field of each nested tuple to every function that it calls
 compile. Here the fields are copied to the stack once a call, a word for each, with only the address of an array.
 """
 
+import ctypes
 import hashlib
 from collections.abc import Iterator
 from typing import Any
 
 import numba
 import numpy as np
-from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import NativeValue, infer_getattr, lower_getattr_generic, models, register_model, unbox
 
-_WORD, _INT = ir.IntType(64), ir.IntType(32)
-# Where NumPy's binary interface keeps an array's flags, in words from the start of the object.
-_FLAGS, _C_CONTIGUOUS = object.__basicsize__ // 8 + 6, 1
-# What Numba writes about an array: the words for its item size and its address, and room for the most axes.
-_ITEM_SIZE, _ADDRESS, _DESCRIPTION_WORDS = 3, 4, 5 + 2 * 64
+from .emit import BYTE, INT, WORD, advance, call, cast, read, write
+
+_WORD_BYTES = 8
+# Where NumPy's binary interface keeps an array's flags, in bytes from the start of the object, and one of them.
+_FLAGS_OFFSET, _C_CONTIGUOUS = object.__basicsize__ + 6 * _WORD_BYTES, 1
+# Numba's description of an array of this type has room for that of any other: NumPy allows no more axes.
+_ANY_ARRAY = types.Array(types.uint8, 64, "A")
+
+
+def check_array_layout() -> None:
+    """Raise unless addresses and arrays are laid out as the code here assumes."""
+    if ctypes.sizeof(ctypes.c_void_p) != _WORD_BYTES:
+        raise RuntimeError("the kernels need 64-bit addresses")
+    whole = np.zeros((2, 4))
+    for array in (whole, whole.T, whole[:, ::2]):
+        flags = ctypes.c_int.from_address(id(array) + _FLAGS_OFFSET).value
+        if flags != array.flags.num or bool(flags & _C_CONTIGUOUS) != array.flags.c_contiguous:
+            raise RuntimeError(f"NumPy {np.__version__} keeps an array's flags in an unknown place")
 
 
 class StructRef(types.Type):
@@ -46,16 +59,16 @@ def _words(kind: types.Type) -> int:
 
 
 # A subclass for each class with methods, which would otherwise hide the fields of all others.
-WITH_METHODS: dict[type, type[StructRef]] = {}
+_WITH_METHODS: dict[type, type[StructRef]] = {}
 
 
 def _reference(instance_class: type, members: tuple[types.Type, ...]) -> StructRef:
-    return WITH_METHODS.get(instance_class, StructRef)(instance_class, members)
+    return _WITH_METHODS.get(instance_class, StructRef)(instance_class, members)
 
 
 def own_type(instance_class: type) -> type[StructRef]:
     """The type to give methods to."""
-    WITH_METHODS[instance_class] = kind = type(instance_class.__name__, (StructRef,), {})
+    _WITH_METHODS[instance_class] = kind = type(instance_class.__name__, (StructRef,), {})
     register_model(kind)(_Model)
     return kind
 
@@ -78,7 +91,7 @@ def type_of(value: Any) -> types.Type:
 @register_model(StructRef)
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: StructRef) -> None:
-        super().__init__(manager, kind, _WORD.as_pointer())
+        super().__init__(manager, kind, cgutils.voidptr_t)
 
 
 @infer_getattr
@@ -91,16 +104,20 @@ class _Fields(AttributeTemplate):
 
 @lower_getattr_generic(StructRef)
 def _read_field(context: Any, builder: Any, kind: StructRef, words: Any, field: str) -> Any:
-    return _read(context, builder, kind.types[field], builder.gep(words, [_INT(kind.offsets[field])], inbounds=True))
+    return _read(context, builder, kind.types[field], _word(builder, words, kind.offsets[field]))
+
+
+def _word(builder: Any, words: Any, index: int) -> Any:
+    return advance(builder, words, BYTE, INT(index * _WORD_BYTES), inbounds=True)
 
 
 def _read(context: Any, builder: Any, kind: types.Type, place: Any) -> Any:
     if isinstance(kind, StructRef):
         return place
     if isinstance(kind, types.BaseTuple):
-        places = (builder.gep(place, [_INT(k)], inbounds=True) for k in range(len(kind)))
+        places = (_word(builder, place, k) for k in range(len(kind)))
         return context.make_tuple(builder, kind, [_read(context, builder, *pair) for pair in zip(kind, places)])
-    value = builder.load(builder.bitcast(place, context.get_value_type(kind).as_pointer()))
+    value = read(builder, place, context.get_value_type(kind))
     # No store can change it, so it may stay in a register throughout a loop.
     value.set_metadata("invariant.load", builder.module.add_metadata([]))
     return value
@@ -109,7 +126,8 @@ def _read(context: Any, builder: Any, kind: types.Type, place: Any) -> Any:
 @unbox(StructRef)
 def _copy_fields(kind: StructRef, given: Any, unboxer: Any) -> NativeValue:
     builder, python = unboxer.builder, unboxer.pyapi
-    words, description = (cgutils.alloca_once(builder, _WORD, size) for size in (kind.words, _DESCRIPTION_WORDS))
+    words = cast(builder, cgutils.alloca_once(builder, WORD, kind.words), BYTE)
+    description = cgutils.alloca_once(builder, unboxer.context.get_value_type(_ANY_ARRAY))
     is_wrong = cgutils.false_bit
     for offset, (member, item) in enumerate(_leaves(python, kind, given)):
         if isinstance(member, types.CPointer | types.Record):
@@ -117,7 +135,7 @@ def _copy_fields(kind: StructRef, given: Any, unboxer: Any) -> NativeValue:
             is_wrong = builder.or_(is_wrong, is_unfit)
         else:
             value = _number(unboxer, member, item)
-        builder.store(value, builder.bitcast(builder.gep(words, [_INT(offset)]), value.type.as_pointer()))
+        write(builder, _word(builder, words, offset), value)
     with cgutils.if_unlikely(builder, is_wrong):
         python.err_set_string("PyExc_TypeError", "The compiled core takes contiguous arrays of the compiled types.")
     return NativeValue(_published(builder, python, words), is_error=python.c_api_error())
@@ -134,12 +152,14 @@ def _leaves(python: Any, kind: types.Type, given: Any) -> Iterator[tuple[types.T
 def _address(unboxer: Any, kind: types.Type, array: Any, description: Any) -> tuple[Any, Any]:
     """Of the first entry, and whether this is no contiguous array with entries of the right size."""
     builder = unboxer.builder
-    failure = unboxer.pyapi.numba_array_adaptor(array, builder.bitcast(description, cgutils.voidptr_t))
-    size, address = (builder.load(builder.gep(description, [_INT(word)])) for word in (_ITEM_SIZE, _ADDRESS))
-    flags = builder.load(builder.gep(builder.bitcast(array, _INT.as_pointer()), [_INT(2 * _FLAGS)]))
+    failure = unboxer.pyapi.numba_array_adaptor(array, cast(builder, description, BYTE))
+    # Numba's own model of an array says where it has written each field.
+    fields = unboxer.context.make_helper(builder, _ANY_ARRAY, ref=description)
+    size, address = fields.itemsize, builder.ptrtoint(fields.data, WORD)
+    flags = read(builder, advance(builder, array, BYTE, INT(_FLAGS_OFFSET)), INT)
     expected = kind.size if isinstance(kind, types.Record) else kind.dtype.bitwidth // 8
-    has_gaps = builder.icmp_unsigned("==", builder.and_(flags, _INT(_C_CONTIGUOUS)), _INT(0))
-    is_other = builder.or_(cgutils.is_not_null(builder, failure), builder.icmp_unsigned("!=", size, _WORD(expected)))
+    has_gaps = builder.icmp_unsigned("==", builder.and_(flags, INT(_C_CONTIGUOUS)), INT(0))
+    is_other = builder.or_(cgutils.is_not_null(builder, failure), builder.icmp_unsigned("!=", size, WORD(expected)))
     return address, builder.or_(has_gaps, is_other)
 
 
@@ -154,8 +174,7 @@ def _number(unboxer: Any, kind: types.Type, number: Any) -> Any:
 
 def _published(builder: Any, python: Any, words: Any) -> Any:
     """The same address out of calls that the optimiser cannot see into, so that no field is read before it is set."""
-    kind = ir.FunctionType(python.pyobj, [words.type])
-    boxed = builder.call(cgutils.get_or_insert_function(builder.module, kind, "PyLong_FromVoidPtr"), [words])
+    boxed = call(builder, "PyLong_FromVoidPtr", python.pyobj, words)
     address = python.long_as_voidptr(boxed)
     python.decref(boxed)
-    return builder.bitcast(address, words.type)
+    return address

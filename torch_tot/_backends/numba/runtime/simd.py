@@ -13,10 +13,11 @@ from numba.core import cgutils
 from numba.core.typing import signature as signature_of
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from .emit import INT, advance, read, write
+
 LANES = 8
 # Fusing a product with a sum is the one liberty allowed: the others assume that nothing is infinite.
 FUSED = ("contract",)
-_INDEX = ir.IntType(32)
 
 Lanes = Any
 """In annotations, a value of `LanesType`."""
@@ -40,7 +41,7 @@ class _Model(models.PrimitiveModel):
 
 
 def _shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INDEX, len(order)), order))
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(INT, len(order)), order))
 
 
 def convert(context: Any, builder: Any, value: Any, source: types.Type, target: LanesType) -> Any:
@@ -48,7 +49,7 @@ def convert(context: Any, builder: Any, value: Any, source: types.Type, target: 
     vector = context.get_value_type(target)
     if not isinstance(source, LanesType):
         number = context.cast(builder, value, source, target.dtype)
-        single = builder.insert_element(vector(ir.Undefined), number, _INDEX(0))
+        single = builder.insert_element(vector(ir.Undefined), number, INT(0))
         return _shuffle(builder, single, single, [0] * LANES)
     if source == target:
         return value
@@ -132,7 +133,7 @@ def doubles(_: Any, values: Any) -> Any:
 
 @intrinsic
 def like(_: Any, pointer: Any, values: Any) -> Any:
-    """The same in the type that `pointer` points to."""
+    """A number in every lane, or lanes of either width, in the type that `pointer` points to."""
     return LanesType(pointer.dtype)(pointer, values), _second_converted
 
 
@@ -151,17 +152,14 @@ def lane_numbers(_: Any, pointer: Any) -> Any:
     return kind(pointer), generate
 
 
-def _address(context: Any, builder: Any, pointer: Any, index: Any, kind: LanesType) -> Any:
-    return builder.bitcast(builder.gep(pointer, [index]), context.get_value_type(kind).as_pointer())
-
-
 @intrinsic
 def load(_: Any, pointer: Any, index: Any) -> Any:
     """`pointer[index : index + LANES]`."""
     kind = LanesType(pointer.dtype)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, values[0], values[1], kind), align=kind.dtype.bitwidth // 8)
+        vector = context.get_value_type(kind)
+        return read(builder, advance(builder, values[0], vector.element, values[1]), vector, kind.dtype.bitwidth // 8)
 
     return kind(pointer, types.intp), generate
 
@@ -171,11 +169,14 @@ def load_some(_: Any, pointer: Any, index: Any, count: Any) -> Any:
     """`pointer[index : index + count]`, with its last entry again in the other lanes."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        lanes, first = context.get_value_type(signature.return_type)(ir.Undefined), builder.gep(values[0], [values[1]])
-        last = builder.sub(values[2], values[2].type(1))
+        lanes = context.get_value_type(signature.return_type)(ir.Undefined)
+        number = lanes.type.element
+        first, last = advance(builder, values[0], number, values[1]), builder.sub(values[2], values[2].type(1))
         for lane in range(LANES):
             offset = builder.select(builder.icmp_signed("<", last.type(lane), last), last.type(lane), last)
-            lanes = builder.insert_element(lanes, builder.load(builder.gep(first, [offset])), _INDEX(lane))
+            lanes = builder.insert_element(
+                lanes, read(builder, advance(builder, first, number, offset), number), INT(lane)
+            )
         return lanes
 
     return LanesType(pointer.dtype)(pointer, types.intp, types.intp), generate
@@ -188,7 +189,7 @@ def store(_: Any, pointer: Any, index: Any, values: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> None:
         lanes = convert(context, builder, given[2], values, kind)
-        builder.store(lanes, _address(context, builder, given[0], given[1], kind), align=kind.dtype.bitwidth // 8)
+        write(builder, advance(builder, given[0], lanes.type.element, given[1]), lanes, kind.dtype.bitwidth // 8)
 
     return types.void(pointer, types.intp, values), generate
 
@@ -201,8 +202,8 @@ def store_apart(_: Any, pointer: Any, stride: Any, values: Any, count: Any) -> A
         first, step, lanes, limit = given
         for lane in range(LANES):
             with builder.if_then(builder.icmp_signed("<", step.type(lane), limit), likely=True):
-                address = builder.gep(first, [builder.mul(step, step.type(lane))])
-                builder.store(builder.extract_element(lanes, _INDEX(lane)), address)
+                address = advance(builder, first, lanes.type.element, builder.mul(step, step.type(lane)))
+                write(builder, address, builder.extract_element(lanes, INT(lane)))
 
     return types.void(pointer, types.intp, values, types.intp), generate
 
@@ -213,10 +214,12 @@ def gather(_: Any, pointer: Any, offsets: Any, index: Any, stride: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         lanes = context.get_value_type(signature.return_type)(ir.Undefined)
-        first = builder.gep(values[1], [values[2]])
+        number, integer = lanes.type.element, context.get_data_type(offsets.dtype)
+        first = advance(builder, values[1], integer, values[2])
         for lane in range(LANES):
-            offset = builder.mul(builder.load(builder.gep(first, [_INDEX(lane)])), values[3])
-            lanes = builder.insert_element(lanes, builder.load(builder.gep(values[0], [offset])), _INDEX(lane))
+            offset = builder.mul(read(builder, advance(builder, first, integer, INT(lane)), integer), values[3])
+            entry = read(builder, advance(builder, values[0], number, offset), number)
+            lanes = builder.insert_element(lanes, entry, INT(lane))
         return lanes
 
     return LanesType(pointer.dtype)(pointer, offsets, types.intp, types.intp), generate
@@ -228,7 +231,7 @@ def _reduction(combine: Callable[..., Any]) -> Any:
         while half:
             halves = (_shuffle(builder, lanes, lanes, list(range(start, start + half))) for start in (0, half))
             lanes, half = combine(builder, *halves), half // 2
-        return context.cast(builder, builder.extract_element(lanes, _INDEX(0)), signature.args[0].dtype, types.float64)
+        return context.cast(builder, builder.extract_element(lanes, INT(0)), signature.args[0].dtype, types.float64)
 
     return intrinsic(lambda _, values: (types.float64(values), generate))
 

@@ -7,17 +7,16 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from .emit import BYTE, INT, call, cast, read, write
+
 _IS_X86 = binding.get_process_triple().startswith("x86_64")
 # The bits of the control register that flush such results, and that read such operands as zero.
 _FLUSH = 0x8040
-_WORD = ir.IntType(32)
 
 
 def _transfer(builder: Any, instruction: str, slot: Any) -> None:
     if _IS_X86:
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t])
-        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.x86.sse.{instruction}")
-        builder.call(function, [builder.bitcast(slot, cgutils.voidptr_t)])
+        call(builder, f"llvm.x86.sse.{instruction}", ir.VoidType(), cast(builder, slot, BYTE))
 
 
 @intrinsic
@@ -25,10 +24,10 @@ def flush_subnormals(_: Any) -> Any:
     """Start on this thread. Returns what `restore_subnormals` takes."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        slot = cgutils.alloca_once_value(builder, _WORD(0))
+        slot = cgutils.alloca_once_value(builder, INT(0))
         _transfer(builder, "stmxcsr", slot)
-        before = builder.load(slot)
-        builder.store(builder.or_(before, _WORD(_FLUSH)), slot)
+        before = read(builder, slot, INT)
+        write(builder, slot, builder.or_(before, INT(_FLUSH)))
         _transfer(builder, "ldmxcsr", slot)
         return before
 

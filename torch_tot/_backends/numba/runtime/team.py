@@ -1,6 +1,6 @@
 """How the threads of one call share its work, and stop early.
 
-They either take whole tasks in turn, or help the first thread with the strips of one large task. Strips are cut by the
+They either take whole tasks in turn, or help the first thread with the chunks of one large task. Chunks are cut by the
 task's size alone and their results are added in order, so no result depends on the number of threads.
 """
 
@@ -38,11 +38,11 @@ class ThreadTeam(NamedTuple):
 
 
 ANY_TEAM = ThreadTeam(np.zeros(0, np.int64), True)
-"""Has the type of every crew, to compile for."""
+"""Has the type of every team, to compile for."""
 
 
 class Chunks(NamedTuple):
-    """The step whose strips are on offer, how many are `unclaimed` and `done`, and the `work` since the last check."""
+    """The step whose chunks are on offer, how many are `unclaimed` and `done`, and the `work` since the last check."""
 
     step: Pointer
     unclaimed: Pointer
@@ -69,7 +69,7 @@ def run_team(work: Callable[[ThreadTeam], None], threads: Threads, *, helpers_ta
     failures: list[BaseException] = []
     busy: list[threading.Lock] = []
 
-    def steal_work() -> None:
+    def help_out() -> None:
         with (lock := threading.Lock()):
             busy.append(lock)
             try:
@@ -77,7 +77,7 @@ def run_team(work: Callable[[ThreadTeam], None], threads: Threads, *, helpers_ta
             except Exception as failure:
                 failures.append(failure)
 
-    join = start_helpers(steal_work, threads.limit - 1, borrow=threads.borrow)
+    join = start_helpers(help_out, threads.limit - 1, borrow=threads.borrow)
     try:
         work(ThreadTeam(counters, True))
         if helpers_take_tasks:
@@ -110,23 +110,23 @@ def poll_interrupt(team: ThreadTeam, chunks: Chunks, work: float) -> None:
 
 @compiled
 def share(task: Any, chunks: Chunks, step: int, count: int) -> None:
-    """Call `task.run_chunk(step, chunk)` for `count` strips, on this thread and any that assist."""
+    """Call `task.run_chunk(step, chunk)` for `count` chunks, on this thread and any that steal work."""
     if count == 1:
         task.run_chunk(step, count - 1)
         return
     chunks.step[0], chunks.done[0] = step, 0
     atomic_set(chunks.unclaimed, count)
-    _run_strips_until(task, chunks, chunks.done, count)
+    _run_chunks_until(task, chunks, chunks.done, count)
 
 
 @compiled
 def steal_work(task: Any, chunks: Chunks, team: ThreadTeam) -> None:
-    """Run the strips that the first thread offers, until it has finished."""
-    _run_strips_until(task, chunks, at(team.counters, _STOP), 1)
+    """Run the chunks that the first thread offers, until it has finished."""
+    _run_chunks_until(task, chunks, at(team.counters, _STOP), 1)
 
 
 @compiled
-def _run_strips_until(task: Any, chunks: Chunks, counter: Pointer, stop: int) -> None:
+def _run_chunks_until(task: Any, chunks: Chunks, counter: Pointer, stop: int) -> None:
     idle = 0
     while atomic_read(counter) < stop:
         claimed = atomic_add(chunks.unclaimed, -1) if atomic_read(chunks.unclaimed) > 0 else 0

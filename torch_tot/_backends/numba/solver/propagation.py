@@ -95,6 +95,7 @@ class Descent:
 
 @Entry
 def _descend(team: ThreadTeam, lines: _Lines, numbers: Any, edges: Edges, route: _Route, marginals: _Marginals) -> None:
+    """The marginals along a tree of costs."""
     item = next_task(team)
     while item < marginals.items:
         for step in range(route.steps):

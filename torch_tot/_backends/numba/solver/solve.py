@@ -114,6 +114,7 @@ _NO_BOARD, _NO_OUTCOMES = new_board(1, 1, 1), new_duals(0, 0)
 
 @Entry
 def _work(workspace: Workspace, team: ThreadTeam, job: Job, board: AssignmentWorkspace) -> None:
+    """The solver of two marginals."""
     # What both an entry point and another function call is compiled twice, so this one calls only one function.
     _take_tasks(workspace, team, job, board)
 

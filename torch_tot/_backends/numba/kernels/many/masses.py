@@ -40,6 +40,7 @@ def masses(spec: KernelSpec, logs: np.ndarray, eps: np.ndarray, entries: int, th
 
 @Entry
 def _work(workspace: Workspace, team: ThreadTeam, job: _Job) -> None:
+    """The gradient in a cost's factors."""
     field = workspace.structure.field
     axes = field.axes
     if workspace.assists:

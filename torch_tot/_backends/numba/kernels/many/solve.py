@@ -50,6 +50,7 @@ def solve(
 
 @Entry
 def _work(workspace: Workspace, team: ThreadTeam, job: Job) -> None:
+    """The solver of many marginals."""
     many = workspace.structure
     if workspace.assists:
         steal_work(many.field, many.pair.chunks, team)

@@ -1,12 +1,14 @@
 """The vector arithmetic under the core."""
 
 import functools
+import re
 from typing import NamedTuple
 
 import numba
 import numpy as np
 import pytest
 
+from tests.manual import ROOT, read
 from torch_tot._backends.numba.runtime.elementary import exp, log
 from torch_tot._backends.numba.runtime.functions import OPTIONS
 from torch_tot._backends.numba.runtime.references import type_of
@@ -69,3 +71,17 @@ def test_lanes_become_vector_instructions():
 def test_an_array_with_gaps_or_of_another_width_is_refused(unfit):
     with pytest.raises(TypeError, match="contiguous arrays of the compiled types"):
         call(Arrays(unfit, np.empty(LANES), np.empty(LANES), LANES), np.float64)
+
+
+def files_that_match(pattern):
+    library = ROOT / "torch_tot"
+    return {path.relative_to(library) for path in library.rglob("*.py") if re.search(pattern, read(path), re.MULTILINE)}
+
+
+def test_only_the_runtime_imports_numba_and_llvmlite():
+    importers = files_that_match(r"^\s*(from|import) (numba|llvmlite)\b")
+    assert {path.parent.as_posix() for path in importers} == {"_backends/numba/runtime"}
+
+
+def test_only_one_file_knows_of_typed_pointers():
+    assert {path.name for path in files_that_match(r"as_pointer|\.pointee|builder\.(gep|load|store)\(")} == {"emit.py"}

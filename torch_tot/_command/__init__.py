@@ -1,0 +1,1 @@
+"""`python -m torch_tot`: filling the cache ahead of time, and checking an installation, both by public calls."""
