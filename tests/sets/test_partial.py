@@ -205,3 +205,38 @@ def test_gospa_of_point_masses_is_the_published_formula(root):
         moved = min(sum(min(abs(a - b), CUT_OFF) ** root for a, b in zip(few, way)) for way in ways)
         expected.append((moved + CUT_OFF**root / 2 * (len(many) - len(few))) ** (1 / root))
     close(gospa(*CELLS[cells], *(torch.arange(4) < sizes[..., None]), root), expected)
+
+
+@pytest.mark.parametrize("eps", [0, 1])
+@pytest.mark.parametrize("price", [1e18, 1e38])
+def test_a_huge_price_gives_the_order_of_a_demand(eps, price):
+    P, Q = ((2 * torch.randn(8, size, 64)).softmax(-1) for size in (6, 4))
+    found, expected = (
+        tot.match_sets(P, Q, tot.Grid((8, 8)).dense(), eps=eps, unmatched=prices) for prices in (price, (0, INF))
+    )
+    assert torch.equal(found.order, expected.order)
+
+
+@pytest.mark.parametrize("eps", [0, 1])
+def test_a_huge_price_that_nobody_pays_changes_nothing_beside_huge_costs(eps):
+    P, Q = (2 * torch.randn(2, 8, 4, 64)).softmax(-1)
+    cost = tot.Grid((8, 8)).dense()
+    cost[0, 63] = cost[63, 0] = 1e18
+    close(tot.set_distance(P, Q, cost, eps=eps, unmatched=1e18), tot.set_distance(P, Q, cost, eps=eps), 1e-3)
+
+
+@pytest.mark.parametrize("likeness", [0, 0.01, 2])
+@pytest.mark.parametrize("sizes", [(24, 24), (40, 9), (12, 30)])
+@pytest.mark.parametrize("prices", ["demand", "finite", "mixed"])
+def test_a_large_table_has_the_total_of_all_pairs_and_scipy(likeness, sizes, prices):
+    P, Q = (likeness * torch.randn(sizes[0], 9).double()).softmax(-1), oracle.histogram(9, sizes[1], empty=[2])
+    options = {"cost": tot.Grid((3, 3)), "eps": 0.5}
+    table = tot.distance(P[:, None], Q, **options)
+    own, other = (table.median() * torch.rand(size).double() for size in sizes)
+    if prices == "demand":
+        (own if sizes[0] < sizes[1] else other).fill_(INF)
+    if prices == "mixed":
+        own[:3], other[-3:] = INF, INF
+    alone = [torch.full((len(side),) * 2, INF).double().diagonal_scatter(side) for side in (own, other)]
+    square = torch.cat([torch.cat([table, alone[0]], 1), torch.cat([alone[1], torch.zeros_like(table.T)], 1)])
+    close(tot.set_distance(P, Q, unmatched=(own, other), **options), square[linear_sum_assignment(square)].sum(), 1e-7)

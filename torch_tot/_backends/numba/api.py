@@ -7,7 +7,7 @@ from .kernels.plans import weighted_plans
 from .kernels.points_vjp import pulls
 from .kernels.table import matrices
 from .kernels.tiles import tiled_clouds
-from .matching.table import Sets
+from .matching.assignment import Sets
 from .runtime.team import Threads
 from .solver.loop import Termination
 from .solver.problems import Histograms, Items

@@ -9,6 +9,7 @@ from ..runtime.functions import compiled, with_methods
 from ..runtime.memory import Pointer, Record, at, new_record, padded, record, whole_lanes
 from ..runtime.simd import LANES, doubles, load, minimum, smallest
 from ..runtime.team import Chunks, ThreadTeam, new_chunks, poll_interrupt
+from ..runtime.vectors import find_least
 from .tree import NO_NODE, Tree, complete, exchange, new_tree
 
 # The levels drift by about this share of the largest shift that they have had, so smaller gains may be noise.
@@ -74,17 +75,6 @@ def _least(prices: Pointer, levels: Pointer, columns: int) -> float:
 
 
 @compiled
-def _find(prices: Pointer, levels: Pointer, least: float) -> int:
-    """The first column at which `prices + levels` is its `least`."""
-    column = 0
-    while smallest(load(prices, column) + load(levels, column)) > least:
-        column += LANES
-    while prices[column] + levels[column] > least:
-        column += 1
-    return column
-
-
-@compiled
 def plant(simplex: Simplex, row_weights: Pointer, column_weights: Pointer, team: ThreadTeam) -> None:
     """A first tree. Each row in turn fills the cheapest open columns, and the heaviest, as the root, takes the rest.
 
@@ -102,7 +92,7 @@ def plant(simplex: Simplex, row_weights: Pointer, column_weights: Pointer, team:
         prices, left = simplex.row_prices(row), row_weights[simplex.row_bins[row]]
         while row != heaviest:
             poll_interrupt(team, simplex.chunks, float(columns))
-            column = _find(prices, tree.level, _least(prices, tree.level, columns))
+            column = find_least(prices, tree.level, _least(prices, tree.level, columns))
             if left < tree.flow[column] or open_columns == 1:
                 tree.flow[column] -= left
                 tree.parent[columns + row], tree.flow[columns + row], tree.run[hung] = column, left, columns + row
@@ -138,7 +128,7 @@ def improve(simplex: Simplex, accuracy: float, team: ThreadTeam) -> None:
             row, searched = row + 1 if row + 1 < rows else 0, searched + 1
         if best_row == NO_NODE:
             return
-        column = _find(simplex.row_prices(best_row), tree.level, best_least)
+        column = find_least(simplex.row_prices(best_row), tree.level, best_least)
         moved = exchange(tree, columns, columns + best_row, column, best)
         tolerance = max(tolerance, -_DRIFT * best)
         state.exchanges += 1

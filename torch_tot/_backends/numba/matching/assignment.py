@@ -1,84 +1,159 @@
-"""The linear assignment problem, by shortest augmenting paths."""
+"""A partial matching between two sets: what its pairs and its lone members cost, who has whom, and the duals.
+
+The duals of a row and a column add up to at most their entry, and to exactly that if they are partners. Each is at most
+its member's price, and exactly that if the member stays alone. Together these conditions prove the least total.
+"""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..runtime.functions import with_methods
-from ..runtime.memory import Pointer, at
+from ..runtime.functions import compiled, with_methods
+from ..runtime.memory import Pointer, Record, at, new_record, padded, record, whole_lanes
+from ..runtime.simd import LANES
+from ..runtime.team import Chunks, new_chunks
 
 UNMATCHED = -1
+# Sums of amounts up to this size do not overflow.
+HUGE = 1e290
+
+_STATE = record(rows=int, columns=int, is_turned=int, scans=int)
+
+
+class Sets(NamedTuple):
+    """One side of a batch of pairs of sets, in arrays `(items, size)`.
+
+    Attributes:
+        members: A number for each slot's member, or `UNMATCHED` for padding.
+        prices: What each costs when it has no partner; `+inf` demands one.
+    """
+
+    members: Pointer
+    prices: Pointer
+    size: int
+
+
+class Party(NamedTuple):
+    """The rows or the columns of an assignment.
+
+    Attributes:
+        slots: Where each is in its set.
+        prices: What each costs alone, as given.
+        limits: Prices that make the same matching best, and that bound the duals.
+        partners: For each, one of the other party or `UNMATCHED`.
+    """
+
+    slots: Pointer
+    prices: Pointer
+    limits: Pointer
+    partners: Pointer
+
+
+class Frontier(NamedTuple):
+    """Scratch for a search over the columns.
+
+    Attributes:
+        distances: To each column that is still open, by way of the row in `previous`.
+        offsets: Minus the dual of each open column, and `+inf` for the others.
+        closed: The columns whose distance is final, and `final` those distances.
+    """
+
+    distances: Pointer
+    previous: Pointer
+    offsets: Pointer
+    closed: Pointer
+    final: Pointer
+
+
+@with_methods
+class StoredTable(NamedTuple):
+    """A table whose entries are all written out."""
+
+    entries: Pointer
+
+    def row(self, row: int, columns: int) -> Pointer:
+        """The entries of one row, padded to whole lanes by `+inf`."""
+        return at(self.entries, row * whole_lanes(columns))
 
 
 @with_methods
 class Assignment(NamedTuple):
-    """A table of `costs` whose rows are `stride` apart, and its solution. An infinite cost rules an entry out.
+    """One thread's memory. The smaller set gives the rows, which is the second if it `is_turned`.
 
     Attributes:
-        prices: The duals of the columns: a row's entry is the least of its `costs − prices`.
-        distances: From the row that is being placed to each column, by way of the row in `previous`.
-        unreached: The columns, with those whose distance is final moved to the end.
+        state: How many `rows` and `columns` there are, and how many `scans` of a row the searches have made.
+        table: A `StoredTable`, or anything else with its method. An infinite entry rules a pair out.
+        duals: Those of the columns. A row's follows from its partner's.
+        taken: `+inf` for a column that has a partner, and 0 for one that is free.
     """
 
-    costs: Pointer
-    stride: int
-    column_of: Pointer
-    row_of: Pointer
-    prices: Pointer
-    distances: Pointer
-    previous: Pointer
-    unreached: Pointer
+    state: Record
+    table: Any
+    rows: Party
+    columns: Party
+    duals: Pointer
+    taken: Pointer
+    frontier: Frontier
+    chunks: Chunks
 
-    def solve(self, rows: int, columns: int) -> bool:
-        """Give each row a column of its own, at the least total. False if no total is finite."""
-        for column in range(columns):
-            self.row_of[column], self.prices[column] = UNMATCHED, 0.0
-        placed = 0
-        while placed < rows and self.place(placed, columns):
-            placed += 1
-        return placed == rows
+    def row_costs(self, row: int) -> Pointer:
+        """The entries of one row."""
+        return self.table.row(row, self.state.columns)
 
-    def place(self, new_row: int, columns: int) -> bool:
-        """Add one row, moving others along the cheapest chain that ends at a free column."""
-        for column in range(columns):
-            self.distances[column], self.unreached[column] = math.inf, column
-        row, level, left, nearest, end = new_row, 0.0, columns, 0.0, 0
-        while row != UNMATCHED:
-            costs, nearest, position = at(self.costs, row * self.stride), math.inf, UNMATCHED
-            for k in range(left):
-                column = self.unreached[k]
-                distance = costs[column] - self.prices[column] + level
-                if distance < self.distances[column]:
-                    self.distances[column], self.previous[column] = distance, row
-                distance = self.distances[column]
-                if distance < nearest or (distance == nearest and self.row_of[column] == UNMATCHED != self.row_of[end]):
-                    nearest, position, end = distance, k, column
-            if nearest == math.inf:
-                return False
-            left -= 1
-            self.unreached[position], self.unreached[left] = self.unreached[left], end
-            row = self.row_of[end]
-            if row != UNMATCHED:
-                level = nearest - (self.costs[row * self.stride + end] - self.prices[end])
-        for k in range(left, columns):
-            self.prices[self.unreached[k]] += self.distances[self.unreached[k]] - nearest
-        while row != new_row:
-            row = self.row_of[end] = self.previous[end]
-            self.column_of[row], end = end, self.column_of[row]
-        return True
+    def row_dual(self, row: int) -> float:
+        """What the row pays beyond its partner's dual, or alone."""
+        column = self.rows.partners[row]
+        return self.rows.limits[row] if column == UNMATCHED else self.row_costs(row)[column] - self.duals[column]
 
 
-def new_assignment(size: int) -> Assignment:
-    """Room for up to `size` rows and columns."""
-    numbers, indices = np.empty((2, size)), np.zeros((4, size), np.int64)
-    return Assignment(
-        costs=np.empty(size * size),
-        stride=size,
-        column_of=indices[0],
-        row_of=indices[1],
-        prices=numbers[0],
-        distances=numbers[1],
-        previous=indices[2],
-        unreached=indices[3],
-    )
+def new_assignment(table: Any, longest: int) -> Assignment:
+    """Room for sets of up to `longest` members."""
+    length = padded(longest) + LANES
+    numbers, indices = iter(np.zeros((10, length))), iter(np.zeros((5, length), np.int64))
+    rows, columns = (Party(next(indices), next(numbers), next(numbers), next(indices)) for _ in range(2))
+    frontier = Frontier(next(numbers), next(numbers), next(numbers), next(indices), next(numbers))
+    return Assignment(new_record(_STATE), table, rows, columns, next(numbers), next(numbers), frontier, new_chunks())
+
+
+def new_stored_assignment(first_size: int, second_size: int) -> Assignment:
+    """Room for sets of up to these numbers of members, and for their table."""
+    fewer, more = sorted((first_size, second_size))
+    return new_assignment(StoredTable(np.empty(fewer * padded(more))), more)
+
+
+@compiled
+def seat(assignment: Assignment, first: Sets, second: Sets, item: int) -> None:
+    """Take in the members of one item and their prices. The caller then writes the entries."""
+    state = assignment.state
+    is_turned = _list_members(second, item, assignment.columns) < _list_members(first, item, assignment.rows)
+    rows = _list_members(second if is_turned else first, item, assignment.rows)
+    columns = _list_members(first if is_turned else second, item, assignment.columns)
+    state.rows, state.columns, state.is_turned = rows, columns, is_turned
+
+
+@compiled
+def pad_row(costs: Pointer, columns: int) -> None:
+    """Rule out the entries between a row's last and the end of its lanes."""
+    for column in range(columns, whole_lanes(columns)):
+        costs[column] = math.inf
+
+
+@compiled
+def _list_members(sets: Sets, item: int, party: Party) -> int:
+    count = 0
+    for slot in range(sets.size):
+        party.slots[count], party.prices[count] = slot, sets.prices[item * sets.size + slot]
+        count += sets.members[item * sets.size + slot] != UNMATCHED
+    return count
+
+
+@compiled
+def write_order(assignment: Assignment, order: Pointer) -> None:
+    """At the slot of each member of the first set that has a partner, the slot of that partner."""
+    for row in range(assignment.state.rows):
+        column = assignment.rows.partners[row]
+        if column != UNMATCHED and assignment.state.is_turned:
+            order[assignment.columns.slots[column]] = assignment.rows.slots[row]
+        elif column != UNMATCHED:
+            order[assignment.rows.slots[row]] = assignment.columns.slots[column]

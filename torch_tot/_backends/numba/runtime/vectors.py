@@ -4,7 +4,7 @@ import math
 
 from .functions import compiled
 from .memory import Pointer, at
-from .simd import LANES, doubles, largest, load, magnitude, maximum, store, total
+from .simd import LANES, doubles, largest, load, magnitude, maximum, smallest, store, total
 
 
 @compiled
@@ -44,6 +44,17 @@ def largest_size(vector: Pointer, length: int) -> float:
     for k in range(0, length, LANES):
         peaks = maximum(magnitude(load(vector, k)), peaks)
     return largest(peaks)
+
+
+@compiled
+def find_least(first: Pointer, second: Pointer, least: float) -> int:
+    """The first index at which `first + second` is its `least`, which must be finite."""
+    k = 0
+    while smallest(load(first, k) + load(second, k)) > least:
+        k += LANES
+    while first[k] + second[k] > least:
+        k += 1
+    return k
 
 
 @compiled

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..matching.assignment import UNMATCHED
+from ..matching.assignment import UNMATCHED, Sets
 from ..matching.search import match
-from ..matching.table import AssignmentWorkspace, MatchingBatch, Sets, new_board
+from ..matching.table import AssignmentWorkspace, MatchingBatch, new_assignment_workspace
 from ..runtime.cache import Entry
 from ..runtime.functions import YES, compiled
 from ..runtime.memory import Pointer
@@ -63,16 +63,16 @@ def solve(
     found, width = Found(new_duals(listed.total, histograms.width), _NO_OUTCOMES), histograms.width
     if start is not None:
         found.listed.potentials[:] = start
-    problems, board = listed.total, lambda: _NO_BOARD
+    problems, matcher = listed.total, lambda: _NO_MATCHER
     if tables.total:
         first_counts, second_counts = ((sets.members != UNMATCHED).sum(1) for sets in (tables.first, tables.second))
         ends = np.minimum(first_counts, second_counts).cumsum()
         tables.starts[1:] = ends[:-1]
         found = found._replace(matched=new_duals(int(ends[-1]), width))
         problems += int(first_counts @ second_counts)
-        board = functools.partial(new_board, int(first_counts.max()), int(second_counts.max()), width)
+        matcher = functools.partial(new_assignment_workspace, int(first_counts.max()), int(second_counts.max()), width)
     job = Job(histograms, items, stop, COLD if start is None else WARM, listed, tables, found)
-    run(_work, spec, threads, tables.total + listed.total, problems, lambda: (job, board()))
+    run(_work, spec, threads, tables.total + listed.total, problems, lambda: (job, matcher()))
     if np.count_nonzero(found.matched.iterations) < len(found.matched.iterations):
         is_used = found.matched.iterations > 0
         return found._replace(matched=DualArrays(*(field[is_used] for field in found.matched)))
@@ -109,18 +109,18 @@ def new_tables(
 
 _NO_SETS = Sets(np.empty((0, 0), np.int64), np.empty((0, 0)), 0)
 NO_TABLES = new_tables(_NO_SETS, _NO_SETS, np.empty(0), np.empty(0), None, None, False)
-_NO_BOARD, _NO_OUTCOMES = new_board(1, 1, 1), new_duals(0, 0)
+_NO_MATCHER, _NO_OUTCOMES = new_assignment_workspace(1, 1, 1), new_duals(0, 0)
 
 
 @Entry
-def _work(workspace: Workspace, team: ThreadTeam, job: Job, board: AssignmentWorkspace) -> None:
+def _work(workspace: Workspace, team: ThreadTeam, job: Job, matcher: AssignmentWorkspace) -> None:
     """The solver of two marginals."""
     # What both an entry point and another function call is compiled twice, so this one calls only one function.
-    _take_tasks(workspace, team, job, board)
+    _take_tasks(workspace, team, job, matcher)
 
 
 @compiled
-def _take_tasks(workspace: Workspace, team: ThreadTeam, job: Job, board: AssignmentWorkspace) -> None:
+def _take_tasks(workspace: Workspace, team: ThreadTeam, job: Job, matcher: AssignmentWorkspace) -> None:
     if workspace.assists:
         steal_work(workspace.structure, workspace.structure.pair.chunks, team)
         return
@@ -128,7 +128,7 @@ def _take_tasks(workspace: Workspace, team: ThreadTeam, job: Job, board: Assignm
     listed, task = job.listed, next_task(team)
     # The matchings take longer, so they go first.
     while task < job.tables.total:
-        match(context, job.tables, board, task, job.stop, job.found.matched)
+        match(context, job.tables, matcher, task, job.stop, job.found.matched)
         task = next_task(team)
     while task < job.tables.total + listed.total:
         place = task - job.tables.total
