@@ -8,7 +8,7 @@ import yaml
 
 from experiments.common.data import Batch
 from experiments.unmix import demo, study
-from experiments.unmix.comparison import Duals, train
+from experiments.unmix.comparison import Outcome, train
 from experiments.unmix.data import Mixtures
 from experiments.unmix.model import Unmixer
 from tests.experiments.support import batch_of, tiny_options
@@ -79,7 +79,7 @@ def test_the_study_chooses_on_the_validation_split_and_reports_the_other(small_n
         slow = options.get("model.learning_rate") == str(study.RATES[0]["learning_rate"])
         # The first rate is the worst on the validation split and the best on the other.
         accuracy = 1 - slow if "data.validate" in options else slow + int(options["seed_everything"]) / 10
-        return Duals(accuracy, 0.5, data.held_out_batch(slice(1)).weights, 7, data)
+        return Outcome(accuracy, 0.5, data.held_out_batch(slice(1)).weights, 7, data)
 
     monkeypatch.setattr(study, "train", pretend)
     study.main([f"--runs={tmp_path}", "--shifts=1"])
