@@ -21,8 +21,8 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException, SI
 
 from experiments.common.config_files import ConfigParser
 from experiments.common.console import Report, WholeRunBar
-from experiments.common.data import BagData
 from experiments.common.errors import InputError, Terminated
+from experiments.common.examples import Examples
 from experiments.common.experiment import FROM_DATA, Experiment
 from experiments.common.runs import AtomicCheckpointIO, LastCheckpoint, RunLogger
 
@@ -39,7 +39,7 @@ class ExperimentCLI(LightningCLI):
 
     Args:
         name: The experiment's package in ``experiments``, and its default folder in ``runs``.
-        model: The module to train. It takes the grid's ``shape`` from the data.
+        model: The module to train.
         data: Its data module.
         args: Command-line arguments; by default those of the process.
 
@@ -47,7 +47,7 @@ class ExperimentCLI(LightningCLI):
         results: The held-out scores by name.
     """
 
-    def __init__(self, name: str, model: type[Experiment], data: type[BagData], args: ArgsType = None) -> None:
+    def __init__(self, name: str, model: type[Experiment], data: type[Examples], args: ArgsType = None) -> None:
         self.results: dict[str, float] = {}
         self._program = f"python -m experiments.{name}"
         with _quiet_lightning(), self._reporting_sigterm():
@@ -76,7 +76,6 @@ class ExperimentCLI(LightningCLI):
         return {"fit": inherited["fit"], "test": inherited["test"] | {"verbose"}}
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        parser.link_arguments("data.grid", "model.shape", apply_on="instantiate")
         parser.add_argument("--pictures", type=bool, default=True, help="Whether to draw held-out examples.")
 
     def parse_arguments(self, parser: LightningArgumentParser, args: ArgsType) -> None:

@@ -1,19 +1,17 @@
-"""Reproducible batches of bags of histograms, shared out among processes."""
+"""Examples made of bags of histograms."""
 
-import math
 import warnings
 import zlib
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from abc import abstractmethod
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
 from experiments.common.errors import InputError, require_positive
+from experiments.common.examples import Examples
 from experiments.common.formats.numbers import Decimal
 from experiments.common.formats.reading import Reading
 from experiments.common.histograms import Histograms, load_histograms
@@ -57,30 +55,8 @@ class Batch(NamedTuple):
         return Batch(*(tensor[index] for tensor in self))
 
 
-@dataclass(frozen=True)
-class Batches:
-    """A sized iterable that builds each batch from its number.
-
-    Lightning leaves it as it is. To a ``DataLoader`` it would add a distributed sampler, which pads the last batch
-    with repeats that held-out scores would count twice.
-    """
-
-    count: int
-    build: Callable[[int], Batch]
-
-    def __len__(self) -> int:
-        return self.count
-
-    def __iter__(self) -> Iterator[Batch]:
-        for number in range(self.count):
-            yield self.build(number)
-
-
-class BagData(LightningDataModule, ABC):
+class BagData(Examples[Batch]):
     """Examples made of bags of histograms. A subclass says how to draw one.
-
-    A training batch depends only on the seed and the step, so a resumed run sees the batches it would have seen,
-    and several processes see the parts of the batch that one process would see whole.
 
     Args:
         path: A .npz file with the arrays 'histograms' and 'labels', a CSV or TSV file with a histogram in each row,
@@ -119,24 +95,11 @@ class BagData(LightningDataModule, ABC):
         decimal: Decimal | None = None,
         invert: bool = False,
     ) -> None:
-        super().__init__()
-        require_positive(
-            "data",
-            set_size=set_size,
-            batch_size=batch_size,
-            steps_per_epoch=steps_per_epoch,
-            held_out_examples=held_out_examples,
-        )
+        super().__init__(batch_size, steps_per_epoch, held_out_examples, split_seed)
+        require_positive("data", set_size=set_size)
         if not 0 < held_out_fraction < 1:
             raise InputError(f"data.held_out_fraction must lie between 0 and 1, but is {held_out_fraction}.")
-        if split_seed < 0:
-            raise InputError(f"data.split_seed must be at least 0, but is {split_seed}.")
         self.set_size = set_size
-        self.batch_size = batch_size
-        self.steps_per_epoch = steps_per_epoch
-        self.held_out_examples = held_out_examples
-        self.split_seed = split_seed
-        self.seed = torch.initial_seed()
         reading = Reading(shape, label_column, tuple(ignore_columns), decimal, invert)
         self.train, self.held_out = load_histograms(path, reading).split(held_out_fraction, split_seed)
         if validate:
@@ -166,37 +129,18 @@ class BagData(LightningDataModule, ABC):
         left_out = self.train.left_out and f"Left out: {self.train.left_out}"
         return ". ".join(filter(None, [read, self.train.assumed, left_out]))
 
+    def training_batch(self, count: int, rng: np.random.Generator) -> Batch:
+        return self.for_training(Batch.of(self.train, self.draw(self.train, count, rng)), rng)
+
     def held_out_batch(self, examples: slice | np.ndarray) -> Batch:
-        """Returns the chosen held-out examples."""
         rows = self.draw(self.held_out, self.held_out_examples, np.random.default_rng(self.split_seed))[examples]
         return Batch.of(self.held_out, rows)
 
-    def smallest_batch(self) -> Batch:
-        """Returns the least data on which every score can be tried."""
-        return self.held_out_batch(slice(1))
-
-    def setup(self, stage: str) -> None:
-        _, processes = self._place()
-        if self.held_out_examples < processes:
-            raise InputError(
-                f"data.held_out_examples is {self.held_out_examples}, but each of the {processes} processes needs one."
-            )
-
-    def train_dataloader(self) -> Batches:
-        return Batches(self.steps_per_epoch, self._training_batch)
-
-    def test_dataloader(self) -> Batches:
-        rank, processes = self._place()
-        # Every process takes the same number of batches, none empty, so none waits for another that has finished.
-        count = math.ceil(self.held_out_examples // processes / self.batch_size)
-        parts = np.array_split(np.arange(rank, self.held_out_examples, processes), count)
-        return Batches(count, lambda number: self.held_out_batch(parts[number]))
-
     def state_dict(self) -> dict[str, Any]:
-        return {"seed": self.seed, "training_checksum": self._training_checksum()}
+        return super().state_dict() | {"training_checksum": self._training_checksum()}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.seed = state_dict["seed"]
+        super().load_state_dict(state_dict)
         if state_dict["training_checksum"] != self._training_checksum():
             warnings.warn(
                 "The checkpoint was trained on other histograms than this run's training share, so the model may have "
@@ -206,13 +150,3 @@ class BagData(LightningDataModule, ABC):
 
     def _training_checksum(self) -> int:
         return zlib.crc32(self.train.weights.numpy().tobytes())
-
-    def _training_batch(self, number: int) -> Batch:
-        rank, processes = self._place()
-        epoch = self.trainer.current_epoch if self.trainer else 0
-        rng = np.random.default_rng([self.seed, epoch, number])
-        whole = Batch.of(self.train, self.draw(self.train, processes * self.batch_size, rng))
-        return self.for_training(whole, rng).select(slice(rank, None, processes))
-
-    def _place(self) -> tuple[int, int]:
-        return (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import torch
 from lightning.pytorch import LightningModule
@@ -12,17 +12,18 @@ from matplotlib.figure import Figure
 from torch import Tensor
 from torchmetrics import MeanMetric
 
-from experiments.common.data import BagData, Batch
 from experiments.common.errors import InputError, require_positive
+from experiments.common.examples import BatchT, Examples
 
 # The arguments that a model takes from the data, not from the user.
-FROM_DATA = ("shape", "set_size")
+FROM_DATA = ("shape", "set_size", "frames")
 
 # By name, a function that computes the values to average, so that a score that is skipped costs nothing.
 Scores = dict[str, Callable[[], Tensor]]
+DataT = TypeVar("DataT", bound=Examples)
 
 
-class Experiment(LightningModule, ABC):
+class Experiment(LightningModule, ABC, Generic[DataT, BatchT]):
     """Trains on ``loss`` with Adam and a cosine decay, and averages ``scores`` over the held-out examples.
 
     Attributes:
@@ -43,11 +44,11 @@ class Experiment(LightningModule, ABC):
         )
 
     @abstractmethod
-    def loss(self, batch: Batch) -> Tensor:
+    def loss(self, batch: BatchT) -> Tensor:
         """Returns the mean of a loss that each example has by itself, which is what DDP's averaging assumes."""
 
     @abstractmethod
-    def scores(self, batch: Batch) -> Scores:
+    def scores(self, batch: BatchT) -> Scores:
         """Returns how to compute each of ``RESULTS`` on a batch."""
 
     @abstractmethod
@@ -55,14 +56,14 @@ class Experiment(LightningModule, ABC):
         """Returns figures of held-out examples by file stem. Only the first process calls it."""
 
     @property
-    def data(self) -> BagData:
+    def data(self) -> DataT:
         """The trainer's data module."""
         return self.trainer.datamodule  # type: ignore[attr-defined]
 
-    def receive(self, batch: Batch) -> Batch:
+    def receive(self, batch: BatchT) -> BatchT:
         """Gives a batch the model's device and dtype, as the trainer does for those of its loops."""
         like = next(self.parameters())
-        return Batch(batch.weights.to(like), batch.labels.to(self.device), batch.targets.to(like))
+        return batch._make(tensor.to(like if tensor.is_floating_point() else like.device) for tensor in batch)
 
     def on_fit_start(self) -> None:
         # A score that is past a size limit should be refused before the training, not after it.
@@ -77,7 +78,7 @@ class Experiment(LightningModule, ABC):
             for group, rate, share in zip(decay.optimizer.param_groups, decay.base_lrs, decay.lr_lambdas):
                 group["lr"] = rate * share(decay.last_epoch)
 
-    def training_step(self, batch: Batch) -> Tensor:
+    def training_step(self, batch: BatchT) -> Tensor:
         loss = self.loss(batch)
         self.log_step("loss", loss)
         return loss
@@ -88,14 +89,14 @@ class Experiment(LightningModule, ABC):
         if (self.global_step + 1) % every == 0 or self.trainer.is_last_batch:
             self.log(name, value, prog_bar=True)
 
-    def test_step(self, batch: Batch) -> None:
+    def test_step(self, batch: BatchT) -> None:
         for name, values in self._evaluate(batch).items():
             mean = self.means[name]
             assert isinstance(mean, MeanMetric)
             mean.update(values.float())
             self.log(name, mean)
 
-    def _evaluate(self, batch: Batch) -> dict[str, Tensor]:
+    def _evaluate(self, batch: BatchT) -> dict[str, Tensor]:
         scores, values = self.scores(batch), {}
         for name in self.means:
             try:

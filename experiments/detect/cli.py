@@ -15,5 +15,6 @@ class DetectCLI(ExperimentCLI):
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         super().add_arguments_to_parser(parser)
+        parser.link_arguments("data.grid", "model.shape", apply_on="instantiate")
         parser.link_arguments("data.set_size", "model.set_size", apply_on="instantiate")
         parser.set_defaults({"data.set_size": 4})

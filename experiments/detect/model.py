@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid, pad
 
 import torch_tot as tot
-from experiments.common.data import ABSENT, Batch
+from experiments.common.data import ABSENT, BagData, Batch
 from experiments.common.errors import InputError, require_positive
 from experiments.common.experiment import Experiment, Scores
 from experiments.detect.picture import EXAMPLES_SHOWN, draw_detection
@@ -31,7 +31,7 @@ class Slots(NamedTuple):
         return self.logits > 0
 
 
-class Detector(Experiment):
+class Detector(Experiment[BagData, Batch]):
     """Predicts a set of unknown size from its overlay.
 
     Args:

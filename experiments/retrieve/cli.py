@@ -15,5 +15,6 @@ class RetrieveCLI(ExperimentCLI):
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         super().add_arguments_to_parser(parser)
+        parser.link_arguments("data.grid", "model.shape", apply_on="instantiate")
         # An example here is a whole table of distances, so far fewer are needed than of single bags.
         parser.set_defaults({"data.set_size": 3, "data.batch_size": 2, "data.held_out_examples": 10})

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from torch import Tensor, nn
 
 import torch_tot as tot
-from experiments.common.data import Batch
+from experiments.common.data import BagData, Batch
 from experiments.common.errors import InputError, require_positive
 from experiments.common.experiment import Experiment, Scores
 from experiments.retrieve.baselines import Distance, baselines
@@ -22,7 +22,7 @@ EXTRA_COORDINATE_SPREAD = 0.1
 LEAST_DISTANCE = 1e-6
 
 
-class Retriever(Experiment):
+class Retriever(Experiment[BagData, Batch]):
     """Learns a ground cost under which bags of the same classes are nearest.
 
     The cost is the squared distance between learned positions of the bins, which start on the pixel grid. So it

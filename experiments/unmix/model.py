@@ -11,7 +11,7 @@ from torch import Tensor
 
 import torch_tot as tot
 from experiments.common.assignment import least_assignment
-from experiments.common.data import Batch
+from experiments.common.data import BagData, Batch
 from experiments.common.errors import require_positive
 from experiments.common.experiment import Experiment, Scores
 from experiments.unmix.network import Perceptron
@@ -19,7 +19,7 @@ from experiments.unmix.picture import EXAMPLES_SHOWN, draw_unmixing
 from experiments.unmix.reader import Reader
 
 
-class Unmixer(Experiment):
+class Unmixer(Experiment[BagData, Batch]):
     """Predicts a set of histograms from their overlay.
 
     Args:
