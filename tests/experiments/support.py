@@ -15,13 +15,14 @@ ROOT = Path(__file__).parents[2]
 TINY = {
     "unmix": ["--model.width=16", "--data.batch_size=8", "--data.held_out_examples=2"],
     "retrieve": ["--data.set_size=2", "--data.train_gallery=3", "--data.held_out_gallery=3"],
+    "track": ["--data.particles=6", "--data.frames=4", "--data.batch_size=2"],
     "detect": ["--model.width=16", "--data.batch_size=8", "--data.set_size=2", "--model.slots=3"],
 }
 
 
 def tiny_options(experiment, npz, runs):
     return [
-        f"--data.path={npz}",
+        *([f"--data.path={npz}"] if npz else []),
         f"--trainer.default_root_dir={runs}",
         "--pictures=false",
         "--trainer.max_epochs=1",

@@ -21,6 +21,7 @@ from torch import nn
 import torch_tot as tot
 from experiments.detect.cli import DetectCLI
 from experiments.retrieve.cli import RetrieveCLI
+from experiments.track.cli import TrackCLI
 from experiments.unmix.cli import UnmixCLI
 from tests.experiments.support import tiny_fit
 from tests.releases import catalogue
@@ -111,10 +112,12 @@ def record_runs(folder):
     histograms = rng.uniform(0.1, 1, (48, 6))
     histograms[np.arange(48), np.array([0, 2, 3, 5])[labels]] += 1.5
     np.savez(folder / "data.npz", histograms=histograms.reshape(48, 2, 3), labels=labels)
-    for name, program in {"unmix": UnmixCLI, "retrieve": RetrieveCLI, "detect": DetectCLI}.items():
+    programs = {"unmix": UnmixCLI, "retrieve": RetrieveCLI, "detect": DetectCLI, "track": TrackCLI}
+    for name, program in programs.items():
         with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
             shutil.copy(folder / "data.npz", ".")
-            program(tiny_fit(name, "data.npz", "runs", "--trainer.enable_progress_bar=false"))
+            data = None if program is TrackCLI else "data.npz"
+            program(tiny_fit(name, data, "runs", "--trainer.enable_progress_bar=false"))
             (folder / name).mkdir()
             for file in ("config.yaml", "results.json", "checkpoints/last.ckpt"):
                 shutil.copy(Path("runs/version_0") / file, folder / name)

@@ -15,12 +15,13 @@ from torch import nn
 import torch_tot as tot
 from experiments.detect.cli import DetectCLI
 from experiments.retrieve.cli import RetrieveCLI
+from experiments.track.cli import TrackCLI
 from experiments.unmix.cli import UnmixCLI
 from tests.known import close
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/signatures.json"))
 KINDS = [inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.KEYWORD_ONLY]
-PROGRAMS = {"unmix": UnmixCLI, "retrieve": RetrieveCLI, "detect": DetectCLI}
+PROGRAMS = {"unmix": UnmixCLI, "retrieve": RetrieveCLI, "detect": DetectCLI, "track": TrackCLI}
 RUNS = sorted(path.parent for release in RELEASES for path in release.glob("*/last.ckpt"))
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
 
