@@ -44,8 +44,13 @@ def test_imports_run_downward():
     assert upward == []
 
 
+def test_the_shared_constants_import_nothing():
+    assert not [module for file, module in imports("_backends") if file == "constants.py"]
+
+
 def test_the_compiled_core_stands_alone():
     rooms = [f"_backends/numba/{path.parent.name}" for path in LIBRARY.glob("_backends/numba/*/__init__.py")]
     modules = {module for room in rooms for _, module in imports(room)}
-    outside = {module.split(".")[0] for module in modules if not module.startswith("torch_tot._backends.numba.")}
+    inside = "torch_tot._backends.numba.", "torch_tot._backends.constants."
+    outside = {module.split(".")[0] for module in modules if not module.startswith(inside)}
     assert {"numba", "numpy"} <= outside and outside.isdisjoint({"torch", "torch_tot", "scipy"})

@@ -207,17 +207,6 @@ def test_messages_past_the_limit_are_refused_by_name(monkeypatch):
         tot.solve(cost, [None] * 12, eps=0.1)
 
 
-def test_only_a_cost_of_unrelated_entries_skips_the_ladder():
-    noise, points = torch.rand(40, 40, 40), tot.pairwise_cost([torch.rand(40, 2) for _ in range(3)]).dense()
-    marginals = histograms((40, 40, 40), torch.float32)
-    found = [tot.solve(cost, marginals, eps=0.002) for cost in (noise, points)]
-    with mock.patch("torch_tot._backends.numba.many.paid_spread", lambda tensors, weights, items: items.unmasked):
-        laddered = [tot.solve(cost, marginals, eps=0.002) for cost in (noise, points)]
-    assert_optimal(found[0], noise.double(), marginals, 0.002, 1e-4)
-    assert found[0].iterations < laddered[0].iterations
-    assert torch.equal(found[1].value, laddered[1].value)
-
-
 def test_noise_whose_dear_entries_must_be_paid():
     cost, marginals = torch.rand(40, 40, 40, dtype=torch.float64), histograms((40, 40, 40))
     cost[7] = 0.9 + 0.1 * cost[7]

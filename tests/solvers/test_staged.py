@@ -116,3 +116,10 @@ def test_a_mask_that_must_be_paid_and_leaves_no_digits_is_given_up_early():
     with tot.backend("torch"), pytest.warns(tot.ConvergenceWarning, match="as close as the arithmetic gets"):
         solution = tot.solve(cost, [None, None], eps=0.01)
     assert solution.iterations < 500
+
+
+def test_newton_steps_finish_a_star_around_a_free_centre():
+    cells = torch.cartesian_prod(*[torch.linspace(-1, 1, 20, dtype=torch.float64)] * 2)
+    cost = tot.pairwise_cost([cells, *(2 * torch.rand(10, 2, dtype=torch.float64) - 1 for _ in range(10))], "star")
+    solution = tot.solve(cost, [None] * 11, eps=0.01, rho=[0] + [torch.inf] * 10, tol=1e-6, max_iter=600)
+    assert sum((solution.marginal(axis) - 0.1).abs().sum() for axis in range(1, 11)) <= 1e-6

@@ -2,11 +2,12 @@
 
 import numbers
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 
 from .._base.checks import flag, one_of, positive_number
+from .constants import GRADIENT_TOL
 from .torch.loop import Progress, Termination
 from .torch.methods import MAX_ITER
 
@@ -49,6 +50,15 @@ class Options:
         """The method that runs."""
         return "sinkhorn" if self.grad == "unroll" and self.method == "auto" else self.method
 
+    @property
+    def is_rough(self) -> bool:
+        """Whether to stop at `tol` however rough the gradients are. At a loose one, greedy keeps the paper's rule."""
+        return self.method == "greedy" and (self.tol or 0) > GRADIENT_TOL
+
+    def for_a_bound(self, tol: float) -> "Options":
+        """These options for a solve at `tol` that only bounds a value."""
+        return replace(_BoundOptions(**vars(self)), tol=tol)
+
     def tolerance(self, dtype: torch.dtype) -> float:
         """The error up to which a result in `dtype` counts as converged."""
         return float(self.tol or _DEFAULT_TOL[dtype])
@@ -59,5 +69,9 @@ class Options:
 
     def stop(self, dtype: torch.dtype, axes: int) -> Termination:
         """When to stop a problem of `axes` marginals whose results are in `dtype`."""
-        single = dtype == torch.float32
-        return Termination(self.tolerance(dtype), self.iteration_limit(axes), self.tol == 0, self.callback, single)
+        tol, max_iter, single = self.tolerance(dtype), self.iteration_limit(axes), dtype == torch.float32
+        return Termination(tol, max_iter, self.tol == 0, self.callback, single, self.is_rough)
+
+
+class _BoundOptions(Options):
+    is_rough = True

@@ -13,8 +13,9 @@ from .._problem.reweighting import log_targets, reweight
 
 # Sweeps end once no potential moves by more than the first figure, or after so many.
 _SETTLED, _MOST_SWEEPS = 1e-6, 20
-# A share of the mass that is under the rounding of any error.
-_MASSLESS = 1e-18
+# A share of the mass that is under the rounding of any error. It is well over the weight at which float32 sweeps hold
+# lighter bins, since a bin that is fed by those seems to have as much.
+_MASSLESS = 1e-16
 
 
 def refit_massless(problem: Problem, potentials: Tensor, *, keeps_error: bool = False) -> Tensor | None:

@@ -1,8 +1,9 @@
 """Penalised marginals, as constraints whose targets follow the potentials.
 
-Among plans of mass 1, a marginal with the price `rho` on `KL(marginal ‖ weights)` ends at the tilted weights
+Among plans of mass 1, a marginal with the price `rho` on `KL(marginal ‖ weights)` ends at the reweighted histogram
 `softmax(log(weights) − softness·h)`, where `softness = eps/(eps + rho)` and `h` is the usual soft c-transform. So the
-solvers find `h` as for any other marginal, and the plan's own potential is `h` plus the logarithm of the tilt.
+solvers find `h` as for any other marginal, and the plan's own potential is `h` plus the logarithm of that histogram
+over the weights.
 """
 
 from typing import NamedTuple
@@ -10,12 +11,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-# The tilt of an empty bin, and with it the slope in that bin's weight, saturates at e**this.
+# The factor of an empty bin, and with it the slope in that bin's weight, saturates at e**this.
 STEEPEST = 60.0
 
 
 class Reweighting(NamedTuple):
-    """`logs` is the logarithm of the tilted weights over the given ones. The rest is what `levels` are made of."""
+    """`logs` is the logarithm of the new weights over the given ones. The rest is what `levels` are made of."""
 
     logs: Tensor
     means: Tensor
@@ -38,10 +39,17 @@ def reweight(weights: Tensor, softness: Tensor, potentials: Tensor) -> Reweighti
     lowered = exponents - peaks
     lowered = torch.where(weights > 0, lowered, lowered.clamp(max=STEEPEST))
     # The sum is at least 1, and in this form keeps its digits when the softness is tiny.
-    rest = (weights * lowered.expm1()).sum(-1, keepdim=True).log1p()
+    rest = (weights * expm1(lowered)).sum(-1, keepdim=True).log1p()
     return Reweighting(lowered - rest, means, peaks + rest, softness)
 
 
+def expm1(exponents: Tensor) -> Tensor:
+    """`exp − 1`, whose derivative keeps its digits far below 0, where PyTorch's own is the result plus 1."""
+    if not exponents.requires_grad:
+        return exponents.expm1()
+    return torch.where(exponents < -1, exponents.exp() - 1, exponents.expm1())
+
+
 def log_targets(log_weights: Tensor, softness: Tensor, potentials: Tensor) -> Tensor:
-    """The logarithm of the tilted weights in two operations, where no derivative and no tiny tilt is needed."""
+    """The logarithm of the new weights in two operations, where no derivative and no tiny change is needed."""
     return torch.addcmul(log_weights, softness, potentials, value=-1).log_softmax(-1)

@@ -45,7 +45,7 @@ class Search:
         start, result = None, None
         for attempt in range(_ATTEMPTS):
             problem = replace(problem, eps=eps)
-            options = Options(self.method, tol=float(tol.min()))
+            options = Options(self.method).for_a_bound(float(tol.min()))
             outcome = Engine(options, self.dtype, exact=False).run(problem, found, start)
             now = certify(cost, magnitude, problem, outcome.potentials, self.dtype)
             result = now if result is None else Proof(*(a.index_copy_(0, index, b) for a, b in zip(result, now)))

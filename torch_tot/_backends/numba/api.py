@@ -9,10 +9,10 @@ from .kernels.table import matrices
 from .kernels.tiles import tiled_clouds
 from .matching.assignment import Sets
 from .runtime.team import Threads
-from .solver.loop import Termination
 from .solver.problems import Histograms, Items
 from .solver.propagation import Descent, Edges
 from .solver.solve import NO_TABLES, Listed, new_tables, solve
+from .solver.termination import Termination
 
 __all__ = [
     "NO_TABLES",

@@ -14,6 +14,7 @@ from ..._problem.big_m import range_without_big_m
 from ..._problem.centering import CostBounds
 from ..._problem.duals import Duals
 from ..._problem.problem import Problem
+from ..constants import SINGLE_FLATNESS
 from ..options import Options
 from . import many
 from .loading import (
@@ -28,9 +29,8 @@ from .loading import (
     with_fallback,
 )
 
-# Float32 sweeps serve float32 results from this tolerance, while eps is at most this many times the cost's range.
-# Beyond that their rounding would show in the value.
-_SINGLE_TOL, _FLAT = 4e-5, 4.0
+# Float32 sweeps serve float32 results from this tolerance, under which their rounding would use up too much of it.
+_SINGLE_TOL = 4e-5
 
 
 def obstacle(problem: Problem, options: Options, *, must_be_faster: bool) -> str | None:
@@ -201,12 +201,14 @@ class Core:
     def stop(self, axes: int) -> Any:
         """When to stop a problem of so many marginals."""
         stop = self.options.stop(self.dtype, axes)
-        return load().Termination(stop.tol, min(stop.max_iter, 2**62), stop.fixed)
+        return load().Termination(stop.tol, min(stop.max_iter, 2**62), stop.fixed, stop.rough)
 
     def precision(self, items: Any) -> type:
         """That of the sweeps."""
         allows_single = self.dtype == torch.float32 and self.options.tolerance(self.dtype) >= _SINGLE_TOL
-        return np.float32 if allows_single and (items.eps <= _FLAT * items.effective_range).all() else np.float64
+        return (
+            np.float32 if allows_single and (items.eps <= SINGLE_FLATNESS * items.effective_range).all() else np.float64
+        )
 
     def _ground(
         self, problem: Problem, items: Any, weights: np.ndarray, problems: int, *, may_store: bool

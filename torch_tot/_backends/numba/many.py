@@ -19,7 +19,6 @@ from ..._costs.factor_graph import FactorGraph
 from ..._problem.cost import Cost
 from ..._problem.problem import Problem
 from .loading import as_array, for_each, load, threads
-from .noise import paid_spread
 
 # A float32 sum over more bins or more axes than these would lose digits that the tolerance can see.
 _SINGLE_BINS, _SINGLE_AXES = 4096, 24
@@ -78,8 +77,6 @@ def solve(problem: Problem, items: Any, stop: Any, precision: type, start: np.nd
         effective_range=np.minimum(items.effective_range * len(problem.cost.tensors), items.cost_range)
     )
     weights = as_array(problem.weights)
-    if isinstance(problem.cost, Dense):
-        items = items._replace(effective_range=paid_spread(as_array(problem.cost.tensors[0]), weights, items))
     spec = _ground(problem.cost, items, _safe(problem.cost, precision))
     return _core().solve(spec, weights, items, stop, threads(), start, extends)
 

@@ -16,33 +16,27 @@ from ..._base.tensors import to_device
 from ..._base.work import work
 from ..._problem.big_m import range_without_big_m
 from ..._problem.problem import Problem
+from ..constants import HARD_RANGE, SINGLE_FLATNESS, STAGE_ITERATIONS, WARM_ITERATIONS
 from .anderson import Anderson
 from .counts import sweep_work
 from .evaluator import Evaluator
 from .kernels.support import Support
 from .loop import Standing, StepRule, Termination
 from .newton import Newton, step_work
+from .pace import StagePace
 from .scales import Scales, eps_scale
 from .schedule import EpsSchedule
 
-# The iterations that a stage may take, and that a warm start gets to show that it is one.
-_STAGE_ITERATIONS, _WARM_ITERATIONS = 150, 25
 # A problem is lost if a stage stalls and `tol` is proven to be out of reach. Its later stages take only so many.
 _LOST_ITERATIONS = 4
 # With no more iterations left than a ladder may have stages, a sweep that is not vouched for is repeated at once.
 _LAST_ITERATIONS = 16
-# A warm start that does not show it is dropped, if the cost's range is more than this many times eps.
-_HARD = 200.0
-# Mixing gives way once finishing the stage at its recent rate would take longer than this many Newton steps.
-_NEWTON_STEPS, _RATE_WINDOW = 4, 2
 # Newton magnifies the kernel's rounding, so a stage that takes more of its steps than this goes on in full precision.
 _ROUGH_NEWTON_STEPS = 6
 # The operations of an iteration's bookkeeping, and their passes over the bins. Sweeps repeat until they weigh as much.
 _BOOKKEEPING_OPERATIONS, _BOOKKEEPING_PASSES, _MOST_REPEATS = 60, 16, 5
 # Dropping finished problems rebuilds the kernel, which pays if each iteration saves the work of so many operations.
 _DROP_OPERATIONS = 200
-# Past an eps of this many times the range, float32 rounding would show in the value.
-_FLAT = 4.0
 # The kernels may spend this share of `tol` on rounding.
 _ROUNDING_SHARE = 0.05
 # While the cost's range is at most this many times eps, one sweep may be all that it takes.
@@ -79,11 +73,12 @@ class AcceleratedSinkhorn(StepRule):
     def __init__(
         self, problem: Problem, scales: Scales, start: Tensor | None, stop: Termination, *, newton: bool
     ) -> None:
-        self._tol, self._scales, self._support = stop.tol, scales, Support(problem.weights, np.log(scales.lightest))
+        self._tol, self._aim, self._always_newton = stop.tol, stop.aimed_error, newton
+        self._scales, self._support = scales, Support(problem.weights, np.log(scales.lightest))
         # Newton magnifies the kernel's rounding in its steps, and a large eps magnifies it in the value.
-        precise = newton or not stop.single or bool((scales.eps / _FLAT > scales.cost_range).any())
+        precise = newton or not stop.single or bool((scales.eps / SINGLE_FLATNESS > scales.cost_range).any())
         self._may_end_at_once = start is not None or bool((scales.cost_range / _SMOOTH <= scales.eps).all())
-        self._accuracy = 0.0 if precise else _ROUNDING_SHARE * stop.tol
+        self._accuracy = 0.0 if precise else _ROUNDING_SHARE * self._aim
         self._proposer: Anderson | Newton = Newton(problem.weights) if newton else Anderson(problem.weights)
         is_symmetric = _are_mirrored(problem)
         self._mirrored = to_device(is_symmetric / 2, problem.weights)[:, None, None] if is_symmetric.any() else None
@@ -117,11 +112,10 @@ class AcceleratedSinkhorn(StepRule):
         self.potentials = potentials
         self._proposer.restart()
         self._newton_steps = 0
-        # For each iteration of the stage, the worst estimate over its goal.
-        self._history: list[float] = []
+        self._pace = StagePace()
         self._measured = _unmeasured(potentials)
         self._final = self._ladder is None or self._ladder.left == 0
-        self._goal = self._tol if self._ladder is None or self._final else self._ladder.tolerance(self._tol)
+        self._goal = self._aim if self._ladder is None or self._final else self._ladder.tolerance(self._aim)
 
     def _use(self, problem: Problem) -> None:
         self.problem, self._evaluator = problem, Evaluator(problem, self._accuracy, self._support)
@@ -139,7 +133,7 @@ class AcceleratedSinkhorn(StepRule):
         repeats = min(max(round(overhead / sweep), 1), _MOST_REPEATS)
         self._repeats = repeats if isinstance(self._proposer, Anderson) and self._mirrored is None else 1
         mixing, newton = overhead + repeats * sweep, step_work(problem)
-        self._affordable = _NEWTON_STEPS * newton / mixing
+        self._step_price = newton / mixing
         self._iteration_work = mixing if isinstance(self._proposer, Anderson) else newton
 
     def keep(self, index: np.ndarray) -> None:
@@ -156,14 +150,18 @@ class AcceleratedSinkhorn(StepRule):
             self._ladder.keep(index)
         self._use(problem)
 
+    @property
+    def resolution(self) -> float:
+        return self._evaluator.resolution
+
     def measure(self) -> np.ndarray:
         return self._measured
 
     def worth_measuring(self, unfinished: np.ndarray) -> bool:
-        age = len(self._history)
+        age = len(self._pace.history)
         if not self._final or not age:
-            return self._final and (self._may_end_at_once or self._tol >= _FIRST_RATE)
-        if self._history[-1] <= 1 or (age + 1) % _PATIENCE == 0:
+            return self._final and (self._may_end_at_once or self._aim >= _FIRST_RATE)
+        if self._pace.history[-1] <= 1 or (age + 1) % _PATIENCE == 0:
             return True
         # Some problems are worth measuring early only if dropping them would pay.
         ready = (unfinished & (self._last.estimate * self._last.rate <= _HOPE * self._goal * self._repeats)).sum()
@@ -174,7 +172,7 @@ class AcceleratedSinkhorn(StepRule):
         return super().worth_dropping(left) and saved > work(operations=_DROP_OPERATIONS)
 
     def step(self, measures: bool) -> None:
-        before, is_first = self.potentials, not self._history
+        before, is_first = self.potentials, not self._pace.history
         trial = self._trial() if self._unvouched is None else self._unvouched
 
         def summary(swept: Tensor, marginals: Tensor | None) -> list[Tensor]:
@@ -209,7 +207,7 @@ class AcceleratedSinkhorn(StepRule):
 
     def _trial(self) -> Tensor:
         """What the next sweep starts from. The last is a plain one, so that it is not rejected and can be returned."""
-        is_plain = not self._history or not self._remaining
+        is_plain = not self._pace.history or not self._remaining
         trial = self.potentials if is_plain else self._proposer.propose(self._evaluator, self.potentials)
         return trial if self._mirrored is None else trial.lerp(trial.roll(trial.shape[1] // 2, 1), self._mirrored)
 
@@ -218,14 +216,14 @@ class AcceleratedSinkhorn(StepRule):
         dual, estimate = self._last.dual, self._last.estimate
         # A problem that is infeasible or lost holds up no stage.
         is_over = self._passes(self._scales.finite_max) | self.has_given_up()
-        self._history.append(float(np.where(is_over, 0, estimate / self._goal).max()))
-        if len(self._history) == _STAGE_ITERATIONS and self._unmasked is None and self._ladder is not None:
+        self._pace.history.append(float(np.where(is_over, 0, estimate / self._goal).max()))
+        if len(self._pace.history) == STAGE_ITERATIONS and self._unmasked is None and self._ladder is not None:
             # The dual is a lower bound on the size of the best potentials, whose rounding may be past `tol`.
             rounding = dual * (torch.finfo(self.potentials.dtype).eps * self._ladder.eps / self._scales.eps)
             self._is_lost |= (estimate > self._goal) & (rounding > self._tol)
 
     def has_given_up(self) -> np.ndarray:
-        return self._is_lost & (len(self._history) >= _LOST_ITERATIONS)
+        return self._is_lost & (len(self._pace.history) >= _LOST_ITERATIONS)
 
     def _passes(self, finite_max: np.ndarray) -> np.ndarray:
         """Where the dual has passed the value of every plan that pays only costs up to `finite_max`."""
@@ -241,26 +239,34 @@ class AcceleratedSinkhorn(StepRule):
         if self._unmasked is None:
             return False
         has_passed = self._passes(self._scales.cost_min + len(self.problem.cost.tensors) * self._unmasked)
-        return len(self._history) >= _STAGE_ITERATIONS or bool(has_passed.any())
+        return len(self._pace.history) >= STAGE_ITERATIONS or bool(has_passed.any())
 
     def steer(self, remaining: int) -> None:
         """Change stage, give up on a warm start, or change the source of proposals."""
-        schedule, age, self._remaining = self._ladder, len(self._history), remaining
+        schedule, age, self._remaining = self._ladder, len(self._pace.history), remaining
         if self._unvouched is not None:
             return
-        if age and remaining > _STAGE_ITERATIONS and self._must_pay_masks():
+        if age and remaining > STAGE_ITERATIONS and self._must_pay_masks():
             self._start_cold(self.problem, paying_masks=True)
         elif schedule is not None and schedule.left:
-            allowed = min(_STAGE_ITERATIONS, remaining // (2 * schedule.left))
-            if remaining <= schedule.left or (age and (self._history[-1] <= 1 or age > allowed)):
+            allowed = min(STAGE_ITERATIONS, remaining // (2 * schedule.left))
+            if remaining <= schedule.left or (age and (self._pace.history[-1] <= 1 or age > allowed)):
                 potentials = schedule.advance(self._centred(), to_the_end=remaining <= schedule.left)
                 self._enter(replace(self.problem, eps=to_device(schedule.eps, potentials)), potentials)
-        elif schedule is None and age == _WARM_ITERATIONS < remaining / 2 and self._history[-1] > 1:
-            is_hard = self._scales.cost_range > _HARD * self._scales.eps
+        elif schedule is None and age == WARM_ITERATIONS < remaining / 2 and self._pace.history[-1] > 1:
+            is_hard = self._scales.cost_range > HARD_RANGE * self._scales.eps
             if is_hard.any():
                 self._start_cold(self.problem)
-        if isinstance(self._proposer, Anderson) and _is_slow(self._history, self._affordable):
-            self._proposer, self._newton_steps = Newton(self.problem.weights), 0
+        self._choose_proposer(remaining)
+
+    def _choose_proposer(self, remaining: int) -> None:
+        if isinstance(self._proposer, Anderson):
+            if self._pace.wants_newton(self._step_price):
+                self._proposer, self._newton_steps = Newton(self.problem.weights), 0
+                self._set_pace()
+        # An earlier stage ends soon enough by itself.
+        elif self._final and not self._always_newton and self._pace.pauses_newton(self._step_price, remaining):
+            self._proposer = Anderson(self.problem.weights)
             self._set_pace()
         if isinstance(self._proposer, Newton) and self._accuracy:
             self._newton_steps += 1
@@ -271,21 +277,11 @@ class AcceleratedSinkhorn(StepRule):
 
 def _unmeasured(potentials: Tensor) -> np.ndarray:
     """A `Standing.summary` that lets no problem finish."""
-    return np.full((len(potentials), 2 + 2 * potentials.shape[1]), math.nan)
+    return np.full((len(potentials), 2 + 3 * potentials.shape[1]), math.nan)
 
 
 def _size(packed: Tensor) -> Tensor:
     return torch.linalg.vector_norm(packed.flatten(1), 1, 1, keepdim=True)
-
-
-def _is_slow(history: list[float], affordable: float) -> bool:
-    """Whether the history, at its recent rate, needs more than `affordable` iterations to fall to 1."""
-    window = max(_RATE_WINDOW, len(history) // 4)
-    # Mixing stalls for a few iterations now and then, so a costly switch waits for more evidence.
-    if len(history) <= max(window, affordable / 2.5):
-        return False
-    now, earlier = min(history[-window:]), min(history[:-window])
-    return now > 1 and (earlier <= now or window * math.log(now) > affordable * math.log(earlier / now))
 
 
 def _are_mirrored(problem: Problem) -> np.ndarray:

@@ -7,24 +7,17 @@ import torch
 from torch import Tensor
 
 from ..._base.tensors import to_device
+from ..constants import MIXING_DEPTH, MIXING_OVERSHOOT, MIXING_REACH, MIXING_RIDGE
 from .evaluator import Evaluator
-
-_DEPTH = 8
-# Added to the diagonal of the changes' Gram matrix, relative to it, since the changes become nearly parallel.
-_RIDGE = 1e-9
-# Each sweep's change is extended by this share, which saves about a tenth of the iterations.
-_OVERSHOOT = 0.5
-# No proposal moves a potential further than this from the last sweep, or it would leave the range of the kernel.
-_REACH = 10.0
 
 
 class Anderson:
     """Holds each problem's recent sweeps on the device, and their small Gram matrix on the host."""
 
     def __init__(self, weights: Tensor) -> None:
-        self._results, self._changes = weights.new_empty(2, len(weights), _DEPTH, *weights.shape[1:]).unbind()
-        self._ridge = max(_RIDGE, 8 * torch.finfo(weights.dtype).eps)
-        self._gram = np.zeros((len(weights), _DEPTH, _DEPTH))
+        self._results, self._changes = weights.new_empty(2, len(weights), MIXING_DEPTH, *weights.shape[1:]).unbind()
+        self._ridge = max(MIXING_RIDGE, 8 * torch.finfo(weights.dtype).eps)
+        self._gram = np.zeros((len(weights), MIXING_DEPTH, MIXING_DEPTH))
         self._is_known: np.ndarray
         self._is_proposal: np.ndarray
         self.restart()
@@ -37,7 +30,7 @@ class Anderson:
 
     def restart(self) -> None:
         """Prepare for a new eps."""
-        self._count, self._is_known = 0, np.zeros((len(self._gram), _DEPTH), np.bool_)
+        self._count, self._is_known = 0, np.zeros((len(self._gram), MIXING_DEPTH), np.bool_)
         self._is_proposal = np.zeros(len(self._gram), np.bool_)
 
     def observe(self, result: Tensor, change: Tensor, weighted: Tensor) -> list[Tensor]:
@@ -45,30 +38,30 @@ class Anderson:
 
         Under the weights a sweep's Jacobian is closest to symmetric, and light bins do not steer the step.
         """
-        slot, depth = self._count % _DEPTH, min(self._count + 1, _DEPTH)
+        slot, depth = self._count % MIXING_DEPTH, min(self._count + 1, MIXING_DEPTH)
         # Constants that move between the axes do not change the plan, and must not steer the mixing.
         torch.sub(change, weighted.sum(-1, keepdim=True), out=self._changes[:, slot])
-        torch.add(result, self._changes[:, slot], alpha=_OVERSHOOT, out=self._results[:, slot])
+        torch.add(result, self._changes[:, slot], alpha=MIXING_OVERSHOOT, out=self._results[:, slot])
         return [torch.bmm(weighted.flatten(1)[:, None], self._changes[:, :depth].flatten(2).mT)[:, 0]]
 
     def learn(self, products: np.ndarray, has_fallen: np.ndarray) -> np.ndarray:
         """Returns whose proposal is rejected. Those problems forget all but their last good sweep."""
-        slot, depth, rejected = self._count % _DEPTH, products.shape[1], has_fallen & self._is_proposal
+        slot, depth, rejected = self._count % MIXING_DEPTH, products.shape[1], has_fallen & self._is_proposal
         self._gram[:, slot, :depth] = self._gram[:, :depth, slot] = products
         self._is_known[:, slot] = products[:, slot] > 0
-        self._is_known[rejected] &= np.arange(_DEPTH) == (slot - 1) % _DEPTH
+        self._is_known[rejected] &= np.arange(MIXING_DEPTH) == (slot - 1) % MIXING_DEPTH
         self._count += 1
         return rejected
 
     def propose(self, evaluator: Evaluator, potentials: Tensor) -> Tensor:
         """The mixture; `potentials` themselves while there is nothing to mix."""
-        depth = min(self._count, _DEPTH)
+        depth = min(self._count, MIXING_DEPTH)
         self._is_proposal = self._is_known.sum(1) > 1
         if not self._is_proposal.any():
             return potentials
         shares = self._shares(depth)
         self._is_proposal &= np.isfinite(shares).all(1)
-        floors = np.where(self._is_proposal, _REACH, math.inf)
+        floors = np.where(self._is_proposal, MIXING_REACH, math.inf)
         sent = to_device(np.column_stack([np.where(self._is_proposal[:, None], shares, 0), floors]), potentials)[
             :, None
         ]
@@ -76,7 +69,7 @@ class Anderson:
             potentials.flatten(1)[:, None], sent[..., :-1], self._results[:, :depth].flatten(2), beta=-1
         )
         sizes = torch.linalg.vector_norm(step, math.inf, 2, keepdim=True).maximum(sent[..., -1:])
-        return potentials.addcdiv(step.view_as(potentials), sizes, value=_REACH)
+        return potentials.addcdiv(step.view_as(potentials), sizes, value=MIXING_REACH)
 
     def _shares(self, depth: int) -> np.ndarray:
         is_known, identity = self._is_known[:, :depth], np.eye(depth)

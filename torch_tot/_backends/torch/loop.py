@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from ..._problem.problem import Problem
+from ..constants import GRADIENT_TOL, MOST_EXTRA_ITERATIONS, PROOF_MARGIN, STUCK_SHARE
 from .scales import Scales
 
 # The roundings that each axis adds to the plan's exponents. Past a few axes they average out rather than add up.
@@ -34,6 +35,7 @@ class Termination:
     """Stop each problem at `tol`, or at `max_iter`. With `fixed`, only at `max_iter`.
 
     With `single`, the results will be rounded to float32, so the solver may use that precision where it suffices.
+    Unless the solve is `rough`, and so only bounds a value, it goes on until its gradients are accurate too.
     """
 
     tol: float
@@ -41,6 +43,12 @@ class Termination:
     fixed: bool = False
     callback: Callable[[Progress], object] | None = None
     single: bool = False
+    rough: bool = False
+
+    @property
+    def aimed_error(self) -> float:
+        """The marginal error that the iteration steers for."""
+        return self.tol if self.rough else min(self.tol, GRADIENT_TOL)
 
 
 class StepRule(ABC):
@@ -54,6 +62,11 @@ class StepRule(ABC):
     """The share of `tol` to leave for the error of the rule's own measurements."""
     stage_eps: np.ndarray | None = None
     """The eps of `problem` on the host, if it may not be the one that was asked for."""
+
+    @property
+    def resolution(self) -> float:
+        """The relative rounding error of its last sweep."""
+        return torch.finfo(self.potentials.dtype).eps
 
     def steer(self, remaining: int) -> None:  # noqa: B027
         """Prepare an iteration. If none remain after it, it must be at the eps that was asked for."""
@@ -93,13 +106,14 @@ class Standing:
         self.dual = (self.paid if reweight is None else reweight.levels).sum((1, 2))[:, None]
 
     def summary(self, marginals: Tensor) -> list[Tensor]:
-        """The dual objective, the mass, and for each axis the error and then the size of its potential."""
-        sizes = (torch.linalg.vector_norm(terms, 1, 2) for terms in (marginals - self.targets, self.paid))
+        """The dual objective and the mass. Then for each axis its error, and its potential's size and deviation."""
+        centred = self.paid.addcmul(self.targets, self.paid.sum(2, keepdim=True), value=-1)
+        sizes = (torch.linalg.vector_norm(terms, 1, 2) for terms in (marginals - self.targets, self.paid, centred))
         return [self.dual, marginals[:, :1].sum(2), *sizes]
 
 
 class Ended(NamedTuple):
-    """An `Duals` whose numbers are still on the host."""
+    """The fields of `Duals`, with all but the potentials still on the host."""
 
     potentials: Tensor
     value: np.ndarray
@@ -109,12 +123,16 @@ class Ended(NamedTuple):
 
 
 class _Measured(NamedTuple):
-    """Per problem: the dual objective in units of eps, the error, and whether more iterations cannot help."""
+    """Per problem: the dual objective in units of eps, the error, and whether more iterations cannot help.
+
+    It `has_gradients` if its plan and its potentials are close enough to the best ones to serve as such.
+    """
 
     dual: np.ndarray
     error: np.ndarray
     is_infeasible: np.ndarray
     is_stuck: np.ndarray
+    has_gradients: np.ndarray
 
 
 def iterate(rule: StepRule, scales: Scales, stop: Termination) -> Ended:
@@ -122,7 +140,7 @@ def iterate(rule: StepRule, scales: Scales, stop: Termination) -> Ended:
     count, eps = len(rule.problem), scales.eps
     index, unfinished = np.arange(count), np.ones(count, np.bool_)
     (dual, error), iterations, infeasible = np.empty((2, count)), np.empty(count, np.int64), np.empty(count, np.bool_)
-    potentials = torch.empty_like(rule.potentials)
+    potentials, first_met = torch.empty_like(rule.potentials), np.full(count, math.inf)
     for iteration in range(0 if rule.may_stop_at_start else 1, stop.max_iter + 1):
         remaining = stop.max_iter - iteration
         if iteration:
@@ -137,7 +155,12 @@ def iterate(rule: StepRule, scales: Scales, stop: Termination) -> Ended:
         if stop.callback is not None:
             present = np.broadcast_to(scales.eps if rule.stage_eps is None else rule.stage_eps, index.shape)
             stop.callback(Progress(iteration, float(now.error[unfinished].max()), float(present[unfinished].max())))
-        done = unfinished & ((now.error <= stop.tol * (1 - rule.margin)) | now.is_stuck | (remaining == 0))
+        meets_tol = now.error <= stop.tol * (1 - rule.margin)
+        first_met[index[meets_tol]] = np.minimum(first_met[index[meets_tol]], iteration)
+        # One more iteration might leave the error past `tol` again, with none to spare.
+        is_out_of_time = (iteration - first_met[index] >= MOST_EXTRA_ITERATIONS) | (remaining == 1)
+        is_finished = meets_tol & (now.has_gradients | stop.rough | is_out_of_time)
+        done = unfinished & (is_finished | now.is_stuck | (remaining == 0))
         if not may_stop or not done.any():
             continue
         places, unfinished = index[done], unfinished & ~done
@@ -158,14 +181,16 @@ def iterate(rule: StepRule, scales: Scales, stop: Termination) -> Ended:
 
 def _measure(rule: StepRule, scales: Scales, tol: float) -> _Measured:
     numbers, axes = rule.measure(), rule.potentials.shape[1]
+    errors, sizes, deviations = np.hsplit(numbers[:, 2:], 3)
     with np.errstate(all="ignore"):
-        dual, error = numbers[:, 0] - np.log(numbers[:, 1]), numbers[:, 2 : 2 + axes].sum(1)
+        dual, error = numbers[:, 0] - np.log(numbers[:, 1]), errors.sum(1)
         # Exponents as large as the potentials are rounded on the way to the plan, so no smaller error can be claimed.
-        roundings = _ROUNDINGS * min(axes, _ROUNDED_AXES) * torch.finfo(rule.potentials.dtype).eps
-        rounding = roundings * (np.linalg.norm(numbers[:, 2 + axes :], axis=1) + 1)
-        is_infeasible = dual > scales.highest_dual(scales.finite_max, scales.eps) + 1e3 * rounding
-    is_stuck = error <= np.where(rounding > tol, rounding, rounding / 8)
-    is_stuck |= rule.has_given_up() & ~np.isnan(numbers[:, 0])
-    return _Measured(
-        dual, np.nan_to_num(error + rounding, nan=math.inf, posinf=math.inf), is_infeasible, is_stuck | is_infeasible
-    )
+        roundings = _ROUNDINGS * min(axes, _ROUNDED_AXES)
+        rounding = roundings * torch.finfo(rule.potentials.dtype).eps * (np.linalg.norm(sizes, axis=1) + 1)
+        is_infeasible = dual > scales.highest_dual(scales.finite_max, scales.eps) + PROOF_MARGIN * rounding
+        noise = rounding + 2 * roundings * rule.resolution
+        has_gradients = (errors <= GRADIENT_TOL * np.minimum(deviations, 1) + noise[:, None]).all(1)
+    is_stuck = error <= np.where(rounding > tol, rounding, STUCK_SHARE * rounding)
+    is_stuck |= is_infeasible | (rule.has_given_up() & ~np.isnan(numbers[:, 0]))
+    error = np.nan_to_num(error + rounding, nan=math.inf, posinf=math.inf)
+    return _Measured(dual, error, is_infeasible, is_stuck, has_gradients)

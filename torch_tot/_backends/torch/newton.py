@@ -9,18 +9,21 @@ from torch import Tensor
 from ..._base.tensors import to_device
 from ..._base.work import work
 from ..._problem.problem import Problem
+from ..constants import (
+    CG_ACCURACY,
+    CG_PRODUCTS,
+    FIRST_DAMPING,
+    LEAST_DAMPING,
+    MOST_DAMPING,
+    NEWTON_REACH,
+    RELAX,
+    RIDGE_ROUNDINGS,
+    STIFFEN,
+)
 from .counts import direct_solve_work, sweep_work
 from .evaluator import Evaluator
 from .hessian import Factored, conjugate_gradients, one_way
 
-# The damping starts here, and is divided after a step that raised the dual and multiplied after one that did not.
-_DAMPING, _RELAX, _STIFFEN = 0.5, 4.0, 10.0
-# The ridge is the damping times the error, so at a small error only a huge damping holds a nearly separate block.
-_DAMPING_RANGE = 1e-9, 1e10
-# No potential moves further in one step. The sweep would undo the excess only up to constants, which cost digits.
-_REACH = 1e4
-# Conjugate gradients stop at this share of the residual, or at this many products of two sweeps each.
-_CG_ACCURACY, _CG_PRODUCTS = 0.05, 200
 # Besides its sweeps, a product takes about so many operations on vectors.
 _CG_OPERATIONS = 40
 # Nothing waits to see them stop, so a step gets this many products, and later this multiple of what the last one took.
@@ -33,14 +36,14 @@ def step_work(problem: Problem) -> float:
 
 
 def _iterative_work(problem: Problem) -> float:
-    return _CG_PRODUCTS * (2 * sweep_work(problem.cost, len(problem)) + work(operations=_CG_OPERATIONS))
+    return CG_PRODUCTS * (2 * sweep_work(problem.cost, len(problem)) + work(operations=_CG_OPERATIONS))
 
 
 class Newton:
     """Holds each problem's damping."""
 
     def __init__(self, weights: Tensor) -> None:
-        self._damping = np.full(len(weights), _DAMPING)
+        self._damping = np.full(len(weights), FIRST_DAMPING)
         self._products = _FIRST_PRODUCTS
         # What the last proposal has to tell the host: whose system could not be factored, or the products each took.
         self._report: list[Tensor] = []
@@ -53,7 +56,7 @@ class Newton:
     def restart(self) -> None:
         """Prepare for a new eps."""
         # The first sweep of a stage relaxes the damping again.
-        self._damping = self._damping.clip(_DAMPING / 10, _DAMPING) * _RELAX
+        self._damping = self._damping.clip(FIRST_DAMPING / STIFFEN, FIRST_DAMPING) * RELAX
 
     def observe(self, result: Tensor, change: Tensor, weighted: Tensor) -> list[Tensor]:
         """The report of the last proposal, if there was one, for `learn`."""
@@ -63,9 +66,11 @@ class Newton:
         """Adapt to the fate of the last proposal. Returns whose is rejected."""
         has_failed = report.any(1) & self._was_direct
         if report.size and not self._was_direct:
-            self._products = min(math.ceil(_MORE_PRODUCTS * (report.max() + 1)), _CG_PRODUCTS)
-        rejected = has_fallen & ~has_failed & (self._damping < _DAMPING_RANGE[1])
-        self._damping = (self._damping * np.where(rejected | has_failed, _STIFFEN, 1 / _RELAX)).clip(*_DAMPING_RANGE)
+            self._products = min(math.ceil(_MORE_PRODUCTS * (report.max() + 1)), CG_PRODUCTS)
+        rejected = has_fallen & ~has_failed & (self._damping < MOST_DAMPING)
+        self._damping = (self._damping * np.where(rejected | has_failed, STIFFEN, 1 / RELAX)).clip(
+            LEAST_DAMPING, MOST_DAMPING
+        )
         self._report = []
         return rejected
 
@@ -73,17 +78,14 @@ class Newton:
         """The potentials after one step. With the stiffest damping they stay put, which leaves a plain sweep."""
         problem = evaluator.problem
         weights, sizes = problem.targets(potentials), problem.cost.sizes
-        damping, moves = to_device(np.stack([self._damping, self._damping < _DAMPING_RANGE[1]]), weights)[
-            ..., None, None
-        ]
+        damping, moves = to_device(np.stack([self._damping, self._damping < MOST_DAMPING]), weights)[..., None, None]
         self._was_direct = is_direct = direct_solve_work(problem) <= _iterative_work(problem)
         # The sweep that follows is vouched for, and judges the step.
         pairs = evaluator.pairs(potentials, vouched=False) if is_direct else None
         marginals = evaluator.marginals(potentials, vouched=False) if pairs is None else one_way(pairs, len(sizes))
         residual = weights - marginals
         error = torch.linalg.vector_norm(residual, 1, (1, 2), keepdim=True)
-        # The second term keeps the matrix positive definite despite the rounding of its entries.
-        ridge = (damping * error).clamp_(min=64 * evaluator.resolution)
+        ridge = (damping * error).clamp_(min=RIDGE_ROUNDINGS * evaluator.resolution)
         # A bin far short of its mass would ask for a step of weights/marginals, where its logarithm is enough.
         diagonal = marginals.maximum(weights / 2).addcmul_(ridge, weights)
         tau = None if problem.rho is None else problem.tau()
@@ -99,7 +101,7 @@ class Newton:
                 ahead, behind = (plain.marginals(origin + side * length * vector, vouched=False) for side in (1, -1))
                 return (ahead - behind) / (2 * length) + (diagonal - marginals) * vector
 
-            tolerance = _CG_ACCURACY * error.flatten()
+            tolerance = CG_ACCURACY * error.flatten()
             step, _, products = conjugate_gradients(product, residual, diagonal, tolerance, self._products, False)
             self._report = [products[:, 0]]
         else:
@@ -107,4 +109,4 @@ class Newton:
             step, self._report = system.solve(residual), [system.failed[:, None]]
         if tau is not None:
             step /= tau
-        return potentials.addcmul(step.nan_to_num_(0, 0, 0).clamp_(-_REACH, _REACH), moves)
+        return potentials.addcmul(step.nan_to_num_(0, 0, 0).clamp_(-NEWTON_REACH, NEWTON_REACH), moves)

@@ -6,15 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from ..._base.tensors import to_device
-
-# About what eps is divided by from stage to stage.
-_RATIO = 3.0
-# Sweeps from a cold start converge quickly while the cost's range is at most this many times eps.
-_EASY = 75.0
-# A wider range than this many times eps comes from a few huge costs that the plan avoids.
-_TALLEST = 1e7
-# A stage ends at a marginal error of this times eps/range. The dual is then within a few eps of its optimum.
-_STAGE_ERROR, _LOOSEST = 6.0, 0.15
+from ..constants import EASY_RANGE, EPS_RATIO, LOOSEST_STAGE_ERROR, STAGE_ERROR, WIDEST_SCHEDULE
 
 
 class EpsSchedule:
@@ -26,10 +18,10 @@ class EpsSchedule:
     """
 
     def __init__(self, target: np.ndarray, cost_range: np.ndarray) -> None:
-        self._target, self._spread = target, cost_range
-        self.eps = np.maximum(np.minimum(cost_range / _EASY, target * _TALLEST), target)
+        self._target, self._cost_range = target, cost_range
+        self.eps = np.maximum(np.minimum(cost_range / EASY_RANGE, target * WIDEST_SCHEDULE), target)
         height = math.log((self.eps / target).max())
-        self.left = math.floor(height / math.log(_RATIO) + 0.5)
+        self.left = math.floor(height / math.log(EPS_RATIO) + 0.5)
         self._ratio = math.exp(height / max(self.left, 1))
         self._earlier: tuple[np.ndarray, Tensor] | None = None
         if self.left == 0:
@@ -37,14 +29,16 @@ class EpsSchedule:
 
     def keep(self, index: np.ndarray) -> None:
         """Go on with these problems only."""
-        self._target, self._spread, self.eps = (
-            v if len(v) == 1 else v[index] for v in (self._target, self._spread, self.eps)
+        self._target, self._cost_range, self.eps = (
+            v if len(v) == 1 else v[index] for v in (self._target, self._cost_range, self.eps)
         )
         self._earlier = None
 
     def tolerance(self, tol: float) -> np.ndarray:
         """The error at which each problem may leave this stage."""
-        return np.maximum(_STAGE_ERROR * self.eps / np.maximum(self._spread, _STAGE_ERROR * self.eps / _LOOSEST), tol)
+        return np.maximum(
+            STAGE_ERROR * self.eps / np.maximum(self._cost_range, STAGE_ERROR * self.eps / LOOSEST_STAGE_ERROR), tol
+        )
 
     def advance(self, potentials: Tensor, *, to_the_end: bool = False) -> Tensor:
         """Move to the next stage, and predict its potentials: in the cost's units they are nearly linear in eps."""

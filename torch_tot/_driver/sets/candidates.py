@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._backends.constants import ROUGH_TOL
 from ..._backends.torch.counts import sweep_work
 from ..._base.tensors import to_host
 from ..._problem.centering import CostBounds
@@ -22,8 +23,6 @@ from ..weights import Namer
 
 # Bins of the candidates that are held at once.
 BINS_AT_ONCE = 2**19
-# The tolerance of the rough solves. Their values are far closer, since the dual's error is of second order.
-_ROUGH = 0.4
 # Where a sweep of all candidates takes less work than this, one solve is quicker than a rough and a fine one.
 _WORTH_TWO_SOLVES = 2**18
 # Finishing adds about this many times eps·error to a value. Rivals within that are finished too, which saves rounds.
@@ -58,8 +57,8 @@ class Candidates:
         options = engine.options
         if engine.exact:
             self._refresh()
-        elif options.tol != 0 and engine.tol < _ROUGH and sweep_work(problem.cost, len(problem)) > _WORTH_TWO_SOLVES:
-            self._solve(replace(engine, options=replace(options, tol=_ROUGH)), np.flatnonzero(~self.is_finished))
+        elif options.tol != 0 and engine.tol < ROUGH_TOL and sweep_work(problem.cost, len(problem)) > _WORTH_TWO_SOLVES:
+            self._solve(replace(engine, options=options.for_a_bound(ROUGH_TOL)), np.flatnonzero(~self.is_finished))
         else:
             self.finish(np.arange(len(problem)))
 

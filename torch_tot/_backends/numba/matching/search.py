@@ -11,19 +11,19 @@ if floats cannot resolve the amounts, all entries are finished.
 
 import math
 
+from ...constants import ROUGH_TOL
 from ..runtime.functions import compiled
 from ..runtime.memory import at
 from ..runtime.simd import LANES
 from ..runtime.vectors import dot
-from ..solver.loop import COLD, RESUMED, Termination
+from ..solver.loop import COLD, RESUMED
 from ..solver.problems import DualArrays, ThreadContext, solve_problem, write_tangent
+from ..solver.termination import Termination
 from .assignment import UNMATCHED, write_order
 from .optimum import is_resolved, solve_assignment, solve_in_floats
 from .paths import WORK_PER_COLUMN, place
 from .table import BOUNDED, FINISHED, UNTRIED, AssignmentWorkspace, MatchingBatch, entry_of, lay_out, problem_of
 
-# The tolerance of a rough solve. Its value is far closer, since the dual's error is of second order.
-_ROUGH = 0.2
 # Past this many solves for each row, the entries are too close for the tangents of rough solves to tell them apart.
 _ROUGH_SOLVES = 4
 # A tangent is raised by this many roundings of a value, lest each of many equal members look better than the last.
@@ -124,12 +124,12 @@ def _advance(
     """Solve an untried entry roughly, or finish one. Both count towards `max_iter`. False if it has no plan."""
     entry, costs = row * work.assignment.state.columns + column, work.assignment.row_costs(row)
     is_new = work.progress[entry] == UNTRIED
-    is_rough = is_new and may_be_rough and stop.tol < _ROUGH and stop.max_iter > 1
+    is_rough = is_new and may_be_rough and stop.tol < ROUGH_TOL and stop.max_iter > 1
     done = 0 if is_new else work.duals.iterations[entry]
     aim = (
-        Termination(_ROUGH, stop.max_iter - 1, False)
+        Termination(ROUGH_TOL, stop.max_iter - 1, False, True)
         if is_rough
-        else Termination(stop.tol, stop.max_iter - done, stop.is_fixed)
+        else Termination(stop.tol, stop.max_iter - done, stop.is_fixed, stop.is_rough)
     )
     problem, start = problem_of(work, row, column), COLD if is_new else RESUMED
     bound = solve_problem(context, problem, aim, start, not is_rough, work.duals, entry)

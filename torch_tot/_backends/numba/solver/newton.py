@@ -8,23 +8,23 @@ functions that a structure may replace.
 import math
 from typing import Any, NamedTuple
 
+from ...constants import CG_ACCURACY, CG_PRODUCTS, NEWTON_REACH
 from ..runtime.elementary import exp
 from ..runtime.functions import FIRST, compiled, replaceable
 from ..runtime.memory import Pointer, at, padded, scratch, whole_lanes
 from ..runtime.simd import LANES, load, maximum, minimum, store, where_positive
 from ..runtime.team import Chunks, ThreadTeam, poll_interrupt
-from ..runtime.vectors import add_multiple, copy, dot, factor_row, fill, largest_size, solve_factored
-from .side import centre, softness
+from ..runtime.vectors import add_multiple, copy, factor_row, fill, largest_size, solve_factored
+from .side import Side, centre, part_mean, softness
 
 # Up to this many columns the Hessian is factored. Beyond, conjugate gradients need only sweeps.
 MOST_FACTORED = 2048
-# They stop at this share of the residual, or at this many products of two sweeps each.
-_CG_ACCURACY, _CG_PRODUCTS = 0.05, 200
-SWEEPS_PER_STEP = 2.0 * _CG_PRODUCTS
+# At most, conjugate gradients take this many.
+SWEEPS_PER_STEP = 2.0 * CG_PRODUCTS
 # Entries of the scaled plan under this cannot matter. At a small eps nearly all are, and cost no time.
 _NEGLIGIBLE = 1e-14
-# No potential moves further in one step.
-_REACH = 1e4
+# Under this `tau` a marginal is as good as free: its potentials do not move the plan, and the next sweep fits them.
+LEAST_TAU = 1e-8
 
 
 class Newton(NamedTuple):
@@ -43,7 +43,7 @@ class Newton(NamedTuple):
 
 
 def new_newton(longest: int) -> Newton:
-    """Room for up to `longest` potentials."""
+    """Memory for up to `longest` potentials."""
     side = padded(min(longest, MOST_FACTORED))
     return Newton(scratch(side, side), *(scratch(padded(longest)) for _ in Newton._fields[1:]))
 
@@ -63,6 +63,20 @@ def step_work(structure: Any) -> float:
     return columns * (columns + 100.0) * (rows + columns / 2)
 
 
+@replaceable
+def has_quick_step(self: Any) -> bool:
+    """Whether the structure has a Newton step of its own for this problem, which takes about one sweep."""
+    return False
+
+
+@replaceable
+def propose_quick_step(
+    self: Any, newton: Newton, swept: Pointer, ridge: float, resolution: float, trial: Pointer
+) -> bool:
+    """Write the structure's own Newton step to `trial`. False if it has none for this problem."""
+    return False
+
+
 @compiled
 def propose_step(
     structure: Any, newton: Newton, team: ThreadTeam, swept: Pointer, ridge: float, resolution: float, trial: Pointer
@@ -78,13 +92,16 @@ def propose_step(
         store(newton.residual, k, weights - marginal)
         # A bin far short of its mass would ask for a step of weight/marginal, where its logarithm is enough.
         store(newton.scales, k, where_positive(weights, maximum(marginal, 0.5 * weights) + ridge * weights, math.inf))
-    for k in range(whole_lanes(count)):
-        newton.scales[k] = 1 / math.sqrt(newton.scales[k])
-        newton.residual[k] *= newton.scales[k]
+    for part in range(columns.sizes.parts):
+        # Nothing would hold a free part's step, and conjugate gradients would let it drown the others.
+        is_free = 1 - softness(columns, part, structure.pair.state.eps) < LEAST_TAU
+        for k in range(columns.starts[part], columns.starts[part + 1]):
+            newton.scales[k] = 0.0 if is_free else 1 / math.sqrt(newton.scales[k])
+            newton.residual[k] *= newton.scales[k]
     if not solve_system(structure, newton, team, resolution):
         return False
     for k in range(0, count, LANES):
-        store(trial, k, minimum(maximum(load(newton.step, k) * load(newton.scales, k), -_REACH), _REACH))
+        store(trial, k, minimum(maximum(load(newton.step, k) * load(newton.scales, k), -NEWTON_REACH), NEWTON_REACH))
     # Only the ridge holds the step's constant, which changes no plan and would cost digits.
     centre(columns, trial)
     add_multiple(newton.origin, 1.0, trial, trial, count)
@@ -146,13 +163,13 @@ def subtract_square(hessian: Pointer, line: Pointer, count: int) -> None:
 @compiled
 def solve_by_sweeps(structure: Any, newton: Newton, team: ThreadTeam, resolution: float) -> None:
     """Conjugate gradients. A sweep's derivative is `diag(1/c)·Uᵀ·diag(1/a)·U`, and is taken by differences."""
-    columns = structure.pair.columns
+    columns, eps = structure.pair.columns, structure.pair.state.eps
     count, residual, direction, image = columns.sizes.occupied, newton.residual, newton.direction, newton.image
     fill(newton.step, 0.0, count)
     copy(residual, direction, count)
-    size = dot(residual, residual, count)
-    stop = _CG_ACCURACY**2 * size
-    for _ in range(_CG_PRODUCTS):
+    size = _inner_product(columns, eps, residual, residual)
+    stop = CG_ACCURACY**2 * size
+    for _ in range(CG_PRODUCTS if size > 0 else 0):
         for k in range(0, count, LANES):
             store(image, k, load(direction, k) * load(newton.scales, k))
         length = resolution ** (1 / 3) / largest_size(image, count)
@@ -165,12 +182,21 @@ def solve_by_sweeps(structure: Any, newton: Newton, team: ThreadTeam, resolution
             slope = (load(newton.ahead, k) - load(image, k)) * (0.5 / length)
             store(image, k, load(direction, k) - load(newton.scales, k) * load(newton.marginal, k) * slope)
         poll_interrupt(team, structure.pair.chunks, 2 * structure.sweep_work())
-        curvature = dot(direction, image, count)
+        curvature = _inner_product(columns, eps, direction, image)
         if not curvature > 0:
             return
         add_multiple(newton.step, size / curvature, direction, newton.step, count)
         add_multiple(residual, -size / curvature, image, residual, count)
-        size, before = dot(residual, residual, count), size
+        size, before = _inner_product(columns, eps, residual, residual), size
         if size <= stop:
             return
         add_multiple(residual, size / before, direction, direction, count)
+
+
+@compiled
+def _inner_product(columns: Side, eps: float, first: Pointer, second: Pointer) -> float:
+    """The one in which a sweep's derivative is symmetric, since a part's step moves the plan by `tau` times itself."""
+    product = 0.0
+    for part in range(columns.sizes.parts):
+        product += (1 - softness(columns, part, eps)) * part_mean(columns, part, first, second)
+    return product

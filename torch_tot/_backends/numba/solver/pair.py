@@ -6,13 +6,13 @@ The loop moves the potentials of the `columns`, and a sweep fits the `rows` to t
     begin()                          Prepare for the bins and the cost that `pair` now holds.
     sweep(trial, swept, repeats)     From the column potentials `trial`, fit the rows and the columns `repeats` times.
                                      The last fit of the columns goes to `swept`, and `pair` keeps the potentials
-                                     before it, with their tilts. Returns their marginal error, which is infinite if a
-                                     bin is dead.
+                                     before it, reweighted for them. Returns their marginal error, which is infinite
+                                     if a bin is unreachable.
     row_exponents(row, shifts, out)  `out = shifts − cost/eps` along one row. Returns the largest.
     complete(side, other, unit, out) Write `unit` times the potentials that fit the empty bins of `side` to `other`.
     is_symmetric()                   Whether the cost equals its transpose.
     sweep_work()                     About how many operations a sweep takes.
-    run_strip(step, strip)           See `team.share`.
+    run_chunk(step, chunk)           See `team.share`.
 
 One that works in logarithms gets its sweep from `sweep_by_fits`, and has one more method for that:
 
@@ -43,7 +43,7 @@ class Pair(NamedTuple):
 
 
 def new_pair(longest: int, precision: type, parts: int = 1) -> Pair:
-    """Room for sides of up to `longest` entries, each in up to so many parts."""
+    """Memory for sides of up to `longest` entries, each in up to so many parts."""
     rows, columns = (new_side(longest, precision, parts) for _ in range(2))
     return Pair(rows, columns, new_record(_STATE), new_chunks())
 

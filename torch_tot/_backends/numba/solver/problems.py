@@ -9,9 +9,10 @@ from ..runtime.functions import FIRST, YES, compiled
 from ..runtime.memory import Pointer, at
 from ..runtime.team import ThreadTeam
 from ..runtime.vectors import dot, fill
-from .loop import COLD, UNSEEN, Setting, Solver, Termination, iterate
+from .loop import COLD, Setting, Solver, iterate
 from .pair import Pair, have_equal_sides
 from .side import Side, count_occupied, load_part
+from .termination import Termination
 
 # The value is eps times a sum of logarithms, so a huge eps would magnify their rounding. Past this many times the
 # cost's size, the potentials in the cost's units change by less than that rounding, unless a tuple is forbidden.
@@ -22,7 +23,7 @@ class Histograms(NamedTuple):
     """`weights`, a row of `width` for each, and how many bins the first and the second axis of the cost have.
 
     Attributes:
-        places: For each histogram, where its cost or its points are in the ground's batch.
+        places: For each histogram, where its cost or its points are in the cost's batch.
         extends: For each, whether its empty bins need their potentials.
     """
 
@@ -63,7 +64,7 @@ class DualArrays(NamedTuple):
 
 
 def new_duals(count: int, width: int) -> DualArrays:
-    """Room for `count` problems."""
+    """Memory for `count` problems."""
     numbers = np.empty((count, 2, width)), np.empty(count), np.empty(count)
     return DualArrays(*numbers, iterations=np.zeros(count, np.int64), infeasible=np.empty(count, np.bool_))
 
@@ -122,12 +123,6 @@ def solve_problem(
         out = at(potentials, side.sizes.axis * width)
         is_wanted = extends and context.histograms.extends[problem.second if side.sizes.axis else problem.first] != 0
         _write_side(context, side, other, side.potentials, unit, is_wanted, out)
-    # The error cannot see whether a light bin fits, but its potential is still the slope in its weight. Fitting some
-    # columns adds no more error to the rows than it takes from them.
-    columns, fitted, unseen = pair.columns, context.solver.swept, UNSEEN * result.error
-    for k in range(columns.sizes.occupied if has_potentials else 0):
-        if columns.weights[k] < min(unseen, stop.tol) and abs(fitted[k] - columns.potentials[k]) > unseen:
-            potentials[columns.sizes.axis * width + columns.bins[k]] = unit * fitted[k]
     duals.value[place], duals.error[place] = result.value if has_potentials else 0.0, result.error
     duals.iterations[place], duals.infeasible[place] = result.iterations, result.is_infeasible
     return math.inf if result.is_infeasible else result.bound

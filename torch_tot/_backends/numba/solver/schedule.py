@@ -7,21 +7,14 @@ coarser problems, and only the last one on level 0, the problem itself.
 import math
 from typing import Any, NamedTuple
 
+from ...constants import EASY_RANGE, EPS_RATIO, LOOSEST_STAGE_ERROR, STAGE_ERROR, WIDEST_SCHEDULE
 from ..runtime.functions import compiled, replaceable, with_methods
 from ..runtime.memory import Pointer, Record, new_record, padded, record, scratch
 from ..runtime.simd import LANES, load, store
 from .pair import Pair
 from .side import centre
 
-# About what eps is divided by from stage to stage.
-_RATIO = 3.0
-# Sweeps from a cold start converge quickly while the cost's range is at most this many times eps.
-_EASY = 75.0
-# A wider range than this many times eps comes from a few huge costs that the plan avoids.
-_TALLEST = 1e7
-# A stage ends at a marginal error of this times eps/range. The dual is then within a few eps of its optimum.
-_STAGE_ERROR, _LOOSEST = 6.0, 0.15
-# A stage on a coarser level is cheap, and goes on to this share of that error.
+# A stage on a coarser level is cheap, and goes on to this share of the usual error.
 _COARSE_SHARE = 0.3
 
 _STATE = record(target=float, cost_range=float, ratio=float, left=int, earlier_eps=float)
@@ -30,8 +23,8 @@ _STATE = record(target=float, cost_range=float, ratio=float, left=int, earlier_e
 @compiled
 def first_eps(target: float, cost_range: float) -> float:
     """Where a cold start begins, for a cost of this range. A stage under half a step above the target is left out."""
-    top = min(cost_range / _EASY, target * _TALLEST)
-    return top if top >= target * math.sqrt(_RATIO) else target
+    top = min(cost_range / EASY_RANGE, target * WIDEST_SCHEDULE)
+    return top if top >= target * math.sqrt(EPS_RATIO) else target
 
 
 @replaceable
@@ -60,7 +53,7 @@ class EpsSchedule(NamedTuple):
         state.target, state.cost_range, state.earlier_eps, state.left, state.ratio = target, cost_range, 0.0, 0, 1.0
         if pair.state.eps > target:
             height = math.log(pair.state.eps / target)
-            state.left = max(int(height / math.log(_RATIO) + 0.5), 1)
+            state.left = max(int(height / math.log(EPS_RATIO) + 0.5), 1)
             state.ratio = math.exp(height / state.left)
         if is_cold and level_for(structure, target):
             state.left += 1
@@ -69,7 +62,7 @@ class EpsSchedule(NamedTuple):
     def tolerance(self, structure: Any, tol: float) -> float:
         """The error at which this stage ends."""
         eps = structure.pair.state.eps
-        error = min(_STAGE_ERROR * eps / self.state.cost_range, _LOOSEST) if self.state.left else 0.0
+        error = min(STAGE_ERROR * eps / self.state.cost_range, LOOSEST_STAGE_ERROR) if self.state.left else 0.0
         return max(error * _COARSE_SHARE if level_for(structure, eps) else error, tol)
 
     def advance(self, pair: Pair, potentials: Pointer, to_the_end: bool) -> None:
@@ -90,5 +83,5 @@ class EpsSchedule(NamedTuple):
 
 
 def new_schedule(longest: int) -> EpsSchedule:
-    """Room for up to `longest` potentials."""
+    """Memory for up to `longest` potentials."""
     return EpsSchedule(new_record(_STATE), scratch(padded(longest)))

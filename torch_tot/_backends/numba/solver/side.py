@@ -1,7 +1,7 @@
 """One side of a problem: the bins that have mass, and what its potentials mean for them.
 
 A side holds one marginal, or several as `parts` end to end. Potentials `h` are in units of eps. A marginal that is only
-penalised, at the price `rho`, is held to the tilted weights `softmax(log(given) − softness·h)` with
+penalised, at the price `rho`, is held to the reweighted histogram `softmax(log(given) − softness·h)` with
 `softness = eps/(eps + rho)`. So a structure fits it like any other, and calls `reweight` when its potentials have
 changed.
 """
@@ -18,9 +18,10 @@ from ..runtime.simd import LANES, doubles, largest, load, magnitude, maximum, st
 
 # The logarithm of zero, and the level under which a logarithm counts as that.
 LOG_ZERO, NOTHING = -1e300, -1e290
+DOUBLE_RESOLUTION = 2.0**-52
 # Lighter bins iterate at this weight, so that their scalings stay in range. No tolerance can see the difference.
 LIGHTEST: dict[type, float] = {np.float32: 1e-18, np.float64: 1e-110}
-# Tilts under this are summed as a series, since the logarithm of their mean would lose its digits.
+# Exponents under this are summed as a series, since the logarithm of their mean would lose its digits.
 _SLIGHT = 1e-3
 
 _SIZES = record(occupied=int, bins=int, axis=int, place=int, parts=int, is_soft=int, lightest=float)
@@ -33,8 +34,8 @@ class Side(NamedTuple):
         sizes: Where the `occupied` bins end, and of the last part: how many `bins` it has, which `axis` of the cost it
             is, and its `place` in the cost's batch. Then the number of `parts`, and whether one `is_soft`.
         bins: The occupied bins, and after them the last one again.
-        weights: The tilted weights, and `logs` their logarithms.
-        given: The weights before tilting, and `given_logs` theirs. Only a soft side has them.
+        weights: What the marginal is held to, and `logs` their logarithms.
+        given: The weights before reweighting, and `given_logs` theirs. Only a soft side has them.
         starts: Where each part begins, and then where the last one's lanes end.
         rho: For each part; infinite where it is a constraint.
     """
@@ -51,7 +52,7 @@ class Side(NamedTuple):
 
 
 def new_side(longest: int, precision: type, parts: int) -> Side:
-    """Room for up to `longest` entries in all, in so many parts."""
+    """Memory for up to `longest` entries in all, in so many parts."""
     length, sizes = padded(longest + 1), new_record(_SIZES)
     sizes["lightest"] = LIGHTEST[precision]
     bins, starts = scratch(length, dtype=np.int64), scratch(parts + 1, dtype=np.int64)
@@ -116,9 +117,11 @@ def soft_mean(side: Side, part: int, potentials: Pointer, eps: float) -> float:
     reach, series, peaks = doubles(0.0), doubles(0.0), doubles(LOG_ZERO)
     for k in range(start, stop, LANES):
         given = load(side.given, k)
-        tilts = where_positive(given, rate * (mean - load(potentials, k)), 0.0)
-        reach, peaks = maximum(magnitude(tilts), reach), maximum(tilts + load(side.given_logs, k), peaks)
-        series += given * tilts * tilts * (1 / 2 + tilts * (1 / 6 + tilts * (1 / 24 + tilts * (1 / 120))))
+        exponents = where_positive(given, rate * (mean - load(potentials, k)), 0.0)
+        reach, peaks = maximum(magnitude(exponents), reach), maximum(exponents + load(side.given_logs, k), peaks)
+        series += (
+            given * exponents * exponents * (1 / 2 + exponents * (1 / 6 + exponents * (1 / 24 + exponents * (1 / 120))))
+        )
     if largest(reach) < _SLIGHT:
         return mean - math.log1p(total(series)) / rate
     peak, sums = largest(peaks), doubles(0.0)

@@ -16,8 +16,9 @@ from ..runtime.functions import YES, compiled
 from ..runtime.memory import Pointer
 from ..runtime.team import Threads, ThreadTeam, next_task, steal_work
 from .kernel_spec import KernelSpec
-from .loop import COLD, WARM, Termination
+from .loop import COLD, WARM
 from .problems import DualArrays, Histograms, Items, Problem, ThreadContext, new_duals, solve_problem
+from .termination import Termination
 from .workspace import Workspace, run
 
 
@@ -30,14 +31,14 @@ class Listed(NamedTuple):
     total: int
 
 
-class Found(NamedTuple):
-    """The outcomes of the `listed` problems, and those of the `matched` pairs in the order of `order`."""
+class SolvedBatch(NamedTuple):
+    """The duals of the `listed` problems, and those of the `matched` pairs in the order of `order`."""
 
     listed: DualArrays
     matched: DualArrays
 
 
-class Job(NamedTuple):
+class SolveJob(NamedTuple):
     """What all threads of a call share."""
 
     histograms: Histograms
@@ -46,7 +47,7 @@ class Job(NamedTuple):
     start: int
     listed: Listed
     tables: MatchingBatch
-    found: Found
+    found: SolvedBatch
 
 
 def solve(
@@ -58,9 +59,9 @@ def solve(
     listed: Listed,
     tables: MatchingBatch,
     start: np.ndarray | None = None,
-) -> Found:
+) -> SolvedBatch:
     """Solve the `listed` problems, from a `start` that is laid out like potentials, and fill in `tables`."""
-    found, width = Found(new_duals(listed.total, histograms.width), _NO_OUTCOMES), histograms.width
+    found, width = SolvedBatch(new_duals(listed.total, histograms.width), _NO_DUALS), histograms.width
     if start is not None:
         found.listed.potentials[:] = start
     problems, matcher = listed.total, lambda: _NO_MATCHER
@@ -71,7 +72,7 @@ def solve(
         found = found._replace(matched=new_duals(int(ends[-1]), width))
         problems += int(first_counts @ second_counts)
         matcher = functools.partial(new_assignment_workspace, int(first_counts.max()), int(second_counts.max()), width)
-    job = Job(histograms, items, stop, COLD if start is None else WARM, listed, tables, found)
+    job = SolveJob(histograms, items, stop, COLD if start is None else WARM, listed, tables, found)
     run(_work, spec, threads, tables.total + listed.total, problems, lambda: (job, matcher()))
     if np.count_nonzero(found.matched.iterations) < len(found.matched.iterations):
         is_used = found.matched.iterations > 0
@@ -109,18 +110,18 @@ def new_tables(
 
 _NO_SETS = Sets(np.empty((0, 0), np.int64), np.empty((0, 0)), 0)
 NO_TABLES = new_tables(_NO_SETS, _NO_SETS, np.empty(0), np.empty(0), None, None, False)
-_NO_MATCHER, _NO_OUTCOMES = new_assignment_workspace(1, 1, 1), new_duals(0, 0)
+_NO_MATCHER, _NO_DUALS = new_assignment_workspace(1, 1, 1), new_duals(0, 0)
 
 
 @Entry
-def _work(workspace: Workspace, team: ThreadTeam, job: Job, matcher: AssignmentWorkspace) -> None:
+def _work(workspace: Workspace, team: ThreadTeam, job: SolveJob, matcher: AssignmentWorkspace) -> None:
     """The solver of two marginals."""
     # What both an entry point and another function call is compiled twice, so this one calls only one function.
     _take_tasks(workspace, team, job, matcher)
 
 
 @compiled
-def _take_tasks(workspace: Workspace, team: ThreadTeam, job: Job, matcher: AssignmentWorkspace) -> None:
+def _take_tasks(workspace: Workspace, team: ThreadTeam, job: SolveJob, matcher: AssignmentWorkspace) -> None:
     if workspace.assists:
         steal_work(workspace.structure, workspace.structure.pair.chunks, team)
         return

@@ -16,7 +16,7 @@ _ENTRIES_PER_THREAD, _PROBLEM_ENTRIES = 2**15, 2**11
 
 
 class Workspace(NamedTuple):
-    """One thread's memory. A thread that `assists` has that of the first, and works only on its strips."""
+    """One thread's memory. A thread that `assists` has that of the first, and works only on its chunks."""
 
     structure: Any
     solver: Solver
@@ -69,5 +69,5 @@ def run(
         function(first if team.is_first else others.pop(), team, *given.pop())
 
     run_team(work, Threads(count, threads.borrow), helpers_take_tasks=not splits)
-    # Not after an error: strips may still be on offer.
+    # Not after an error: chunks may still be on offer.
     _keep(spec, memories)

@@ -6,19 +6,17 @@ conducts is measured: tilt the potentials, and see how much mass crosses it.
 
 from typing import Any
 
+from ....constants import NEWTON_REACH
 from ...runtime.elementary import exp
 from ...runtime.functions import FIRST, compiled
 from ...runtime.memory import Pointer
 from ...runtime.simd import LANES, load, store
 from ...runtime.vectors import copy
 from ...solver.newton import Newton
-from ...solver.side import mean_size
+from ...solver.side import DOUBLE_RESOLUTION, mean_size
 
 # A link conducts at least this share of a marginal's rounding error, under which the measure is noise.
 _NOISE = 0.1
-_DOUBLE_RESOLUTION = 2.0**-52
-# No potential moves further in one step.
-_REACH = 1e4
 
 
 @compiled
@@ -29,7 +27,7 @@ def propose_on_line(
     columns = structure.pair.columns
     count, weights = columns.sizes.occupied, columns.weights
     marginal, reweighted, links = newton.residual, newton.image, newton.direction
-    noise = _NOISE * (resolution + _DOUBLE_RESOLUTION * mean_size(columns))
+    noise = _NOISE * (resolution + DOUBLE_RESOLUTION * mean_size(columns))
     copy(columns.potentials, newton.origin, count)
     copy(columns.potentials, newton.probe, count)
     for k in range(count):
@@ -52,4 +50,4 @@ def propose_on_line(
     copy(swept, trial, count)
     for k in range(count - 1, -1, -1):
         step = newton.step[k] + links[k] * step
-        trial[k] += min(max(step, -_REACH), _REACH)
+        trial[k] += min(max(step, -NEWTON_REACH), NEWTON_REACH)

@@ -13,13 +13,11 @@ from ...runtime.memory import Pointer, at, whole_lanes
 from ...runtime.simd import LANES, load, store, where_positive
 from ...runtime.team import ThreadTeam, poll_interrupt
 from ...runtime.vectors import add_multiple, copy, dot, fill
-from ...solver.newton import MOST_FACTORED, Newton, solve_hessian, start_hessian, subtract_square
+from ...solver.newton import LEAST_TAU, MOST_FACTORED, Newton, solve_hessian, start_hessian, subtract_square
 from ...solver.pair import Pair
 from ...solver.side import LOG_ZERO, softness
 from .axes import Joint, joint_row, read_incoming
 
-# The system is scaled by each part's `1 − softness`, which is 0 for a free marginal. This is as good as that limit.
-_LEAST_FIRMNESS = 1e-24
 # Smaller entries of the scaled system cannot matter, and their products would be subnormal.
 _NEGLIGIBLE = 1e-30
 # Conjugate gradients stop at this share of the residual, and usually take this many products.
@@ -36,10 +34,14 @@ def system_work(pair: Pair) -> float:
 
 
 @compiled
-def fill_by_conditioning(field: Any, joint: Joint, team: ThreadTeam, kept: Pointer, incoming: Pointer) -> None:
-    """Find each row as the marginals of a plan in which that bin is its axis's only one."""
+def fill_by_conditioning(
+    field: Any, pair: Pair, joint: Joint, team: ThreadTeam, kept: Pointer, incoming: Pointer
+) -> None:
+    """Find each row as the marginals of a plan in which that bin is its axis's only one. A free axis needs none."""
     axes = field.axes
     for position in range(axes.total - 1):
+        if 1 - softness(pair.columns if position else pair.rows, max(position - 1, 0), pair.state.eps) < LEAST_TAU:
+            continue
         logs, count = at(axes.logs, position * axes.width), axes.occupied[position]
         # What underflows below is nothing beside a bin's own mass, for which the field vouches here.
         read_incoming(field, position, incoming)
@@ -60,10 +62,10 @@ def fill_by_conditioning(field: Any, joint: Joint, team: ThreadTeam, kept: Point
 
 @compiled
 def scale_system(pair: Pair, joint: Joint, newton: Newton) -> None:
-    """Scale `joint` as the system is. That is symmetric in the steps times the roots of each part's firmness."""
+    """Scale `joint` as the system is. That is symmetric in the steps times the roots of each part's `tau`."""
     rows, columns, eps, scales = pair.rows, pair.columns, pair.state.eps, newton.direction
     for part in range(columns.sizes.parts):
-        root = math.sqrt(max(1 - softness(columns, part, eps), _LEAST_FIRMNESS))
+        root = math.sqrt(max(1 - softness(columns, part, eps), LEAST_TAU))
         for k in range(columns.starts[part], columns.starts[part + 1]):
             scales[k] = newton.scales[k] * root
             newton.residual[k] *= root

@@ -130,7 +130,7 @@ class Many(NamedTuple):
         joint = Joint(buffers.joint, columns.starts, pair.rows.sizes.occupied, whole_lanes(columns.sizes.occupied))
         fill(joint.entries, 0.0, (joint.rows + columns.starts[columns.sizes.parts - 1]) * joint.width)
         if not field.fill_joint(joint):
-            fill_by_conditioning(field, joint, team, buffers.kept, buffers.incoming)
+            fill_by_conditioning(field, pair, joint, team, buffers.kept, buffers.incoming)
         scale_system(pair, joint, newton)
         is_solved = joint.width > _FEW_COLUMNS and solve_by_products(pair, joint, newton, team)
         return is_solved or solve_by_factoring(pair, joint, newton, team)

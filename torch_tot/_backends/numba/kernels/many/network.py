@@ -72,7 +72,10 @@ class Network(NamedTuple):
         return self.factors.work
 
     def coupling_work(self) -> float:
-        return self.factors.work * (2 if self.factors.program.is_complete else self.axes.total * self.axes.width / 4)
+        bins = 0
+        for position in range(self.axes.total):
+            bins += whole_lanes(self.axes.occupied[position])
+        return self.factors.work * (2 if self.factors.program.is_complete else bins / 4)
 
     def fill_joint(self, joint: Joint) -> bool:
         program = self.factors.program

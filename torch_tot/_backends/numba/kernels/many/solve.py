@@ -10,9 +10,10 @@ from ...runtime.functions import YES, compiled
 from ...runtime.memory import Pointer, at, whole_lanes
 from ...runtime.team import Threads, ThreadTeam, next_task, poll_interrupt, steal_work
 from ...solver.kernel_spec import KernelSpec
-from ...solver.loop import COLD, WARM, Solver, Termination, iterate
+from ...solver.loop import COLD, WARM, Solver, iterate
 from ...solver.problems import DualArrays, Items, setting_of
 from ...solver.side import NOTHING, load_part
+from ...solver.termination import Termination
 from ...solver.workspace import Workspace, run
 from .axes import choose_bins, read_incoming
 from .many import Many, set_part
@@ -82,11 +83,6 @@ def _solve(many: Many, solver: Solver, team: ThreadTeam, job: Job, item: int) ->
     has_potentials = result.error < math.inf
     duals.value[item], duals.error[item] = result.value if has_potentials else 0.0, result.error
     duals.iterations[item], duals.infeasible[item] = result.iterations, result.is_infeasible
-    # The error cannot see whether a very light bin fits, but its potential is still the slope in its weight.
-    unseen = solver.resolution / (axes.total * columns.sizes.occupied)
-    for k in range(columns.sizes.occupied):
-        if columns.weights[k] * (1 + math.exp(columns.potentials[k] - many.buffers.fitted[k])) < unseen:
-            columns.potentials[k] = many.buffers.fitted[k]
     for position in range(axes.total):
         side, part = columns if position else rows, max(position - 1, 0)
         set_part(field, position, side, part, side.potentials)
