@@ -109,3 +109,21 @@ def test_a_limit_gives_the_size_and_an_alternative_and_may_be_raised(monkeypatch
 def test_a_misspelt_limit_is_refused():
     with pytest.raises(AttributeError, match="dense_entry"):
         tot.limits.dense_entry = 1
+
+
+@pytest.mark.parametrize(
+    ("sizes", "batch", "remedy", "follow"),
+    [
+        ((6, 6, 6), 1, r"marginal\(a, b\)", lambda solution: solution.marginal(0, 2)),
+        ((12, 12), 1, r"single axis with marginal\(a\)", lambda solution: solution.marginal(1)),
+        ((6, 6), 20, "fewer problems", None),
+    ],
+)
+def test_the_remedy_for_a_plan_that_is_too_large_works(monkeypatch, sizes, batch, remedy, follow):
+    monkeypatch.setattr(tot.limits, "dense_entries", 100)
+    cost = torch.rand(batch, *sizes)
+    solution = tot.solve(cost, [None] * len(sizes), eps=1)
+    with pytest.raises(ValueError, match=remedy):
+        solution.plan()
+    found = tot.solve(cost[:2], [None] * len(sizes), eps=1).plan()[0] if follow is None else follow(solution)
+    assert found.sum().item() == pytest.approx(1, abs=1e-3)

@@ -1,6 +1,10 @@
 """Entropic multi-marginal optimal transport as a differentiable PyTorch layer, and a loss on sets of histograms."""
 
 from . import theory
+from ._api.barycenter import barycenter
+from ._api.sets import Matching, distance, match_sets, set_distance
+from ._api.solution import Solution
+from ._api.solve import solve
 from ._backends.preference import backend
 from ._base.errors import ConvergenceError, ConvergenceWarning
 from ._base.limits import limits
@@ -8,10 +12,6 @@ from ._costs.factored import FactoredCost
 from ._costs.grid import Grid
 from ._costs.pairwise import pairwise_cost
 from ._costs.points import Points
-from ._driver.barycenter.barycenter import barycenter
-from ._driver.sets.distance import Matching, distance, match_sets, set_distance
-from ._driver.solution import Solution
-from ._driver.solve import solve
 from ._modules import SetWassersteinLoss, TensorOT, WassersteinLoss
 from ._released import keep_released_paths as _keep_released_paths
 from ._toolbox.approximate import Certificate, approximate

@@ -8,7 +8,6 @@ from torch.testing import assert_close
 
 import torch_tot as tot
 from tests.barycenter.test_minimum import PAIR, histograms, line
-from torch_tot._driver.barycenter import solver
 
 
 def with_entry(place, value):
@@ -71,12 +70,11 @@ def test_members_with_too_little_in_common_are_reported(members, debias, backend
 
 @pytest.mark.parametrize("debias", [True, False])
 @pytest.mark.parametrize("skew", [0, 0.5])
-def test_the_backends_take_the_same_steps(debias, skew, monkeypatch):
+def test_the_backends_take_the_same_steps(debias, skew):
     members, cost = histograms(3, 3, 11), line(11) + skew * torch.rand(11, 11)
     results = []
-    for name, other in (("compiled", "sweep_in_torch"), ("torch", "sweep_compiled")):
-        with tot.backend(name), monkeypatch.context() as patch:
-            patch.delattr(solver, other)
+    for name in ("compiled", "torch"):
+        with tot.backend(name):
             results.append(tot.barycenter(members, cost, eps=0.1, debias=debias, tol=0, max_iter=40))
     assert_close(*results, atol=1e-10, rtol=0)
 

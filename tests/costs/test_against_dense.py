@@ -9,10 +9,10 @@ import torch
 import torch_tot as tot
 from tests import oracle
 from torch_tot._costs.bottleneck import Bottleneck
-from torch_tot._problem.cost import Structured
+from torch_tot._problem.cost import CostOperands, Structured
 
 
-class MaxOverMembers(Structured):
+class MaxOverMembers(Structured, kind="max over members"):
     """The cost behind `combine="max"`, in a form that `solve` accepts."""
 
     def __init__(self, ground, members):
@@ -20,6 +20,13 @@ class MaxOverMembers(Structured):
 
     def dense(self):
         return self._bind((), (), None).dense()[0]
+
+    def _operands(self):
+        return CostOperands({"kind": "max over members", "members": self.members}, [self.ground], [2])
+
+    @classmethod
+    def _rebuilt(cls, tensors, members):
+        return cls(tensors[0][0], members)
 
     def _source(self):
         return self.ground.dtype, self.ground

@@ -158,7 +158,7 @@ def test_a_large_factor_that_edges_or_items_share_is_not_copied():
     with tot.backend("compiled"):
         solution = tot.solve(tot.FactoredCost({(0, 1): edge, (1, 2): edge, (3, 2): edge}), list(weights), eps=0.2)
     assert solution.backend == "compiled"
-    assert all(tensor.shape[:2] == (1, 1) for tensor in solution._source.outputs.problem.cost.tensors)
+    assert [t.data_ptr() for t in solution._source.operands if t.numel() >= edge.numel()] == [edge.data_ptr()]
     expected = tot.solve(edge, [weights[[0, 1, 3]], weights[[1, 2, 2]]], eps=0.2).value.sum(0)
     same_with_gradients(solution.value, expected, [edge])
 

@@ -240,3 +240,20 @@ def test_a_large_table_has_the_total_of_all_pairs_and_scipy(likeness, sizes, pri
     alone = [torch.full((len(side),) * 2, INF).double().diagonal_scatter(side) for side in (own, other)]
     square = torch.cat([torch.cat([table, alone[0]], 1), torch.cat([alone[1], torch.zeros_like(table.T)], 1)])
     close(tot.set_distance(P, Q, unmatched=(own, other), **options), square[linear_sum_assignment(square)].sum(), 1e-7)
+
+
+def test_long_ordered_sets_with_a_price_take_linear_memory(backend):
+    P, Q = oracle.histogram(3, 2, 20_000)
+    pair_cost = torch.rand(20_000, 1, dtype=torch.float64) / 10
+    found = tot.match_sets(P, Q, tot.Grid(3), eps=1.0, ordered=True, unmatched=0.1, pair_cost=pair_cost)
+    each = tot.distance(P, Q, tot.Grid(3), eps=1.0) + pair_cost[:, 0]
+    torch.testing.assert_close(found.distance, each.clamp(max=0.2).sum())
+    assert torch.equal(found.order, torch.where(each < 0.2, torch.arange(20_000), -1))
+
+
+def test_more_targets_than_slots_are_named_as_the_cause():
+    P, Q = oracle.histogram(3, 2), oracle.histogram(3, 4)
+    options = {"eps": 1.0, "pair_cost": torch.zeros(2, 4)}
+    with pytest.raises(ValueError, match=r"but P has 2 members and Q has 4\. Give more members a finite price"):
+        tot.set_distance(P, Q, tot.Grid(3), unmatched=(0.5, math.inf), **options)
+    assert tot.set_distance(P, Q, tot.Grid(3), unmatched=(0.5, 9.0), **options).isfinite()

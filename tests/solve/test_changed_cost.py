@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torch_tot as tot
-from torch_tot._driver.fingerprint import Fingerprint
+from torch_tot._ops.fingerprint import fingerprint
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -34,16 +34,15 @@ def test_a_factor_changed_through_numpy_is_noticed():
 def test_any_layout_shows_a_change_beside_huge_entries(view, change):
     cost = torch.rand(128, 128)
     cost[5, :2] = torch.tensor([math.inf, 1e30])
-    fingerprint = Fingerprint(view(cost))
-    assert fingerprint.holds()
+    before = fingerprint([view(cost)], cost.device)
+    assert fingerprint([view(cost).contiguous()], cost.device) == before
     change(cost.data)
-    assert not fingerprint.holds()
+    assert fingerprint([view(cost)], cost.device) != before
 
 
-@pytest.mark.parametrize("place", [(0, 0), (150, 7), (299, 499)])
-def test_a_change_in_a_tensor_beyond_the_caches_is_noticed(monkeypatch, place):
-    monkeypatch.setattr("torch_tot._driver.fingerprint._CACHED", 2**16)
-    cost = torch.rand(300, 500)
+@pytest.mark.parametrize("place", [(0, 0), (150, 7), (1499, 1499)])
+def test_a_change_in_a_tensor_beyond_the_caches_is_noticed(place):
+    cost = torch.rand(1500, 1500)
     solution = tot.solve(cost, [None, None], eps=1.0)
     cost.numpy()[place] += 1
     with pytest.raises(RuntimeError, match="modified in place"):

@@ -187,3 +187,11 @@ def test_an_empty_histogram_gives_a_zero_plan_whatever_the_cost(axes):
     cost = leaf(1e3 * torch.randn([4] * axes, dtype=torch.float64))
     solution = tot.solve(cost, [torch.zeros(4), *[None] * (axes - 1)], eps=0.01, rho=0.1)
     assert solution.converged and not solution.plan().any() and not gradients(solution.value, cost)[0].any()
+
+
+@pytest.mark.parametrize("grad", ["implicit", "unroll"])
+@pytest.mark.parametrize("price", [5.0, 50.0, 500.0])
+def test_the_slope_in_the_cost_is_the_mass_however_little_moves(backend, grad, price):
+    cost = torch.tensor([[price]], dtype=torch.float64, requires_grad=True)
+    value = tot.solve(cost, [None, None], eps=0.05, rho=0.5, grad=grad).value
+    assert torch.autograd.grad(value, cost)[0].item() == pytest.approx(math.exp(-price / 1.05), rel=1e-9, abs=0)

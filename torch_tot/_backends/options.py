@@ -3,6 +3,7 @@
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 
@@ -24,12 +25,14 @@ class Options:
     max_iter: int | None = None
     normalize: bool = False
     on_failure: str = "warn"
+    nan_policy: str = "raise"
     callback: Callable[[Progress], object] | None = None
 
     def __post_init__(self) -> None:
         one_of(self.method, "method", list(MAX_ITER))
         one_of(self.grad, "grad", ["implicit", "unroll"])
         one_of(self.on_failure, "on_failure", ["warn", "raise", "ignore"])
+        one_of(self.nan_policy, "nan_policy", ["raise", "propagate"])
         flag(self.normalize, "normalize")
         if self.grad == "unroll" and self.method == "newton":
             raise ValueError(
@@ -44,6 +47,18 @@ class Options:
             raise ValueError("tol=0 runs exactly max_iter iterations, so it needs max_iter.")
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be a function of one argument, not {type(self.callback).__name__}.")
+
+    def literals(self) -> dict[str, Any]:
+        """The options other than the callback, as plain Python values: joining turns a subclass of `str` into one."""
+        return {
+            "method": "".join(self.method),
+            "grad": "".join(self.grad),
+            "tol": None if self.tol is None else float(self.tol),
+            "max_iter": None if self.max_iter is None else int(self.max_iter),
+            "normalize": bool(self.normalize),
+            "on_failure": "".join(self.on_failure),
+            "nan_policy": "".join(self.nan_policy),
+        }
 
     @property
     def algorithm(self) -> str:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import Literal, get_args
 
 from .._base.checks import one_of
+from .._base.transforms import uncompiled
 
 Backend = Literal["auto", "compiled", "torch"]
 
@@ -15,6 +16,7 @@ _VARIABLE = "TORCH_TOT_BACKEND"
 _chosen = threading.local()
 
 
+@uncompiled
 def backend(name: Backend) -> contextlib.AbstractContextManager[None]:
     """Choose what finds the potentials within a `with` block, on this thread. `TORCH_TOT_BACKEND` sets the default.
 

@@ -18,6 +18,7 @@ Prices: TypeAlias = float | Tensor | np.ndarray | Sequence[float | ArrayLike] | 
 Method: TypeAlias = Literal["auto", "sinkhorn", "greedy", "newton"]
 Grad: TypeAlias = Literal["implicit", "unroll"]
 OnFailure: TypeAlias = Literal["warn", "raise", "ignore"]
+NanPolicy: TypeAlias = Literal["raise", "propagate"]
 Combine: TypeAlias = Literal["sum", "max", "none"]
 Reduction: TypeAlias = Literal["mean", "sum", "none"]
 Output: TypeAlias = Literal["value", "entropic_value", "transport_cost", "plan", "log_plan"]

@@ -85,9 +85,26 @@ def in_dtype(tensor: Tensor, dtype: torch.dtype) -> Tensor:
     return tensor if tensor.dtype == dtype else tensor.type(dtype)
 
 
-def coarsest_dtype(values: Iterable[Any]) -> torch.dtype:
-    """The floating dtype with the fewest digits that one of the values has been rounded to."""
-    return max((floating_dtype(value) or torch.float64 for value in values), key=lambda dtype: torch.finfo(dtype).eps)
+def coarsest_dtype(dtypes: Iterable[torch.dtype | None]) -> torch.dtype:
+    """The floating dtype with the fewest digits. `None` has as many as float64."""
+    return max((dtype or torch.float64 for dtype in dtypes), key=lambda dtype: torch.finfo(dtype).eps)
+
+
+def as_cost_tensor(cost: Tensor, dtype: torch.dtype) -> Tensor:
+    """A cost in float32 or float64, for results in `dtype`. A large float32 cost is never copied to float64."""
+    if cost.dtype in (torch.float32, torch.float64):
+        return cost
+    return cost.to(dtype if cost.is_floating_point() else working_dtype(cost.device))
+
+
+def snapshot(tensor: Tensor) -> Tensor:
+    """A copy, which the user cannot change before a backward pass or a later output reads it."""
+    return tensor if is_large_view(tensor) else tensor.clone()
+
+
+def is_large_view(tensor: Tensor) -> bool:
+    """Whether a tensor is expanded to a size at which it must pass the limits before it is copied."""
+    return not torch.compiler.is_compiling() and tensor.numel() > CHUNK and 0 in tensor.stride()
 
 
 def result_dtype(dtypes: Iterable[torch.dtype | None]) -> torch.dtype:
@@ -105,12 +122,30 @@ def common_device(named: Mapping[str, Any]) -> torch.device:
     return next(iter(devices), torch.device("cpu"))
 
 
+def broadcast(shapes: Iterable[Sequence[int]]) -> Shape:
+    """The broadcast of some shapes. It only compares sizes, so those that the compiler has made symbols stay so."""
+    found: Shape = ()
+    for shape in shapes:
+        if not found:
+            found = tuple(shape)
+        elif shape:
+            longer, shorter = (found, shape) if len(found) >= len(shape) else (shape, found)
+            sizes, start = list(longer), len(longer) - len(shorter)
+            for axis, size in enumerate(shorter, start):
+                if sizes[axis] == 1:
+                    sizes[axis] = size
+                elif size != 1 and size != sizes[axis]:
+                    raise ValueError("The batch axes do not broadcast.")
+            found = tuple(sizes)
+    return found
+
+
 def broadcast_batch(named: Mapping[str, Sequence[int]]) -> Shape:
     """The broadcast of the named batch shapes."""
-    shapes = {tuple(shape): name for name, shape in named.items() if len(shape)}
     try:
-        return tuple(np.broadcast_shapes(*shapes)) if len(shapes) > 1 else next(iter(shapes), ())
+        return broadcast(named.values())
     except ValueError:
+        shapes = {tuple(shape): name for name, shape in named.items() if len(shape)}
         found = ", ".join(f"{name} has batch shape {shape}" for shape, name in shapes.items())
         raise ValueError(f"The batch axes do not broadcast: {found}.") from None
 
@@ -119,6 +154,8 @@ def flatten_batch(tensor: Tensor, batch: Shape, axes: int, *, share: bool = Fals
     """Give `tensor` one batch axis before its last `axes`. With `share`, an unbatched one gets a batch of 1."""
     split = tensor.ndim - axes
     core = tensor.shape[split:]
+    if split == 1 == len(batch) and (tensor.shape[0] == batch[0] or (share and tensor.shape[0] == 1)):
+        return tensor
     if share and math.prod(tensor.shape[:split]) == 1:
         return tensor.reshape(1, *core)
     if tensor.shape[:split] != batch:
@@ -126,10 +163,26 @@ def flatten_batch(tensor: Tensor, batch: Shape, axes: int, *, share: bool = Fals
     return tensor.reshape(math.prod(batch), *core)
 
 
+class SomeItems(tuple):
+    """A batch shape, of which only the items at some flat `indices` are at hand.
+
+    Messages still use the user's numbers.
+    """
+
+    indices: np.ndarray
+
+    def __new__(cls, batch: Shape, indices: np.ndarray) -> "SomeItems":
+        chosen = super().__new__(cls, batch)
+        chosen.indices = indices
+        return chosen
+
+
 def batch_item(index: int, batch: Shape) -> str:
     """Words that place a flat index in the user's batch, with a leading space; none without a batch."""
     if not batch:
         return ""
+    if isinstance(batch, SomeItems):
+        index = batch.indices[index]
     position = tuple(int(i) for i in np.unravel_index(index % math.prod(batch), batch))
     return f" in batch item {position[0] if len(position) == 1 else position}"
 
@@ -177,6 +230,12 @@ def to_device(array: np.ndarray, like: Tensor) -> Tensor:
     """A copy on the device of `like`, and in its precision if the array is float64."""
     is_single = array.dtype.kind == "f" and like.dtype == torch.float32
     return torch.from_numpy(np.ascontiguousarray(array, np.float32 if is_single else None)).to(like.device, copy=True)
+
+
+def to_index(rows: np.ndarray, like: Tensor) -> Tensor:
+    """Integers as a tensor on the device of `like`."""
+    index = torch.from_numpy(np.ascontiguousarray(rows, np.int64))
+    return index if like.is_cpu else index.to(like.device)
 
 
 def slices(count: int, step: int) -> list[slice]:

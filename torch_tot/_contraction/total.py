@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base.opaque import is_transformed
 from .._base.pages import fresh_array
+from .._base.transforms import is_transformed
 
 # So many entries of the sum stay in cache from one term to the next.
 _SLAB = 2**20

@@ -7,8 +7,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._base.opaque import Gradients, is_transformed, opaque, opaque_gradients
+from .._base.opaque import Gradients, opaque, opaque_gradients
 from .._base.tensors import CHUNK, broadcast_batch, flatten_batch, slices
+from .._base.transforms import is_transformed
 
 # Up to this many differences of coordinates, forming them all is faster than a checked matrix product.
 _FEW_DIFFERENCES = 2**14

@@ -18,6 +18,7 @@ from .._base.tensors import (
     common_device,
     flatten_batch,
     floating_dtype,
+    is_large_view,
     pack,
     result_dtype,
     slices,
@@ -27,7 +28,7 @@ from .._contraction.forest import Forest, find_blocks
 from .._contraction.messages import spread_over
 from .._contraction.total import broadcast_sum
 from .._contraction.tree import Scope, plan_blocks
-from .._problem.cost import Cost, Structured
+from .._problem.cost import Cost, CostOperands, Structured
 from .block_tree import BlockTreeCost, Stack
 from .clouds import STORED_ENTRIES
 from .dense import Dense
@@ -37,7 +38,7 @@ from .factor_graph import FactorGraph
 _SMALL_COPY = 2**14
 
 
-class FactoredCost(Structured):
+class FactoredCost(Structured, kind="factored"):
     """The cost `C(i_0, ..., i_{d-1}) = Σ factors`, solved exactly without building it.
 
     A sweep takes `O(d·n²)` on a tree of two-way factors, `O(d·n³)` on a cycle and `O(n^d)` on a complete graph.
@@ -63,7 +64,7 @@ class FactoredCost(Structured):
         device = common_device({f"factors[{key}]": value for key, value in factors.items()})
         self._factors = {_axes(key): as_tensor(value, f"factors[{key}]", device) for key, value in factors.items()}
         self._placed = any(isinstance(value, Tensor) for value in factors.values())
-        dtypes = [dtype for value in factors.values() if (dtype := floating_dtype(value)) is not None]
+        dtypes = [dtype for dtype in map(floating_dtype, factors.values()) if dtype is not None]
         self._dtype = result_dtype(dtypes) if dtypes else None
         self._sizes: dict[int, int] = {}
         for key, factor in self._factors.items():
@@ -103,6 +104,33 @@ class FactoredCost(Structured):
             scope, flat = tuple(sorted(key)), flatten_batch(factor, batch, len(key), share=True)
             found.append((scope, flat if scope == key else flat.permute(0, *(1 + key.index(axis) for axis in scope))))
         return found
+
+    def _operands(self) -> CostOperands:
+        """Factors of one shape are stacked into a pile, since small ones cost mostly dispatch. Each is there once."""
+        piles: list[list[Tensor]] = []
+        ranks: list[int] = []
+        places: dict[tuple[Tensor, int], tuple[int, int]] = {}
+        for key, factor in self._factors.items():
+            if (factor, len(key)) not in places:
+                alike = [k for k, pile in enumerate(piles) if ranks[k] == len(key) and _may_stack(pile, factor)]
+                if not alike:
+                    piles, ranks, alike = [*piles, []], [*ranks, len(key)], [len(piles)]
+                places[factor, len(key)] = alike[-1], len(piles[alike[-1]])
+                piles[alike[-1]].append(factor)
+        # A lone float64 factor may be as large as a dense cost, and like one it is not copied.
+        exposed = [k for k, pile in enumerate(piles) if len(pile) == 1 and not _is_copied(pile[0])]
+        tensors = [
+            pile[0].unsqueeze(-1 - rank) if k in exposed else torch.stack(pile, -1 - rank)
+            for k, (pile, rank) in enumerate(zip(piles, ranks))
+        ]
+        homes = tuple([places[factor, len(key)] for key, factor in self._factors.items()])
+        geometry = {"kind": "factored", "scopes": tuple(self._factors), "places": homes}
+        return CostOperands(geometry, tensors, [rank + 1 for rank in ranks], exposed=exposed)
+
+    @classmethod
+    def _rebuilt(cls, tensors: tuple[Tensor, ...], /, **geometry: Any) -> "FactoredCost":
+        rows = [pile.unbind(1) if pile.shape[1] > 1 else [pile.squeeze(1)] for pile in tensors]
+        return cls({key: rows[pile][row] for key, (pile, row) in zip(geometry["scopes"], geometry["places"])})
 
     def _source(self) -> tuple[torch.dtype | None, Tensor | None]:
         return self._dtype, next(iter(self._factors.values())) if self._placed else None
@@ -180,6 +208,16 @@ class FactoredCost(Structured):
         vectors = [found.get(axis, nothing).to(like.device, like.dtype) for axis in range(like.shape[1])]
         packed = pack([vector.expand(len(like), -1) for vector in vectors])
         return torch.nn.functional.pad(packed, (0, like.shape[-1] - packed.shape[-1]))
+
+
+def _may_stack(pile: Sequence[Tensor], factor: Tensor) -> bool:
+    is_alike = pile[0].shape == factor.shape and pile[0].dtype == factor.dtype
+    return is_alike and not is_large_view(pile[0]) and not is_large_view(factor)
+
+
+def _is_copied(factor: Tensor) -> bool:
+    cannot_be_saved = not torch.compiler.is_compiling() and factor.is_inference()
+    return (factor.dtype != torch.float64 or cannot_be_saved) and not is_large_view(factor)
 
 
 def in_batches(blocks: Sequence[int], entries: int) -> list[Sequence[int]]:

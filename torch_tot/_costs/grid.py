@@ -14,7 +14,7 @@ from torch import Tensor
 from .._base.checks import positive_number
 from .._base.limits import check_limit, limits
 from .._base.tensors import Shape, working_dtype
-from .._problem.cost import Cost, Structured
+from .._problem.cost import Cost, CostOperands, Structured
 from .separable_grid import SeparableGrid
 
 # Up to this many cells, one product with the whole matrix is faster than a tiny one for each axis.
@@ -25,7 +25,7 @@ _Value = TypeVar("_Value")
 
 
 @dataclass(frozen=True, init=False, repr=False)
-class Grid(Structured):
+class Grid(Structured, kind="grid"):
     """The two-marginal cost `Σ_axis |Δ·spacing|**power` between the cells of a regular grid.
 
     Histograms on it are flattened in row-major order, and give it their dtype and device. A sweep takes at most
@@ -99,6 +99,15 @@ class Grid(Structured):
             with np.errstate(over="ignore"):
                 profiles.append((moves**self.power).astype(precision))
         return profiles
+
+    def _operands(self) -> CostOperands:
+        fields = {"shape": self.shape, "power": self.power, "spacing": self.spacing, "periodic": self.periodic}
+        return CostOperands({"kind": "grid", **fields})
+
+    @classmethod
+    @lru_cache(maxsize=32)
+    def _rebuilt(cls, tensors: tuple[Tensor, ...], /, **geometry: Any) -> "Grid":
+        return cls(**geometry)
 
     def _source(self) -> tuple[None, None]:
         return None, None

@@ -3,7 +3,6 @@
 import itertools
 import math
 import operator
-from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -14,7 +13,6 @@ from torch import Tensor
 from .._base.aliases import ArrayLike, Graph
 from .._base.checks import positive_number
 from .._base.limits import check_limit, limits
-from .._base.opaque import uncompiled
 from .._base.tensors import (
     Shape,
     as_tensor,
@@ -27,7 +25,7 @@ from .._base.tensors import (
 )
 from .._contraction.forest import Forest, find_blocks
 from .._contraction.tree import Scope
-from .._problem.cost import Cost
+from .._problem.cost import Cost, CostOperands
 from .block_tree import Stack
 from .clouds import FEW_DIMENSIONS, PointCloud
 from .dense import Dense
@@ -37,7 +35,6 @@ from .factored import FactoredCost, in_batches
 _GRAPHS = ("complete", "chain", "cycle", "star")
 
 
-@uncompiled
 def pairwise_cost(
     points: Sequence[ArrayLike], graph: Graph | Iterable[tuple[int, int]] = "complete", power: float = 2
 ) -> FactoredCost:
@@ -62,15 +59,15 @@ def pairwise_cost(
     edges = _edges(graph, len(clouds))
     power = positive_number(power, "power")
     # The distances are in working precision, but results take the dtype of the points.
-    dtypes = [dtype for cloud in points if (dtype := floating_dtype(cloud)) is not None]
+    dtypes = [dtype for dtype in map(floating_dtype, points) if dtype is not None]
     cost = Pairwise(clouds, edges, power, batch, result_dtype(dtypes) if dtypes else None)
-    if cost._entries(batch) > limits.work_entries and not cost._is_forest():
+    if not torch.compiler.is_compiling() and cost._entries(batch) > limits.work_entries and not cost._is_forest():
         remedy = "Use fewer points or edges, or a graph without cycles"
         check_limit("work_entries", cost._entries(batch), "The distances would have {} entries", remedy)
     return cost
 
 
-class Pairwise(FactoredCost):
+class Pairwise(FactoredCost, kind="pairwise"):
     """Its factors are computed when they are needed. A cloud on no edge has a factor of zeros.
 
     Clouds of one shape are kept as one tensor `(*batch, clouds, n, dim)`, since small ones cost mostly dispatch.
@@ -79,22 +76,49 @@ class Pairwise(FactoredCost):
     def __init__(
         self, clouds: Sequence[Tensor], edges: Sequence[Scope], power: float, batch: Shape, dtype: torch.dtype | None
     ) -> None:
-        kinds: dict[tuple[torch.Size, torch.dtype], list[int]] = {}
+        kinds: list[list[int]] = []
         for axis, cloud in enumerate(clouds):
-            kinds.setdefault((cloud.shape, cloud.dtype), []).append(axis)
+            alike = [k for k in kinds if clouds[k[0]].shape == cloud.shape and clouds[k[0]].dtype == cloud.dtype]
+            if alike:
+                alike[0].append(axis)
+            else:
+                kinds.append([axis])
         precise = working_dtype(clouds[0].device)
-        self._piles = [torch.stack([clouds[axis] for axis in axes], -3).to(precise) for axes in kinds.values()]
-        self._pile_of = {axis: pile for pile, axes in enumerate(kinds.values()) for axis in axes}
-        self._row_of = {axis: row for axes in kinds.values() for row, axis in enumerate(axes)}
-        self._repeats = dict(Counter(tuple(sorted(edge)) for edge in edges))
+        self._piles = [torch.stack([clouds[axis] for axis in axes], -3).to(precise) for axes in kinds]
+        self._pile_of = {axis: pile for pile, axes in enumerate(kinds) for axis in axes}
+        self._row_of = {axis: row for axes in kinds for row, axis in enumerate(axes)}
+        self._repeats: dict[Scope, int] = {}
+        for edge in edges:
+            self._repeats[min(edge), max(edge)] = self._repeats.get((min(edge), max(edge)), 0) + 1
         self._sizes = {axis: cloud.shape[-2] for axis, cloud in enumerate(clouds)}
         self._power, self._batch, self._dtype = power, batch, dtype
+
+    def _operands(self) -> CostOperands:
+        geometry = {
+            "kind": "pairwise",
+            "power": self._power,
+            "scopes": tuple(self._keys()),
+            "repeats": tuple(self._repeats.values()),
+            "places": tuple([(self._pile_of[axis], self._row_of[axis]) for axis in range(len(self._sizes))]),
+        }
+        return CostOperands(geometry, self._piles, [3] * len(self._piles), role="points")
+
+    @classmethod
+    def _rebuilt(cls, tensors: tuple[Tensor, ...], /, **geometry: Any) -> "Pairwise":
+        cost, places = object.__new__(cls), dict(enumerate(geometry["places"]))
+        cost._piles, cost._power, cost._dtype = list(tensors), geometry["power"], None
+        cost._pile_of = {axis: pile for axis, (pile, _) in places.items()}
+        cost._row_of = {axis: row for axis, (_, row) in places.items()}
+        cost._sizes = {axis: tensors[pile].shape[-2] for axis, pile in cost._pile_of.items()}
+        cost._repeats, cost._batch = dict(zip(geometry["scopes"], geometry["repeats"])), (max(map(len, tensors)),)
+        return cost
 
     def _source(self) -> tuple[torch.dtype | None, Tensor | None]:
         return self._dtype, self._piles[0]
 
     def _keys(self) -> list[Scope]:
-        return [*self._repeats, *zip(sorted(set(self._sizes).difference(*self._repeats)))]
+        joined = {axis for edge in self._repeats for axis in edge}
+        return [*self._repeats, *[(axis,) for axis in self._sizes if axis not in joined]]
 
     def _entries(self, batch: Shape) -> int:
         """How many distances there are on this batch."""
@@ -138,9 +162,7 @@ class Pairwise(FactoredCost):
 
     def _bind(self, batch: Shape, sizes: Shape, device: torch.device) -> Cost:
         if self._entries(batch) <= limits.work_entries or not self._is_forest():
-            network = super()._bind(batch, sizes, device)
-            network.is_exposed = False
-            return network
+            return super()._bind(batch, sizes, device)
         glued = self._glued(find_blocks(len(sizes), tuple(self._keys())), batch, sizes, device, narrow=0)
         return glued.block_costs()[0] if len(sizes) == 2 else glued
 

@@ -17,14 +17,15 @@ from .._base.tensors import (
     flatten_batch,
     floating_dtype,
     result_dtype,
+    snapshot,
     working_dtype,
 )
-from .._problem.cost import Cost, Structured
+from .._problem.cost import Cost, CostOperands, Structured
 from .clouds import PointCloud
 from .distances import distances
 
 
-class Points(Structured):
+class Points(Structured, kind="points"):
     """The two-marginal cost `‖x_i − y_j‖₂**power`, in memory that is linear in the points.
 
     Args:
@@ -74,6 +75,15 @@ class Points(Structured):
 
     def _clouds(self, device: torch.device) -> list[Tensor]:
         return [cloud.to(device, working_dtype(device)) for cloud in self._ends()]
+
+    def _operands(self) -> CostOperands:
+        x = snapshot(self.x)
+        clouds = [x, x if self.y is None else snapshot(self.y)]
+        return CostOperands({"kind": "points", "power": self.power}, clouds, ranks=[2, 2], role="points")
+
+    @classmethod
+    def _rebuilt(cls, tensors: tuple[Tensor, ...], /, power: float) -> "Points":
+        return cls(*tensors, power=power)
 
     def _source(self) -> tuple[torch.dtype | None, Tensor | None]:
         dtypes = [cloud.dtype for cloud, counts in zip(self._ends(), self._has_dtype) if counts]

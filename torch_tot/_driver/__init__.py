@@ -1,1 +1,1 @@
-"""`solve` and `Solution`: check the input once, run a solver, attach gradients, report."""
+"""What runs inside an operator, on a flat batch of plain tensors: check, centre, split, select, run and report."""

@@ -7,7 +7,6 @@ misses at a lower axis then shows, in part, at every axis below.
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,10 +18,10 @@ from .._base.logspace import is_zero, safe_log
 from .._base.tensors import pack, per_item, unpack
 from .._costs.block_tree import BlockTreeCost, Group
 from .._costs.clouds import PointCloud
-from .._problem.centering import CostBounds
+from .._problem.centering import Centred
 from .._problem.duals import Duals
 from .._problem.problem import Problem
-from .engine import Engine
+from .selection import Settings, select
 
 # Errors add up down a chain like a random walk, until the plans blur them. The first try allows for so many steps.
 _REMEMBERED = 16
@@ -32,7 +31,7 @@ _AIM, _TRIES = 0.5, 4
 _NOISE = 32
 
 
-class Solved(NamedTuple):
+class BlockDuals(NamedTuple):
     """The outcome of each group, and for each item the `error` of its whole plan."""
 
     duals: list[Duals]
@@ -40,17 +39,19 @@ class Solved(NamedTuple):
 
 
 class Blocks:
-    """A problem whose cost is `BlockTreeCost`, on plain tensors, with the survey of each group."""
+    """A problem whose cost is `BlockTreeCost`, on plain tensors, with each group's centred problems."""
 
-    def __init__(self, engine: Engine, whole: Problem, surveys: Sequence[CostBounds], *, extends: bool) -> None:
+    def __init__(self, settings: Settings, whole: Problem, parts: Sequence[Centred], *, extends: bool) -> None:
         assert isinstance(whole.cost, BlockTreeCost)
-        self._engine, self._whole, self._cost = engine, whole, whole.cost
-        self._surveys, self._completes = surveys, extends
-        self._parts = [group.part_of(whole) for group in whole.cost.groups]
+        self._settings, self._whole, self._cost, self._extends = settings, whole, whole.cost, extends
+        self._parts, self._bounds = [part.problem for part in parts], [part.bounds for part in parts]
 
-    def solve(self, start: Tensor | None) -> Solved:
+    def _is_compiled(self, part: Problem) -> bool:
+        return select(self._settings, part.cost, part.weights.device).name == "compiled"
+
+    def solve(self, start: Tensor | None) -> BlockDuals:
         """Solve from the whole problem's potentials `start`, if there are any."""
-        options, tol, limit = self._engine.options, self._engine.tol, self._engine.options.iteration_limit()
+        options, tol, limit = self._settings.options, self._settings.tol, self._settings.options.iteration_limit()
         share = tol / sum(math.sqrt(min(reach, _REMEMBERED)) for reach in self._cost.forest.reaches)
         is_alone = len(self._cost.forest.blocks) == 1
         share = 0 if options.tol == 0 else tol if is_alone else share
@@ -63,10 +64,10 @@ class Blocks:
             share = max(_AIM * tol * float((worst / solved.error)[goes_on].min()), torch.finfo(worst.dtype).eps)
             again = self._try(share, limit - int(spent[goes_on].max()), [found.potentials for found in solved.duals])
             duals = [_continued(*pair, goes_on) for pair in zip(solved.duals, again.duals)]
-            solved = Solved(duals, torch.where(goes_on, again.error, solved.error))
+            solved = BlockDuals(duals, torch.where(goes_on, again.error, solved.error))
         return solved
 
-    def _largest(self, solved: Solved, field: str) -> Tensor:
+    def _largest(self, solved: BlockDuals, field: str) -> Tensor:
         return torch.cat([getattr(found, field).view(len(self._whole), -1) for found in solved.duals], 1).amax(1)
 
     def _divided(self, start: Tensor) -> list[Tensor | None]:
@@ -77,17 +78,19 @@ class Blocks:
             given = given.masked_fill(part.weights == 0, 0)
             # A poor start gathers constants along the tree. The mass of 1 decides their sum, and the rest is gauge.
             given = given - (given * part.weights).sum(-1, keepdim=True)
-            if self._engine.core(part) is None:
+            if not self._is_compiled(part):
                 given = given - part.plan(given).log_mass()[:, None, None] / given.shape[1]
             starts.append(given)
         return starts
 
-    def _try(self, tol: float, max_iter: int, starts: Sequence[Tensor | None]) -> Solved:
-        engine = replace(self._engine, options=replace(self._engine.options, tol=tol, max_iter=max_iter))
-        runs = zip(self._parts, self._surveys, starts)
-        duals = [Duals(*engine.run(*run, extends=self._completes)) for run in runs]
+    def _try(self, tol: float, max_iter: int, starts: Sequence[Tensor | None]) -> BlockDuals:
+        settings, device = self._settings.with_options(tol=tol, max_iter=max_iter), self._whole.weights.device
+        duals = [
+            select(settings, part.cost, device).solve(part, bounds, start, self._extends)
+            for part, bounds, start in zip(self._parts, self._bounds, starts)
+        ]
         if len(self._cost.forest.blocks) == 1:
-            return Solved(duals, duals[0].error)
+            return BlockDuals(duals, duals[0].error)
         fitted = [found.potentials.clone() for found in duals]
         error = (self._descend(duals, fitted) - self._whole.weights).abs_().sum((1, 2))
         spacing = torch.finfo(error.dtype).eps
@@ -98,7 +101,7 @@ class Blocks:
             # Exponents as large as the potentials are rounded on the way to the plan.
             rounding = 2 * spacing * (1 + (found.potentials.abs() * part.weights).sum((1, 2)))
             error += rounding.masked_fill_(found.error.isinf(), math.inf).view(len(error), -1).sum(1)
-        return Solved(duals, error.nan_to_num_(math.inf, math.inf))
+        return BlockDuals(duals, error.nan_to_num_(math.inf, math.inf))
 
     def _descend(self, duals: Sequence[Duals], fitted: Sequence[Tensor]) -> Tensor:
         """The whole plan's marginals, once the upper axes have the potentials that are written to `fitted`."""
@@ -131,7 +134,7 @@ class Blocks:
     def _descent(self, group: Group, part: Problem, found: Duals, fitted: Tensor) -> Any:
         """The core's `Descent` through a group; `None` if the group is not the core's."""
         cost, power = part.cost, part.cost.power if isinstance(part.cost, PointCloud) else None
-        if (power is None and cost.as_matrices() is None) or self._engine.core(part) is None:
+        if (power is None and cost.as_matrices() is None) or not self._is_compiled(part):
             return None
         places = np.stack([np.arange(len(part), dtype=np.int64) % len(cost.tensors[end]) for end in (0, -1)], 1)
         arrays = as_array(part.weights), as_array(found.potentials), fitted.numpy(), places

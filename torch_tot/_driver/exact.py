@@ -19,8 +19,7 @@ from .._backends.scipy.linear_program import ExactDuals, solve_exactly
 from .._base.limits import check_limit, limits
 from .._base.tensors import Shape
 from .._costs.grid import Grid
-from .._gradients.outputs import Outputs
-from .._gradients.subgradients import ExactOutputs, dense_parts
+from .._gradients.subgradients import dense_parts
 from .._problem.cost import Structured
 from .._problem.problem import Problem
 
@@ -71,10 +70,6 @@ class Exact:
         cost = problem.cost.with_tensors([tensor.cpu() for tensor in problem.cost.tensors])
         found = route.fastest(Problem(cost, weights / weights.sum(-1, keepdim=True), problem.eps.cpu()))
         return ExactDuals(*(t.to(given.dtype if t.is_floating_point() else t.dtype).to(given.device) for t in found))
-
-    def attach(self, problem: Problem, found: ExactDuals) -> Outputs:
-        """The outputs of a problem that `find` has solved, inside the autograd graph."""
-        return ExactOutputs(problem, found)
 
 
 @dataclass(frozen=True)

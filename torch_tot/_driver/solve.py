@@ -1,123 +1,162 @@
-"""`solve`."""
+"""One batch of transport problems, from its inputs to its results and back to its gradients."""
 
-import math
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from functools import partial
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
-from .._backends.numba import many
-from .._backends.numba.loading import with_fallback
-from .._backends.options import Options
-from .._backends.torch.loop import Progress
-from .._base.aliases import ArrayLike, Grad, Method, OnFailure, Rho, Scalar
-from .._base.opaque import uncompiled
-from .._base.tensors import coarsest_dtype
+import torch
+from torch import Tensor
+
+from .._contraction.forest import Forest, find_blocks
+from .._contraction.tree import Scope
+from .._costs.factored import FactoredCost
+from .._gradients.outputs import entropic_excess
 from .._problem.centering import center_cost
-from .._problem.cost import Structured
 from .._problem.problem import Problem
-from .at_once import solve_at_once
-from .engine import Engine
-from .evaluate import Evaluated, evaluate, evaluate_nothing
+from . import solved, split
 from .exact import check_exact_size
-from .inputs import Inputs, as_eps, check_eps, read_init, read_inputs
-from .rho import read_rho
-from .solution import Solution, Source
-from .split import evaluate_split, forest_of
+from .inputs import Inputs
+from .readout import Readout
+from .report import report
+from .selection import Settings
+from .solved import Pullback, Solved, Start, row_width
+from .warm_start import check_init, warm_start
+from .weights import checked, normalized_vjp
 
 
-@uncompiled
-@with_fallback
-def solve(
-    cost: ArrayLike | Structured,
-    marginals: Sequence[ArrayLike | None],
-    *,
-    eps: Scalar,
-    rho: Rho = None,
-    method: Method = "auto",
-    grad: Grad = "implicit",
-    tol: float | None = None,
-    max_iter: int | None = None,
-    init: Sequence[ArrayLike] | None = None,
-    normalize: bool = False,
-    on_failure: OnFailure = "warn",
-    callback: Callable[[Progress], object] | None = None,
-) -> Solution:
-    """Minimise `⟨C,U⟩ + eps·KL(U ‖ p_1⊗…⊗p_d)` over the plans `U` whose marginals are `p_1..p_d`.
+@dataclass(frozen=True)
+class Task:
+    """All that `solve` was given. `eps` and `rho` are checked, and `init` is packed."""
 
-    On a dense cost, a sweep of the default method reads the tensor twice, and the value with its gradient takes about
-    one more tensor of memory.
+    inputs: Inputs
+    eps: Tensor
+    rho: Tensor | None
+    settings: Settings
+    init: Tensor | None
 
-    Args:
-        cost: A tensor `(*batch, n_1, ..., n_d)` or a structured cost. `+inf` forbids a tuple.
-        marginals: `d >= 2` histograms `(*batch, n_k)`, where `None` is uniform. All batch axes broadcast.
-        eps: The regularisation, in the cost's units; a tensor may require grad. 0 solves the linear program, which
-            has no use for `method`, `grad`, `max_iter`, `init` or `callback`.
-        rho: Penalise marginal `k` by `rho_k·KL(U_k ‖ p_k)` in place of constraining it: one price in the cost's units,
-            or a list with one for each marginal. `inf` is a constraint and 0 is free. The weights keep their mass.
-        method: ``"auto"`` (the fastest), ``"sinkhorn"``, ``"greedy"`` (the paper's) or ``"newton"``.
-        grad: ``"implicit"``, or ``"unroll"`` for autograd through the iterations that were run.
-        tol: The bound on `Σ_k ‖marginal_k(U) − p_k‖₁`: by default 1e-4 for float32 and 1e-9 for float64.
-            0 runs exactly `max_iter` iterations and never warns.
-        max_iter: The most iterations; the default depends on the method.
-        init: The `potentials` of an earlier solution, as a warm start.
-        normalize: Accept counts. Without it or `rho`, each marginal must sum to 1 within 1e-3.
-        on_failure: When `tol` is missed: ``"warn"``, ``"raise"`` or ``"ignore"``.
-        callback: Called after each iteration with an object that has `iteration`, `error` and `eps`.
+    @property
+    def keeps_mass(self) -> bool:
+        """Whether the marginals are taken with the mass that they have."""
+        return self.rho is not None and not self.settings.options.normalize
 
-    Example:
-        >>> import torch, torch_tot as tot
-        >>> cost = torch.tensor([[0.0, 1.0], [1.0, 0.0]], requires_grad=True)
-        >>> solution = tot.solve(cost, [None, None], eps=1.0)
-        >>> solution.value.backward()
-        >>> cost.grad  # the plan
-        tensor([[0.3655, 0.1345],
-                [0.1345, 0.3655]])
-    """
-    options = Options(method, grad, tol, max_iter, normalize, on_failure, callback)
-    exact = check_eps(eps)
-    inputs = read_inputs(cost, marginals)
-    engine = Engine(options, inputs.dtype, exact, coarsest_dtype(marginals) if exact else None)
-    prices = read_rho(rho, len(inputs.sizes), options, exact, inputs.device)
-    forest = forest_of(engine, inputs) if prices is None else None
-    if exact and forest is None:
-        check_exact_size(inputs.cost, inputs.sizes, math.prod(inputs.batch))
-    weights = inputs.weights(normalize) if prices is None or normalize else inputs.masses()
+    def weights(self) -> Tensor:
+        """The packed marginals, checked."""
+        inputs = self.inputs
+        if self.keeps_mass:
+            return checked(inputs.raw_weights, inputs.describe)
+        return inputs.weights(self.settings.options.normalize)
+
+    def problem(self, weights: Tensor) -> Problem:
+        """The whole problem, with the cost as it came."""
+        return Problem(self.inputs.bound_cost(), weights, self.eps, self.rho)
+
+    def forest(self) -> Forest | None:
+        """The blocks of a factored cost, if it is to be solved by them. Only constraints make a plan Markov."""
+        cost, settings = self.inputs.cost, self.settings
+        is_watched = settings.options.algorithm != "auto" or settings.options.callback is not None
+        if not isinstance(cost, FactoredCost) or self.rho is not None or (is_watched and not settings.exact):
+            return None
+        return cost._forest(len(self.inputs.sizes))
+
+    def start(self) -> Start | None:
+        """The warm start, if there is one. Under `nan_policy="propagate"`, it may come from a spoiled item."""
+        if self.init is None or self.settings.exact:
+            return None
+        if self.settings.options.nan_policy == "propagate":
+            return functools.partial(warm_start, self.init.nan_to_num(0, 0, 0))
+        check_init(self.init, self.inputs.batch)
+        return functools.partial(warm_start, self.init)
+
+
+def longest(sizes: Sequence[int]) -> int:
+    """The largest of some sizes, which stays a symbol if the compiler has made them symbols."""
+    return functools.reduce(torch.sym_max, sizes)
+
+
+def state_width(sizes: Sequence[int], scopes: tuple[Scope, ...] | None, *, may_be_exact: bool) -> int:
+    """Room for one item's value, and then the whole problem's state or that of each block of these factors."""
+    whole = row_width(len(sizes) * longest(sizes), may_be_exact=may_be_exact)
+    if scopes is None or not (blocks := find_blocks(len(sizes), scopes).blocks):
+        return 1 + whole
+    arity = max([len(block.axes) for block in blocks])
+    return 1 + longest([whole, len(blocks) * row_width(arity * longest(sizes), may_be_exact=may_be_exact)])
+
+
+class Results(NamedTuple):
+    """What `solve` finds for each item, and the name of the slowest back end that took part."""
+
+    value: Tensor
+    converged: Tensor
+    error: Tensor
+    iterations: Tensor
+    backend: str
+    state: Tensor
+
+
+def solve(task: Task, width: int, *, extends: bool) -> Results:
+    """Check, centre, split, run and report. It `extends` potentials to empty bins if the weights are learned."""
+    inputs, settings, forest = task.inputs, task.settings, task.forest()
+    if settings.exact:
+        _check_exact_sizes(inputs, forest)
+    weights = task.weights()
+    found: Solved | split.SolvedBlocks
     if forest is None:
-        problem = _owned(Problem(inputs.bound_cost(), weights, as_eps(eps, inputs.device), prices))
-        if engine.preference == "auto" and not exact and many.is_slower(problem):
-            engine = replace(engine, preference="torch")
-        if init is None and (solution := solve_at_once(engine, inputs, problem)):
-            return solution
-        evaluated, backend = _evaluate_whole(engine, inputs, problem, init), engine.backend(problem)
+        centred = center_cost(task.problem(weights), inputs.batch, levels_slices=True)
+        found = solved.solve(settings, centred, inputs.describe, extends=extends, start=task.start())
+        backend = found.backend.name
     else:
-        evaluated, backend = evaluate_split(engine, inputs, forest, weights, as_eps(eps, inputs.device), init)
-    outputs, value, status, offset, shifts = evaluated
-    source = Source(outputs, offset, inputs.batch, inputs.dtype, shifts)
-    shaped = source.shaped(value)
-    return Solution(
-        value=shaped,
-        converged=engine.report(status, inputs.batch).reshape(inputs.batch),
-        error=source.shaped(status.error),
-        iterations=status.iterations.reshape(inputs.batch),
-        backend=backend,
-        _source=source,
-        # The user may change `value` in place.
-        _flat_value=value.clone() if shaped.dtype == value.dtype else value,
+        found = split.solve(settings, split.Splitting(inputs, forest, weights, task.eps), task.start(), extends)
+        backend = found.slowest_backend()
+    values = found.values()
+    value, status = values.total(), values.status
+    state = torch.cat([value[:, None], found.state(width - 1)], 1)
+    return Results(value, report(settings, status, inputs.batch), status.error, status.iterations, backend, state)
+
+
+def _check_exact_sizes(inputs: Inputs, forest: Forest | None) -> None:
+    if forest is None:
+        check_exact_size(inputs.cost, inputs.sizes, len(inputs))
+    for sizes in {tuple(inputs.sizes[axis] for axis in block.axes) for block in forest.blocks} if forest else ():
+        check_exact_size(None, sizes, len(inputs))
+
+
+class Restored(NamedTuple):
+    """A task that has been solved, with its checked `weights`."""
+
+    task: Task
+    weights: Tensor
+    found: Solved | split.SolvedBlocks
+
+    def readout(self) -> Readout:
+        """Its differentiable outputs."""
+        return self.found.readout()
+
+    def vjp(self, grad_output: Tensor, *, needs_weights: bool, is_extended: bool) -> Pullback:
+        """The gradient of `Σ grad_output·value`, in the weights as they came."""
+        pulled = self.found.vjp(grad_output, needs_weights=needs_weights, is_extended=is_extended)
+        if pulled.weights is None or self.task.keeps_mass:
+            return pulled
+        return pulled._replace(weights=normalized_vjp(self.task.inputs.raw_weights, self.weights, pulled.weights))
+
+
+def restore(task: Task, state: Tensor) -> Restored:
+    """What `solve` found, from its state."""
+    inputs, settings, weights, forest = task.inputs, task.settings, task.weights(), task.forest()
+    if forest is not None:
+        splitting = split.Splitting(inputs, forest, weights, task.eps)
+        return Restored(task, weights, split.restore(settings, splitting, state[:, 1:]))
+    found = solved.restore(
+        settings,
+        state[:, 1:],
+        inputs.describe,
+        as_given=lambda: task.problem(weights),
+        centred=lambda: center_cost(task.problem(weights), inputs.batch, levels_slices=True),
+        start=task.start() if settings.unrolls else None,
     )
+    return Restored(task, weights, found)
 
 
-def _evaluate_whole(engine: Engine, inputs: Inputs, problem: Problem, init: Sequence[ArrayLike] | None) -> Evaluated:
-    if math.prod(inputs.batch) == 0:
-        return evaluate_nothing(problem)
-    problem, bounds = center_cost(problem, inputs.batch, levels_slices=True)
-    start = None if init is None else partial(read_init, init, inputs, bounds)
-    return evaluate(engine, problem, bounds, inputs.namer(), start=start)
-
-
-def _owned(problem: Problem) -> Problem:
-    """The problem as a solution may keep it for later reads."""
-    # Inference tensors keep no version counter, so a change in place would go unnoticed.
-    if not any(tensor.is_inference() for tensor in problem.cost.tensors):
-        return problem
-    tensors = [tensor.clone() if tensor.is_inference() else tensor for tensor in problem.cost.tensors]
-    return replace(problem, cost=problem.cost.with_tensors(tensors))
+def entropic_value(task: Task, state: Tensor) -> Tensor:
+    """That of a balanced task. It does not read the cost, which may have changed since."""
+    return state[:, 0] + entropic_excess(task.weights(), task.eps)

@@ -6,85 +6,154 @@ KL term is the sum of the blocks' own. So is the value, at `eps=0` too. A factor
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._base.opaque import is_transformed, opaque
+from .._base.tensors import per_item
 from .._contraction.forest import Forest
 from .._costs.block_tree import BlockTreeCost, Group
 from .._costs.factored import FactoredCost
-from .._gradients.outputs import Outputs
 from .._gradients.split import EntropicSplitOutputs, ExactSplitOutputs
-from .._problem.centering import CostBounds, center_cost
-from .._problem.duals import Duals
+from .._problem.centering import Centred, CostBounds, center_cost, paid_for
 from .._problem.problem import Problem
 from .._problem.unreachable import refuse_unreachable_bins
+from . import solved
 from .blocks import Blocks
-from .engine import Engine, Status
-from .evaluate import Evaluated
-from .exact import check_exact_size
-from .inputs import Inputs, read_init
+from .inputs import Inputs
+from .readout import Readout
+from .report import Status
+from .selection import Settings
+from .solved import BACKENDS, Pullback, Seed, Solved, Start, Values, shifts_vjp
 
 # Past this many times eps, a cost may have to be moved or levelled, which only written-out distances can be.
 _NARROW = 1e5
 
 
-class _Surveyed(NamedTuple):
-    """The `whole` problem and its `parts` as their `surveys` moved them. `bounds` adds the factors on one axis."""
+class Splitting(NamedTuple):
+    """A factored cost with its blocks, and the checked weights."""
+
+    inputs: Inputs
+    forest: Forest
+    weights: Tensor
+    eps: Tensor
+
+
+class _Unary(NamedTuple):
+    """The factors on one axis, packed like the weights, without the empty bins that they make `unreachable`."""
+
+    costs: Tensor
+    unreachable: Tensor
+
+
+@dataclass(frozen=True)
+class SolvedBlocks:
+    """The `parts` belong to the groups of the `whole` problem's cost. `error` is that of the whole plan."""
 
     whole: Problem
-    parts: list[Problem]
-    surveys: list[CostBounds]
-    bounds: CostBounds
-    barred: Tensor | None
+    parts: Sequence[Solved]
+    unary: _Unary | None
+    error: Tensor | None = None
+
+    @property
+    def groups(self) -> list[Group]:
+        """The blocks of each part."""
+        return _groups(self.whole)
+
+    def slowest_backend(self) -> str:
+        """The name of the slowest back end that took part."""
+        return max((part.backend.name for part in self.parts), key=BACKENDS.index)
+
+    def values(self) -> Values:
+        """The sums of the blocks' values, and how the whole solve ended."""
+        assert self.error is not None
+        own = [part.values() for part in self.parts]
+        value = self._by_item([values.total() for values in own]).sum(1)
+        iterations = self._by_item([values.status.iterations for values in own]).amax(1)
+        removed = None if self.unary is None else paid_for(self.unary.costs, self.whole.weights)
+        return Values(value, removed, Status(self.error, iterations, self._infeasible()))
+
+    def _by_item(self, flat: Sequence[Tensor]) -> Tensor:
+        return torch.cat([numbers.reshape(len(self.whole), -1) for numbers in flat], 1)
+
+    def _infeasible(self) -> Tensor:
+        return self._by_item([part.duals.infeasible for part in self.parts]).any(1)
+
+    def state(self, width: int) -> Tensor:
+        """`(batch, width)`, shared equally among the blocks in their order."""
+        state = self.whole.weights.new_zeros(len(self.whole), width)
+        rows = _rows_of_blocks(state, self.groups)
+        for group, part in zip(self.groups, self.parts):
+            rows[:, group.blocks] = part.state(rows.shape[2]).view(len(rows), -1, rows.shape[2])
+        return state
+
+    def readout(self) -> Readout:
+        """The differentiable outputs of the whole problem."""
+        whole, unary = self.whole, self.unary
+        offset, shifts = torch.zeros_like(whole.weights[:, 0, 0]), None if unary is None else unary.costs
+        for group, part in zip(self.groups, self.parts):
+            if part.bounds is not None:
+                offset = offset + part.bounds.offset.view(len(whole), -1).sum(1)
+                if part.bounds.shifts.numel():
+                    held = torch.zeros_like(whole.weights) if shifts is None else shifts
+                    shifts = group.added_to(held, part.bounds.shifts)
+        kind = ExactSplitOutputs if self.parts[0].settings.exact else EntropicSplitOutputs
+        outputs = kind(
+            _with_parts(whole, [part.problem for part in self.parts]),
+            [part.unit_outputs() for part in self.parts],
+            whole.weights[:, :0] if shifts is None else shifts,
+            None if unary is None else unary.unreachable,
+        )
+        return Readout(outputs, offset, shifts, self._infeasible())
+
+    def vjp(self, grad_output: Tensor, *, needs_weights: bool, is_extended: bool) -> Pullback:
+        """The gradient of `Σ grad_output·value`: the sum of the blocks' own."""
+        weights, seeds = self.whole.weights, []
+        grad_output, in_weights = grad_output.masked_fill(self._infeasible(), 0), torch.zeros_like(weights)
+        for group, part in zip(self.groups, self.parts):
+            own = grad_output.repeat_interleave(len(group.blocks))
+            pulled = part.vjp(own, needs_weights=needs_weights, is_extended=is_extended)
+            seeds += pulled.seeds
+            if pulled.weights is not None:
+                in_weights = group.added_to(in_weights, pulled.weights)
+        if self.unary is not None:
+            in_weights += shifts_vjp(self.unary.costs, weights, grad_output)
+            seeds.append(Seed(self.unary.costs, weights * per_item(grad_output, weights)))
+        return Pullback(in_weights if needs_weights else None, seeds)
 
 
-def forest_of(engine: Engine, inputs: Inputs) -> Forest | None:
-    """The blocks of a problem without `rho`, if it is to be solved by them. Refuses exact ones that are too large."""
-    options, count = engine.options, math.prod(inputs.batch)
-    is_plain = options.method != "auto" or options.grad == "unroll" or options.callback is not None
-    if not isinstance(inputs.cost, FactoredCost) or count == 0 or (is_plain and not engine.exact):
-        return None
-    forest = inputs.cost._forest(len(inputs.sizes))
-    if forest is not None and engine.exact:
-        for sizes in {tuple(inputs.sizes[axis] for axis in block.axes) for block in forest.blocks}:
-            check_exact_size(None, sizes, count)
-    return forest
-
-
-def evaluate_split(
-    engine: Engine, inputs: Inputs, forest: Forest, weights: Tensor, eps: Tensor, init: Any
-) -> tuple[Evaluated, str]:
-    """The results of the whole problem, and the name of the slowest backend that took part."""
+def solve(settings: Settings, splitting: Splitting, start: Start | None, extends: bool) -> SolvedBlocks:
+    """Solve the blocks until the whole plan meets the tolerance."""
     try:
-        surveyed = _survey(engine, inputs, forest, weights, eps)
+        whole, unary = _split(settings, splitting)
+        parts = [_centred(group.part_of(whole)) for group in _groups(whole)]
     except ValueError as refusal:
-        raise _reworded(refusal, inputs, weights, eps) from None
-    whole, parts, surveys, bounds, barred = surveyed
-    groups = _groups(whole)
-    if engine.exact:
-        solved = [engine.solve(*pair) for pair in zip(parts, surveys)]
+        raise _reworded(refusal, splitting) from None
+    whole = _with_parts(whole, [part.problem for part in parts])
+    if settings.exact:
+        found = [solved.solve(settings, part, _a_marginal, extends=extends) for part in parts]
         # A bound: what a block misses may show at every axis below it.
-        reaches = [weights.new_tensor([forest.reaches[block] for block in group.blocks]) for group in groups]
-        errors = [(group.by_item(own.error) * reach).sum(1) for group, (_, own), reach in zip(groups, solved, reaches)]
-        error = reduce(torch.add, errors)
-    else:
-        start = [] if init is None else [read_init(init, inputs, CostBounds(*(t.detach() for t in bounds)), whole)]
-        solved, error = _solve_entropic(engine, surveyed, start)
-    kind = ExactSplitOutputs if engine.exact else EntropicSplitOutputs
-    outputs = kind(whole, [own for own, _ in solved], bounds.shifts, barred)
-    status = Status(
-        error,
-        iterations=torch.cat([group.by_item(own.iterations) for group, (_, own) in zip(groups, solved)], 1).amax(1),
-        infeasible=torch.cat([group.by_item(own.infeasible) for group, (_, own) in zip(groups, solved)], 1).any(1),
-    )
-    value = (outputs.value() + bounds.removed(weights)).masked_fill(status.infeasible, math.inf)
-    backend = max((engine.backend(part) for part in parts), key=lambda name: name != "compiled")
-    return Evaluated(outputs, value, status, bounds.offset, bounds.shifts if bounds.shifts.numel() else None), backend
+        reaches = [splitting.forest.reaches[block] for group in _groups(whole) for block in group.blocks]
+        errors = torch.cat([part.duals.error.view(len(whole), -1) for part in found], 1)
+        return SolvedBlocks(whole, found, unary, errors @ errors.new_tensor(reaches))
+    potentials = None if start is None else start(whole, _summed_bounds(whole, parts, unary))
+    outcome = Blocks(settings, whole, parts, extends=extends).solve(potentials)
+    found = [solved.solve(settings, p, _a_marginal, extends=extends, duals=d) for p, d in zip(parts, outcome.duals)]
+    return SolvedBlocks(whole, found, unary, outcome.error)
+
+
+def restore(settings: Settings, splitting: Splitting, state: Tensor) -> SolvedBlocks:
+    """What `solve` returned, from its state."""
+    whole, unary = _split(settings, splitting)
+    rows, parts = _rows_of_blocks(state, _groups(whole)), []
+    for group in _groups(whole):
+        part, own = partial(group.part_of, whole), rows[:, group.blocks].flatten(0, 1)
+        centred = partial(_centred, part())
+        parts.append(solved.restore(settings, own, _a_marginal, as_given=part, centred=centred))
+    return SolvedBlocks(whole, parts, unary)
 
 
 def _groups(whole: Problem) -> list[Group]:
@@ -92,66 +161,56 @@ def _groups(whole: Problem) -> list[Group]:
     return whole.cost.groups
 
 
-def _survey(engine: Engine, inputs: Inputs, forest: Forest, weights: Tensor, eps: Tensor) -> _Surveyed:
+def _rows_of_blocks(state: Tensor, groups: Sequence[Group]) -> Tensor:
+    blocks = sum(len(group.blocks) for group in groups)
+    return state[:, : state.shape[1] - state.shape[1] % blocks].unflatten(1, (blocks, -1))
+
+
+def _a_marginal(item: int, axis: int) -> str:
+    return "A marginal"
+
+
+def _split(settings: Settings, splitting: Splitting) -> tuple[Problem, _Unary | None]:
+    inputs, forest, weights, eps = splitting
     assert isinstance(inputs.cost, FactoredCost)
-    on_the_core = engine.preference != "torch" and weights.is_cpu and not engine.exact and not is_transformed()
-    narrow = _NARROW * float(eps.detach()) if on_the_core else 0.0
-    cost = inputs.cost._glued(forest, inputs.batch, inputs.sizes, inputs.device, narrow)
-    # Inference tensors keep no version counter, so a change in place would go unnoticed.
-    whole = Problem(cost.with_tensors([t.clone() if t.is_inference() else t for t in cost.tensors]), weights, eps)
-    shifts, barred = inputs.cost._on_single_axes(inputs.batch, weights), None
-    if shifts is not None:
-        barred = opaque(_barred, shifts.detach(), weights.detach())[0]
-        shifts = shifts.masked_fill(barred, 0)
-    parts, surveys = [], []
-    tensors: list[Tensor] = []
-    for group in cost.groups:
-        part, bounds = center_cost(group.part_of(whole), levels_slices=True)
-        if bounds.may_forbid():
-            refuse_unreachable_bins(part, lambda item, axis: "A marginal")
-        if bounds.shifts.numel():
-            shifts = group.added_to(torch.zeros_like(weights) if shifts is None else shifts, bounds.shifts)
-        parts.append(part)
-        surveys.append(bounds)
-        tensors += map(group.by_item, part.cost.tensors)
-    by_group = [torch.stack(own[:4], 1).view(len(weights), -1, 4).sum(1) for own in surveys]
-    total = CostBounds._make(
-        [*reduce(torch.add, by_group).unbind(1), weights[:, :0, :0].detach() if shifts is None else shifts]
-    )
-    return _Surveyed(replace(whole, cost=cost.with_tensors(tensors)), parts, surveys, total, barred)
-
-
-def _barred(costs: Tensor, weights: Tensor) -> list[Tensor]:
-    barred = costs == math.inf
-    if not (costs.isfinite() | (barred & (weights == 0))).all():
+    keeps_points = settings.preference != "torch" and weights.is_cpu and not settings.exact
+    narrow, batch = _NARROW * min(eps.tolist()) if keeps_points else 0.0, (len(inputs),)
+    whole = Problem(inputs.cost._glued(forest, batch, inputs.sizes, inputs.device, narrow), weights, eps)
+    if (costs := inputs.cost._on_single_axes(batch, weights)) is None:
+        return whole, None
+    unreachable = costs == math.inf
+    if not (costs.isfinite() | (unreachable & (weights == 0))).all():
         raise ValueError("A factor on one axis has NaN or -inf, or forbids (+inf) a bin that has mass.")
-    return [barred]
+    return whole, _Unary(costs.masked_fill(unreachable, 0), unreachable)
 
 
-def _reworded(refusal: ValueError, inputs: Inputs, weights: Tensor, eps: Tensor) -> ValueError:
+def _centred(part: Problem) -> Centred:
+    centred = center_cost(part, levels_slices=True)
+    if centred.bounds.may_forbid():
+        refuse_unreachable_bins(centred.problem, _a_marginal)
+    return centred
+
+
+def _with_parts(whole: Problem, parts: Sequence[Problem]) -> Problem:
+    """The whole problem on the costs of its centred parts."""
+    tensors = [group.by_item(tensor) for group, part in zip(_groups(whole), parts) for tensor in part.cost.tensors]
+    return replace(whole, cost=whole.cost.with_tensors(tensors))
+
+
+def _summed_bounds(whole: Problem, parts: Sequence[Centred], unary: _Unary | None) -> CostBounds:
+    shifts = torch.zeros_like(whole.weights) if unary is None else unary.costs
+    for group, (_, bounds) in zip(_groups(whole), parts):
+        shifts = group.added_to(shifts, bounds.shifts) if bounds.shifts.numel() else shifts
+    by_group = [torch.stack(part.bounds[:4], 1).view(len(whole), -1, 4).sum(1) for part in parts]
+    return CostBounds._make([*reduce(torch.add, by_group).unbind(1), shifts])
+
+
+def _reworded(refusal: ValueError, splitting: Splitting) -> ValueError:
     """A block's refusal as the whole cost gives it, which can name the user's own factor, marginal and batch item."""
+    inputs = splitting.inputs
     try:
-        problem, _ = center_cost(Problem(inputs.bound_cost(), weights, eps), inputs.batch)
-        refuse_unreachable_bins(problem, inputs.namer())
+        centred = center_cost(Problem(inputs.bound_cost(), splitting.weights, splitting.eps), inputs.batch)
+        refuse_unreachable_bins(centred.problem, inputs.describe)
     except ValueError as whole:
         return whole
     return refusal
-
-
-def _solve_entropic(
-    engine: Engine, surveyed: _Surveyed, start: Sequence[Tensor]
-) -> tuple[list[tuple[Outputs, Status]], Tensor]:
-    whole, groups, count = surveyed.whole, _groups(surveyed.whole), len(Duals._fields)
-    fields = [group.by_item(field) for group, bounds in zip(groups, surveyed.surveys) for field in bounds]
-    extends = is_transformed() or whole.weights.requires_grad
-    error, *found = whole.detach().apply(partial(_find, engine, extends), *fields, *start)
-    duals = [Duals(*(t.flatten(0, 1) for t in found[k : k + count])) for k in range(0, len(found), count)]
-    return [engine.attach(part, outcome) for part, outcome in zip(surveyed.parts, duals)], error
-
-
-def _find(engine: Engine, extends: bool, whole: Problem, *state: Tensor) -> list[Tensor]:
-    """`state` has the fields of each group's survey, item by item, and then the start if there is one."""
-    groups, count = _groups(whole), len(CostBounds._fields)
-    surveys = [CostBounds(*(t.flatten(0, 1) for t in state[k * count : (k + 1) * count])) for k in range(len(groups))]
-    solved = Blocks(engine, whole, surveys, extends=extends).solve(state[-1] if len(state) % count else None)
-    return [solved.error, *(group.by_item(field) for group, found in zip(groups, solved.duals) for field in found)]

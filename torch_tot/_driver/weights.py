@@ -1,5 +1,6 @@
 """Checking and normalising histograms."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -7,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.opaque import is_transformed, opaque
+from .._base.opaque import opaque
+from .._base.transforms import is_transformed
 from .._problem.masses import LIGHTEST, SLACK
 
 # How far from 1 a sum of half-precision weights may be without `normalize=True`.
@@ -48,24 +50,18 @@ def normalized(raw: Tensor, slacks: Sequence[float] | None, name: Namer, remedie
     return scaled / scaled.sum(-1, keepdim=True)
 
 
+def normalized_vjp(raw: Tensor, weights: Tensor, gradient: Tensor) -> Tensor:
+    """The gradient in `raw`, given that in the `weights` that `normalized` made of it."""
+    return (gradient - (gradient * weights).sum(-1, keepdim=True)).div_(raw.sum(-1, keepdim=True))
+
+
 def checked(raw: Tensor, name: Namer) -> Tensor:
     """Histograms `(batch, rows, bins)` of any mass, none included, once they are known to be nonnegative and finite."""
-
-    def check(plain: Tensor) -> list[Tensor]:
-        refuse_meta(plain)
-        good = (plain.amin(-1) >= 0) & plain.sum(-1).isfinite()
-        for item, row in (~good).nonzero()[:1].tolist():
+    plain = raw.detach()
+    if not (plain.amin() >= 0 and math.isfinite(plain.sum())):
+        for item, row in (~((plain.amin(-1) >= 0) & plain.sum(-1).isfinite())).nonzero()[:1].tolist():
             raise ValueError(f"{name(item, row)} {_fault(plain[item, row], None, USUAL_REMEDIES)}")
-        return [good]
-
-    opaque(check, raw.detach())
     return raw
-
-
-def refuse_meta(tensor: Tensor) -> None:
-    """Refuse a tensor that has no values."""
-    if tensor.is_meta:
-        raise ValueError("The inputs are on the meta device, but solving needs their values. Use a real device.")
 
 
 def _are_ordinary(raw: Tensor, slacks: Sequence[float] | None) -> bool:
@@ -84,7 +80,6 @@ def _are_ordinary(raw: Tensor, slacks: Sequence[float] | None) -> bool:
 
 def _check(raw: Tensor, slacks: Sequence[float] | None, name: Namer, remedies: Remedies) -> tuple[Tensor, Tensor]:
     """A divisor that brings each histogram near 1 without overflow, and its negligible weights after that division."""
-    refuse_meta(raw)
     peak = raw.amax(-1, keepdim=True)
     scaled = raw / peak
     good = (raw.amin(-1) >= 0) & (scaled.sum(-1) >= 1)

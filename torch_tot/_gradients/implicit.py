@@ -7,11 +7,11 @@ potentials, which are a fixed point of the soft c-transforms.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Protocol
 
 import torch
 from torch import Tensor
 
+from .._backends.interface import Backend
 from .._backends.torch.evaluator import Evaluator, exact_gradients
 from .._base.errors import report_failure
 from .._base.opaque import Gradients, opaque, opaque_gradients, pull_back, recording, refuse
@@ -22,17 +22,12 @@ from .adjoint import solve_adjoint
 from .massless import refit_massless
 from .outputs import EntropicOutputs
 
+# What the gradient of a float32 value may lose to rounding.
+_SINGLE_ACCURACY = 1e-5
 _TOO_HIGH = (
     'With grad="implicit", only value and entropic_value can be differentiated twice, and nothing three times. '
     'Use grad="unroll" for higher derivatives.'
 )
-
-
-class Reader(Protocol):
-    """A solver that gives empty bins their potentials itself, and may have a quicker way to the plans."""
-
-    def gradients(self, problem: Problem, potentials: Tensor, grad_output: Tensor) -> list[Tensor] | None:
-        """As `Evaluator.gradients`, or `None`."""
 
 
 @dataclass(frozen=True)
@@ -40,37 +35,34 @@ class _Rules:
     """All that the backward pass needs besides tensors."""
 
     rebuild: Callable[..., Problem]
-    accuracy: float
-    on_failure: str
-    reader: Reader | None
+    backend: Backend
 
 
 class ImplicitOutputs(EntropicOutputs):
-    """`accuracy` is what the value's gradient may lose to rounding; `on_failure` applies to the backward solve."""
+    """The outputs at the `duals` that this `backend` found."""
 
-    _reader: Reader | None = None
-
-    def __init__(
-        self, problem: Problem, outcome: Duals, accuracy: float, on_failure: str, reader: Reader | None
-    ) -> None:
+    def __init__(self, problem: Problem, duals: Duals, backend: Backend) -> None:
         super().__init__(problem)
-        self._outcome, self._accuracy, self._on_failure, self._reader = outcome, accuracy, on_failure, reader
-
-    def _rules(self) -> _Rules:
-        return _Rules(self.problem.rebuilder(), self._accuracy, self._on_failure, self._reader)
+        self._duals, self._rules = duals, _Rules(problem.rebuilder(), backend)
 
     def value(self) -> Tensor:
-        inputs = self._outcome.value, self._outcome.potentials, *self.problem.tensors
-        rule = partial(_value_rule, self._rules())
-        return opaque(lambda value, *_: [value.clone()], *inputs, shared=len(inputs) - 3, rule=rule)[0]
+        inputs = self._duals.value, self._duals.potentials, *self.problem.tensors
+        return opaque(lambda value, *_: [value.clone()], *inputs, rule=partial(_value_rule, self._rules))[0]
+
+    def value_vjp(self, grad_output: Tensor, needs: Sequence[bool], *, is_extended: bool) -> list[Tensor | None]:
+        potentials = self._duals.potentials
+        if needs[0] and not is_extended:
+            (potentials,) = _completed(self.problem, potentials, keeps_error=True)
+        found = iter(_value_gradients(self._rules, needs, *self.problem.tensors, potentials, grad_output))
+        return [next(found) if need else None for need in needs]
 
     def solved(self) -> Tensor:
-        return _attach(self._rules(), self.problem, self._outcome.potentials)
+        return _attach(self._rules, self.problem, self._duals.potentials)
 
 
 def _attach(rules: _Rules, problem: Problem, potentials: Tensor) -> Tensor:
     def rule(inputs: Sequence[Tensor], grad_output: Sequence[Tensor], needs: Sequence[bool]) -> Gradients:
-        function = partial(_potentials_gradients, rules.rebuild, rules.on_failure, needs[1:])
+        function = partial(_potentials_gradients, rules.rebuild, rules.backend.options.on_failure, needs[1:])
         return None, *opaque_gradients(function, inputs[1:], (inputs[0], grad_output[0]), needs[1:], refuse(_TOO_HIGH))
 
     return problem.apply(partial(_completed, keeps_error=True), potentials, rule=rule)[0]
@@ -107,7 +99,7 @@ def _value_rule(
     rules: _Rules, inputs: Sequence[Tensor], grad_output: Sequence[Tensor], needs: Sequence[bool]
 ) -> Gradients:
     potentials, inputs, needs = inputs[1], inputs[2:], needs[2:]
-    if (needs[0] and rules.reader is None) or torch.is_grad_enabled():
+    if needs[0] or torch.is_grad_enabled():
         potentials = _attach(rules, rules.rebuild(*inputs), potentials)
     function = partial(_value_gradients, rules, needs)
     return None, None, *opaque_gradients(function, inputs, (potentials, grad_output[0]), needs)
@@ -147,11 +139,12 @@ def _plan_gradients(
     slopes = None
     if differentiable:
         slopes = exact_gradients(problem, potentials, grad_output)
-    elif rules.reader is not None and not needs_eps:
-        slopes = rules.reader.gradients(problem, potentials, grad_output)
+    elif not needs_eps:
+        slopes = rules.backend.cost_vjp(problem, potentials, grad_output)
     if slopes is None:
         # The KL term is a difference of two terms that grow as 1/eps, so it needs all the digits.
-        evaluator = Evaluator(problem, 0.0 if needs_eps else rules.accuracy)
+        is_single = rules.backend.dtype == torch.float32 and not needs_eps
+        evaluator = Evaluator(problem, _SINGLE_ACCURACY if is_single else 0.0)
         # Kernels expect the potentials of empty bins to be moderate.
         plain = potentials.masked_fill(given.weights == 0, 0)
         slopes = evaluator.gradients(plain, grad_output)

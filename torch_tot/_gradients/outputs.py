@@ -1,6 +1,7 @@
 """The differentiable outputs of a flat batch of solved problems."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -25,6 +26,13 @@ class Outputs(ABC):
     def value(self) -> Tensor:
         """The optimal value with the KL term."""
 
+    def value_vjp(self, grad_output: Tensor, needs: Sequence[bool], *, is_extended: bool) -> list[Tensor | None]:
+        """The gradient of `Σ grad_output·value` in those of `problem.tensors` that need one, without autograd.
+
+        `is_extended` says that the potentials of the empty bins are known.
+        """
+        raise TypeError("These outputs are differentiated by autograd alone.")
+
     @abstractmethod
     def transport_cost(self) -> Tensor:
         """`⟨C, U⟩`."""
@@ -34,9 +42,8 @@ class Outputs(ABC):
         """The packed potentials in the cost's units, in any gauge."""
 
     def entropic_excess(self) -> Tensor:
-        """The entropic value less `value`. The entropy's infinite slope at an empty bin counts as 0."""
-        weights = self.problem.weights
-        return self.problem.eps * (weights * weights.masked_fill(weights == 0, 1).log()).sum((1, 2))
+        """The entropic value less `value`."""
+        return entropic_excess(self.problem.weights, self.problem.eps)
 
     def gauged(self, potentials: Tensor, offset: Tensor) -> Tensor:
         """The potentials for the cost plus `offset`, with equal means."""
@@ -49,7 +56,7 @@ class Outputs(ABC):
 
     def unreachable_bins(self) -> Tensor:
         """The packed mask of the empty bins whose tuples are all forbidden."""
-        return self.problem.detach().apply(lambda problem: [unreachable_bins(problem)])[0]
+        return unreachable_bins(self.problem.detach())
 
     @abstractmethod
     def marginal(self, axes: tuple[int, ...]) -> Tensor:
@@ -72,33 +79,21 @@ class EntropicOutputs(Outputs):
         return across_blocks(self.problem, self.solved()) if self.problem.rho is None else self.solved()
 
     def transport_cost(self) -> Tensor:
-        return self.problem.apply(_transport_cost, self.solved())[0]
+        return _transport_cost(self.problem, self.solved())[0]
 
     def potentials(self) -> Tensor:
         return self.solved() * self.problem.eps[:, None, None]
 
     def marginal(self, axes: tuple[int, ...]) -> Tensor:
-        return self.problem.apply(lambda problem, solved: [problem.plan(solved).marginal(axes)], self.solved())[0]
+        return self.problem.plan(self.solved()).marginal(axes)
 
     def log_marginal(self, axes: tuple[int, ...]) -> Tensor:
-        solved = self.solved_for_logarithms()
-        return self.problem.apply(lambda problem, solved: [problem.plan(solved).log_marginal(axes)], solved)[0]
+        return self.problem.plan(self.solved_for_logarithms()).log_marginal(axes)
 
 
-class EmptyOutputs(Outputs):
-    """The outputs of a batch without problems, still attached to the graph so that a backward pass works."""
-
-    def value(self) -> Tensor:
-        return self.problem.weights.sum((1, 2)) + sum(tensor.flatten()[:0].sum() for tensor in self.problem.tensors)
-
-    def transport_cost(self) -> Tensor:
-        return self.value()
-
-    def potentials(self) -> Tensor:
-        return self.value().reshape(self.problem.weights.shape)
-
-    def marginal(self, axes: tuple[int, ...]) -> Tensor:
-        return self.value().reshape(0, *(self.problem.cost.sizes[axis] for axis in axes))
+def entropic_excess(weights: Tensor, eps: Tensor) -> Tensor:
+    """A balanced problem's entropic value less its value. The entropy's infinite slope at an empty bin counts as 0."""
+    return eps * (weights * weights.masked_fill(weights == 0, 1).log()).sum((1, 2))
 
 
 def _transport_cost(problem: Problem, potentials: Tensor) -> list[Tensor]:

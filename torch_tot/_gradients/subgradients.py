@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -38,12 +37,13 @@ class ExactOutputs(Outputs):
         super().__init__(problem)
         self._found = found
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.problem = state["problem"]
-        self._found = state["_optimum"].as_outcome() if "_optimum" in state else state["_found"]
-
     def value(self) -> Tensor:
         return self._optimal(with_entropy=True)
+
+    def value_vjp(self, grad_output: Tensor, needs: Sequence[bool], *, is_extended: bool) -> list[Tensor | None]:
+        known = self._found.cells, self._found.masses, self._found.potentials, grad_output
+        found = iter(_subgradients(self.problem.rebuilder(), True, needs, *self.problem.tensors, *known))
+        return [next(found) if need else None for need in needs]
 
     def transport_cost(self) -> Tensor:
         return self._optimal(with_entropy=False)

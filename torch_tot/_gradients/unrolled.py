@@ -11,14 +11,12 @@ from .outputs import EntropicOutputs
 
 
 class UnrolledOutputs(EntropicOutputs):
-    """Replays `method` from `start`, or from cold: `steps` iterations in all, and `iterations` for each problem."""
+    """Replays `method` from `start`, or from cold, for so many `iterations` of each problem."""
 
-    def __init__(
-        self, problem: Problem, method: type[Sinkhorn], start: Tensor | None, iterations: Tensor, steps: int
-    ) -> None:
+    def __init__(self, problem: Problem, method: type[Sinkhorn], start: Tensor | None, iterations: Tensor) -> None:
         super().__init__(problem)
         potentials = problem.apply(lambda inner: [method.start(inner)])[0] if start is None else start
-        for step in range(steps):
+        for step in range(int(iterations.max())):
             (potentials,) = problem.apply(partial(_advance, method, step), potentials, iterations)
         (self._solved,) = problem.apply(lambda inner, last: [inner.plan(last).extended_to_empty_bins(last)], potentials)
 

@@ -4,12 +4,11 @@ from dataclasses import asdict
 
 from torch import Tensor
 
+from .._api.set_arguments import Given, GroundCost
+from .._api.sets import compare
 from .._backends.options import Options
-from .._base.aliases import ArrayLike, Grad, Method, OnFailure, Reduction, Rho, Scalar
-from .._driver.sets.costs import GroundCost
-from .._driver.sets.distance import distance
+from .._base.aliases import ArrayLike, Grad, Method, NanPolicy, OnFailure, Reduction, Rho, Scalar
 from .._driver.sets.options import SetOptions
-from .layer import SOLVER_OPTIONS
 from .loss import Loss
 
 _OWN_OPTIONS = ["debias", "root"]
@@ -25,6 +24,9 @@ class WassersteinLoss(Loss):
         >>> loss(logits.softmax(-1), torch.eye(64)[:4]).backward()
     """
 
+    debias: bool
+    root: float
+
     def __init__(
         self,
         cost: GroundCost | None = None,
@@ -39,16 +41,20 @@ class WassersteinLoss(Loss):
         max_iter: int | None = None,
         normalize: bool = False,
         on_failure: OnFailure = "warn",
+        nan_policy: NanPolicy = "raise",
         reduction: Reduction = "mean",
     ) -> None:
-        options = asdict(Options(method, grad, tol, max_iter, normalize, on_failure))
+        options = asdict(Options(method, grad, tol, max_iter, normalize, on_failure, nan_policy))
         definition = asdict(SetOptions(True, "sum", debias, root))
         super().__init__(cost, eps, rho, options | {name: definition[name] for name in _OWN_OPTIONS}, reduction)
 
     def forward(self, p: ArrayLike | None, q: ArrayLike | None, *, cost: GroundCost | None = None) -> Tensor:
         """The reduced distance between the histograms. A `cost` given here is used for this call."""
-        held = self._values(["eps", "rho", *_OWN_OPTIONS, *SOLVER_OPTIONS])
-        return self._reduced(distance(p, q, self._given_or_held("cost", cost), **held))
+        held = self._values(["eps", "rho"])
+        given = Given(
+            p, q, self._given_or_held("cost", cost), **held, are_single=True, is_learned=self._learns_cost(cost)
+        )
+        return self._reduced(compare(given, SetOptions(True, "sum", self.debias, self.root), self._options()).distance)
 
     def extra_repr(self) -> str:
         return self._describe_loss(_OWN_OPTIONS)

@@ -7,10 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._api.arguments import read_rho, read_scalar
 from .._backends.options import Options
+from .._base.checks import positive_number
 from .._base.tensors import as_tensor
-from .._driver.inputs import check_eps
-from .._driver.rho import check_rho
+from .._driver.prices import check_price
 from .._problem.cost import Structured
 from .held import Entries, HeldPoints, Holder
 
@@ -22,14 +23,14 @@ class Layer(Holder):
     """Holds `eps`, `rho` and the options as plain attributes, so that a schedule may change them between calls."""
 
     eps: float | Tensor
+    nan_policy = "raise"
+    """Also that of a module pickled by a release that had no other."""
     _ADDED: tuple[str, ...] = ("rho",)
     """The attributes that a module pickled by an earlier release lacks. They are `None` there."""
 
     def __init__(self, eps: float | Tensor, rho: Any, options: dict[str, Any]) -> None:
         super().__init__()
-        check_eps(eps)
-        if rho is not None:
-            check_rho(rho)
+        _check_numbers(eps, rho)
         self._hold("eps", eps if isinstance(eps, Tensor) else float(eps))
         self._hold("rho", rho)
         for name, value in options.items():
@@ -64,6 +65,9 @@ class Layer(Holder):
             for name, value in held.items()
         }
 
+    def _options(self) -> Options:
+        return Options(*[getattr(self, name) for name in SOLVER_OPTIONS])
+
     def _describe(self, names: Sequence[str]) -> str:
         eps = self.eps.detach().item() if isinstance(self.eps, Tensor) and not self.eps.is_meta else self.eps
         shown = [f"eps={eps:g}" if isinstance(eps, int | float) else "eps=?"]
@@ -71,6 +75,17 @@ class Layer(Holder):
         shown += [f"{name}={_brief(value)}" for name, value in self._values(self._ADDED).items() if value is not None]
         changed = [name for name in SOLVER_OPTIONS if getattr(self, name) != getattr(Options, name)]
         return ", ".join(shown + [f"{name}={value!r}" for name, value in self._values([*names, *changed]).items()])
+
+
+def _check_numbers(eps: Any, rho: Any) -> None:
+    """A bad number is refused when the module is built, and not at its first call."""
+    for name, value in {"eps": read_scalar(eps, "eps"), **({} if rho is None else read_rho(rho))}.items():
+        if not (isinstance(value, Tensor) and value.is_meta):
+            number = value.detach().item() if isinstance(value, Tensor) else value
+            if name == "eps":
+                positive_number(number, name, or_zero=True)
+            else:
+                check_price(number, name)
 
 
 def _brief(value: Any) -> str:
@@ -85,7 +100,7 @@ def _brief(value: Any) -> str:
 def _in_place_of(held: Tensor, value: Any, name: str) -> Tensor:
     """`value` as a tensor like `held`. A parameter is overwritten, so that its optimiser keeps it."""
     if name == "eps":
-        check_eps(value)
+        _check_numbers(value, None)
     tensor = as_tensor(value, name, held.device).to(
         held.dtype if held.is_floating_point() else torch.get_default_dtype()
     )

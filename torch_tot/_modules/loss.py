@@ -5,10 +5,10 @@ from typing import Any, get_args
 import torch
 from torch import Tensor, nn
 
+from .._api.set_arguments import read_cost
 from .._base.aliases import Reduction
 from .._base.checks import one_of
 from .._base.tensors import floating_dtype, result_dtype
-from .._driver.sets.costs import read_cost
 from .layer import Layer
 
 
@@ -27,10 +27,13 @@ class Loss(Layer):
     def _given_or_held(self, name: str, given: Any) -> Any:
         return self._values([name])[name] if given is None else given
 
+    def _learns_cost(self, given: Any) -> bool:
+        return given is None and "cost" not in self._buffers
+
     def _reduced(self, distances: Tensor) -> Tensor:
         if self.reduction == "none":
             return distances
-        return distances.mean() if self.reduction == "mean" and distances.numel() else distances.sum()
+        return distances.mean() if self.reduction == "mean" and distances.numel() > 0 else distances.sum()
 
     def _describe_loss(self, names: list[str]) -> str:
         cost = self._values(["cost"])["cost"]

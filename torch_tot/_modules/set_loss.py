@@ -4,12 +4,11 @@ from dataclasses import asdict, fields
 
 from torch import Tensor
 
+from .._api.set_arguments import Given, GroundCost
+from .._api.sets import compare
 from .._backends.options import Options
-from .._base.aliases import ArrayLike, Combine, Grad, Method, OnFailure, Prices, Reduction, Rho, Scalar
-from .._driver.sets.costs import GroundCost
-from .._driver.sets.distance import set_distance
+from .._base.aliases import ArrayLike, Combine, Grad, Method, NanPolicy, OnFailure, Prices, Reduction, Rho, Scalar
 from .._driver.sets.options import SetOptions
-from .layer import SOLVER_OPTIONS
 from .loss import Loss
 
 _SET_OPTIONS = [field.name for field in fields(SetOptions)]
@@ -51,9 +50,10 @@ class SetWassersteinLoss(Loss):
         max_iter: int | None = None,
         normalize: bool = False,
         on_failure: OnFailure = "warn",
+        nan_policy: NanPolicy = "raise",
         reduction: Reduction = "mean",
     ) -> None:
-        options = Options(method, grad, tol, max_iter, normalize, on_failure)
+        options = Options(method, grad, tol, max_iter, normalize, on_failure, nan_policy)
         definition = SetOptions(ordered, combine, debias, root)
         definition.refuse_unserved(rho=rho, unmatched=unmatched)
         super().__init__(cost, eps, rho, asdict(options) | asdict(definition), reduction)
@@ -71,17 +71,18 @@ class SetWassersteinLoss(Loss):
         pair_cost: ArrayLike | None = None,
     ) -> Tensor:
         """The reduced distance between the sets. A `cost` or `unmatched` given here is used for this call."""
-        distances = set_distance(
+        given = Given(
             P,
             Q,
             self._given_or_held("cost", cost),
+            **self._values(["eps", "rho"]),
             p_mask=p_mask,
             q_mask=q_mask,
             unmatched=self._given_or_held("unmatched", unmatched),
             pair_cost=pair_cost,
-            **self._values(["eps", "rho", *_SET_OPTIONS, *SOLVER_OPTIONS]),
+            is_learned=self._learns_cost(cost),
         )
-        return self._reduced(distances)
+        return self._reduced(compare(given, SetOptions(**self._values(_SET_OPTIONS)), self._options()).distance)
 
     def extra_repr(self) -> str:
         return self._describe_loss(_SET_OPTIONS)

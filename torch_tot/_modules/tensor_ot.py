@@ -6,10 +6,10 @@ from typing import get_args
 
 from torch import Tensor
 
+from .._api.solve import solve
 from .._backends.options import Options
-from .._base.aliases import ArrayLike, Grad, Method, OnFailure, Output, Rho, Scalar
+from .._base.aliases import ArrayLike, Grad, Method, NanPolicy, OnFailure, Output, Rho, Scalar
 from .._base.checks import one_of
-from .._driver.solve import solve
 from .._problem.cost import Structured
 from .layer import SOLVER_OPTIONS, Layer
 
@@ -42,8 +42,9 @@ class TensorOT(Layer):
         max_iter: int | None = None,
         normalize: bool = False,
         on_failure: OnFailure = "warn",
+        nan_policy: NanPolicy = "raise",
     ) -> None:
-        super().__init__(eps, rho, asdict(Options(method, grad, tol, max_iter, normalize, on_failure)))
+        super().__init__(eps, rho, asdict(Options(method, grad, tol, max_iter, normalize, on_failure, nan_policy)))
         one_of(output, "output", get_args(Output))
         self.output = output
 

@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.opaque import is_transformed
 from .._base.tensors import Index, Shape, along, batch_item, per_item, to_device, unpack
 from .cost import Cost, Interval
 from .problem import Problem
@@ -52,11 +51,18 @@ class CostBounds(NamedTuple):
 
     def may_have_moved(self) -> bool:
         """False if nothing was taken out. It does not wait for a device to find that out."""
-        return bool(self.shifts.numel()) or not self.offset.is_cpu or is_transformed() or any(self.offset.tolist())
+        return bool(self.shifts.numel()) or not self.offset.is_cpu or any(self.offset.tolist())
 
     def may_forbid(self) -> bool:
         """False if no tuple is forbidden."""
-        return is_transformed() or min(self.finite_max.tolist()) < math.inf
+        return min(self.finite_max.tolist()) < math.inf
+
+
+class Centred(NamedTuple):
+    """A problem whose cost has been checked and moved near zero, and the bounds of that cost."""
+
+    problem: Problem
+    bounds: CostBounds
 
 
 def paid_for(shifts: Tensor, weights: Tensor) -> Tensor:
@@ -65,14 +71,13 @@ def paid_for(shifts: Tensor, weights: Tensor) -> Tensor:
     return means.sum((1, 2)) + ((shifts - means) * (weights - weights.detach())).sum((1, 2))
 
 
-def center_cost(problem: Problem, batch: Shape = (), *, levels_slices: bool = False) -> tuple[Problem, CostBounds]:
+def center_cost(problem: Problem, batch: Shape = (), *, levels_slices: bool = False) -> Centred:
     """Refuse NaN and `-inf`, measure the cost, and move it near zero inside the graph. `batch` is for messages."""
     if not problem.cost.is_additive:
-        return problem, CostBounds(*problem.detach().apply(partial(_bounded, batch)))
+        return Centred(problem, _bounded(batch, problem.detach()))
     if (ordinary := glance(problem)) is not None:
-        return problem, ordinary
-    if not is_transformed():
-        problem = replace(problem, cost=problem.cost.movable(problem.weights.detach(), problem.eps.detach()))
+        return Centred(problem, ordinary)
+    problem = replace(problem, cost=problem.cost.movable(problem.weights.detach(), problem.eps.detach()))
     count = len(problem.cost.tensors)
     # Only the cost goes in with its graph, so that the moved cost needs a gradient only if the cost does.
     # A constant on one slice does change the plan of a penalised marginal.
@@ -81,7 +86,7 @@ def center_cost(problem: Problem, batch: Shape = (), *, levels_slices: bool = Fa
         rule=lambda inputs, grad_output, needs: (None, None, *grad_output[:count]),
     )
     moved = replace(problem, cost=problem.cost.with_tensors(outputs[:count]))
-    return moved, CostBounds(*(field.detach() for field in outputs[count:]))
+    return Centred(moved, CostBounds(*(field.detach() for field in outputs[count:])))
 
 
 def within(bounds: Interval, count: int) -> CostBounds:
@@ -99,8 +104,6 @@ def _bounded(batch: Shape, problem: Problem) -> CostBounds:
 def glance(problem: Problem) -> CostBounds | None:
     """The survey of finite, narrow tensors that lie near zero, in a few operations. `None` for any other cost."""
     tensors = problem.cost.tensors
-    if tensors[0].is_meta or is_transformed():
-        return None
     # A device would be waited for once for each tensor, and the padding of clouds may lie anywhere.
     if len(tensors) > 1 and (len(problem.cost.sizes) == 2 or not tensors[0].is_cpu or problem.has_empty_bins()):
         return None

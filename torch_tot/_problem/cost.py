@@ -7,7 +7,7 @@ bins, and potentials are in units of `eps`: the plan is `(⊗weights)·exp(⊕po
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -59,7 +59,6 @@ class Cost(ABC):
         tensors: All that gradients reach, each with a batch axis that is 1 when the batch shares it.
         scopes: For each tensor and each of its axes, the axes of the problem whose bins index it.
         gradients_per_item: Whether its kernels build a shared tensor's gradient for each problem before summing.
-        is_exposed: Whether the user may hold one of the tensors, and so may change it after a solve.
         is_additive: Whether every tuple pays entries of the tensors, so that a constant added to one is added to the
             cost. Any other cost is finite, is never moved, and overrides `bounds`, `slopes` and `paid`.
     """
@@ -68,7 +67,6 @@ class Cost(ABC):
     tensors: tuple[Tensor, ...]
     scopes: Sequence[Sequence[tuple[int, ...]]]
     gradients_per_item = False
-    is_exposed = True
     is_additive = True
 
     @property
@@ -123,8 +121,41 @@ class Cost(ABC):
         return False
 
 
+class CostOperands(NamedTuple):
+    """A cost as an operator takes it.
+
+    Attributes:
+        geometry: Python literals that rebuild the cost from its `tensors`. A sum of factors lists their `scopes`.
+        ranks: For each tensor, how many of its axes are not batch axes.
+        role: ``"cost"`` if the tensors hold costs, where `+inf` forbids, or ``"points"``.
+        exposed: The positions of the tensors that are the user's own, and not copies.
+    """
+
+    geometry: dict[str, Any]
+    tensors: Sequence[Tensor] = ()
+    ranks: Sequence[int] = ()
+    role: str = "cost"
+    exposed: Sequence[int] = ()
+
+
 class Structured(ABC):
     """A cost as users hold it, before it meets the marginals."""
+
+    _KINDS: ClassVar[dict[str, type["Structured"]]] = {}
+    """Each class by the `kind` in its geometry."""
+
+    def __init_subclass__(cls, kind: str | None = None) -> None:
+        if kind is not None:
+            Structured._KINDS[kind] = cls
+
+    @abstractmethod
+    def _operands(self) -> CostOperands:
+        """Its tensors and its geometry. No value is read."""
+
+    @classmethod
+    @abstractmethod
+    def _rebuilt(cls, tensors: tuple[Tensor, ...], /, *args: Any, **geometry: Any) -> "Structured":
+        """The inverse of `_operands`, on tensors that may have other batch axes."""
 
     @abstractmethod
     def dense(self) -> Tensor:

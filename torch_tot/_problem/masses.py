@@ -6,8 +6,8 @@ So the solvers see only that one, and the multiple and the value follow from its
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import NamedTuple
+from functools import cached_property
+from typing import Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -15,6 +15,7 @@ from torch import Tensor
 from .._base.tensors import pack, per_item, to_host
 from .centering import CostBounds, center_cost
 from .problem import Problem
+from .reweighting import expm1
 from .unreachable import unreachable_bins
 
 # A histogram's sum may miss 1 by this share, and constrained marginals may differ in mass by it.
@@ -22,7 +23,7 @@ SLACK = 1e-3
 # Lighter shares of a histogram count as empty: products of a few such weights underflow, and no tolerance sees them.
 LIGHTEST = {torch.float32: 1e-15, torch.float64: 1e-100}
 # A plan of more mass counts as overflowing, since the slopes of its outputs in an empty bin's weight would.
-_HEAVIEST = 1e200
+HEAVIEST = 1e200
 
 
 class Scaled(NamedTuple):
@@ -41,7 +42,7 @@ class Masses:
         usable: The same without the bins that no tuple can reach; 1 in a void problem.
         has_zero_mass: `(batch,)`: whether some marginal has no usable mass, which makes the plan 0.
         eps: `(batch or 1,)`, and `rho` `(batch or 1, d)`.
-        is_ordinary: Whether it is known that all mass is usable, no problem is void and no marginal is a constraint.
+        kept: Packed like the weights: 1 at the bins that count as usable, empty ones included; `None` if all do.
     """
 
     given: Tensor
@@ -49,7 +50,12 @@ class Masses:
     has_zero_mass: Tensor
     eps: Tensor
     rho: Tensor
-    is_ordinary: bool = False
+    kept: Tensor | None = None
+
+    @property
+    def is_ordinary(self) -> bool:
+        """Whether it is known that all mass is usable, every plan has some and no marginal is a constraint."""
+        return self.kept is None
 
     @cached_property
     def is_hard(self) -> Tensor:
@@ -78,17 +84,22 @@ class Masses:
         logs, prices = self.usable.log(), self.prices
         log_mass = self._unless_void(self._log_mass(unit_value, logs, prices), 0)
         mass, excess = log_mass.exp(), log_mass[:, None] - logs
-        divergences = self.usable * (excess * excess.exp() - excess.expm1())
-        if not self.is_ordinary:
-            divergences = torch.where(self.has_zero_mass[:, None], self.given, divergences + (self.given - self.usable))
+        divergences = self.divergences(excess)
         moved = mass * unit_value.addcmul(self.eps, log_mass - logs.sum(1) - 1)
         value = self._unless_void(moved, 0).addcmul(self.eps, self.given.prod(1)) + (prices * divergences).sum(1)
-        return Scaled(value.masked_fill((mass > _HEAVIEST) & ~value.isfinite(), -math.inf), mass.detach())
+        return Scaled(value.masked_fill((mass > HEAVIEST) & ~value.isfinite(), -math.inf), mass.detach())
+
+    def divergences(self, excess: Tensor) -> Tensor:
+        """The part of each marginal's KL term that is due to its mass, which is `exp(excess)` times the usable one."""
+        divergences = self.usable * (excess * excess.exp() - expm1(excess))
+        if self.is_ordinary:
+            return divergences
+        return torch.where(self.has_zero_mass[:, None], self.given, divergences + (self.given - self.usable))
 
     def error(self, scaled: Scaled, unit_error: Tensor, largest: float) -> Tensor:
         """The marginal error as a share of the largest mass; infinite if the mass or the value is past `largest`."""
         errors = unit_error * (scaled.mass / self.given.detach().amax(1)).clamp(max=1)
-        fits = (scaled.value.detach().abs() <= largest) & (scaled.mass <= min(largest, _HEAVIEST))
+        fits = (scaled.value.detach().abs() <= largest) & (scaled.mass <= min(largest, HEAVIEST))
         return self._unless_void(errors.nan_to_num(math.inf, math.inf), 0).where(fits, math.inf)
 
     def _log_mass(self, unit_value: Tensor, logs: Tensor, prices: Tensor) -> Tensor:
@@ -105,29 +116,35 @@ class Masses:
         return values if self.is_ordinary else values.masked_fill(self.has_zero_mass, filler)
 
 
-class Split(NamedTuple):
-    """The problem of mass 1, its survey, and the masses."""
+_Bounds = TypeVar("_Bounds", CostBounds, None)
+
+
+class Split(NamedTuple, Generic[_Bounds]):
+    """The problem of mass 1, the bounds of its cost, and the masses."""
 
     problem: Problem
-    bounds: CostBounds
+    bounds: _Bounds
     masses: Masses
 
 
-def split_masses(problem: Problem, bounds: CostBounds, name: Callable[[int, int], str]) -> Split:
-    """Of a surveyed problem whose weights have any mass. `name(item, axis)` is for messages."""
+def split_masses(problem: Problem, bounds: _Bounds, name: Callable[[int, int], str]) -> Split[_Bounds]:
+    """Of a centred problem whose weights have any mass.
+
+    Without `bounds`, it forbids nothing. `name(item, axis)` is for messages.
+    """
     assert problem.rho is not None
-    given, may_forbid = problem.weights.sum(-1), bounds.may_forbid()
+    given, may_forbid = problem.weights.sum(-1), bounds is not None and bounds.may_forbid()
     if not may_forbid and _is_ordinary(problem.weights.detach(), given.detach(), problem.rho.detach()):
         has_zero_mass = given.new_zeros(len(given), dtype=torch.bool)
         unit = replace(problem, weights=problem.weights / given[..., None], rho=problem.rho.expand_as(given))
-        return Split(unit, bounds, Masses(given, given, has_zero_mass, problem.eps, problem.rho, is_ordinary=True))
-    kept, stand_in, has_zero_mass = problem.detach().apply(partial(_usable_bins, may_forbid, name))
+        return Split(unit, bounds, Masses(given, given, has_zero_mass, problem.eps, problem.rho))
+    kept, stand_in, has_zero_mass = _usable_bins(may_forbid, name, problem.detach())
     weights = problem.weights * kept + stand_in
     usable = weights.sum(-1)
     unit = replace(
         problem, weights=weights / usable[..., None], rho=torch.where(has_zero_mass[:, None], 0, problem.rho)
     )
-    if stand_in.shape[1] > 1:
+    if bounds is not None and stand_in.shape[1] > 1:
         # A stand-in occupies bins that the survey left out. The cost stays where that survey moved it.
         _, again = center_cost(unit.detach())
         bounds = bounds._replace(
@@ -135,7 +152,7 @@ def split_masses(problem: Problem, bounds: CostBounds, name: Callable[[int, int]
             cost_range=again.cost_range,
             finite_max=again.finite_max + again.offset,
         )
-    return Split(unit, bounds, Masses(given, usable, has_zero_mass, problem.eps, problem.rho))
+    return Split(unit, bounds, Masses(given, usable, has_zero_mass, problem.eps, problem.rho, kept))
 
 
 def _is_ordinary(weights: Tensor, totals: Tensor, rho: Tensor) -> bool:

@@ -24,13 +24,8 @@ def unreachable_bins(problem: Problem) -> Tensor:
 
 def refuse_unreachable_bins(problem: Problem, name: Callable[[int, int], str]) -> None:
     """Refuse a dead bin that has mass, in the marginal called `name(item, axis)`."""
-
-    def check(plain: Problem) -> list[Tensor]:
-        for item, axis, index in (unreachable_bins(plain) & (plain.weights > 0)).nonzero()[:1].tolist():
-            raise ValueError(
-                f"{name(item, axis)} has mass in bin {index}, but the cost forbids (+inf) every tuple through that bin "
-                "whose other bins have mass. Give one of them a finite cost, or give the bin no mass."
-            )
-        return [plain.weights[:, 0, 0].clone()]
-
-    problem.detach().apply(check)
+    for item, axis, index in (unreachable_bins(problem.detach()) & (problem.weights > 0)).nonzero()[:1].tolist():
+        raise ValueError(
+            f"{name(item, axis)} has mass in bin {index}, but the cost forbids (+inf) every tuple through that bin "
+            "whose other bins have mass. Give one of them a finite cost, or give the bin no mass."
+        )

@@ -12,14 +12,15 @@ from .._backends.options import Options
 from .._base.aliases import ArrayLike, Method
 from .._base.checks import positive_number
 from .._base.limits import check_limit
-from .._base.opaque import Gradients, opaque_gradients, refuse, uncompiled
+from .._base.opaque import Gradients, opaque_gradients, refuse
 from .._base.tensors import per_item, unpack
+from .._base.transforms import eager_only
 from .._costs.dense import Dense
-from .._driver.inputs import as_eps, read_inputs
 from .._driver.weights import Remedies
 from .._problem.cost import Structured
 from .._problem.problem import Problem
 from .certificate import Proof
+from .inputs import as_eps, read_inputs
 from .nonnegative import shaped
 from .search import Search
 
@@ -49,7 +50,7 @@ class Certificate:
         return self._plan.clone()
 
 
-@uncompiled
+@eager_only
 @with_fallback
 def approximate(
     cost: ArrayLike | Structured, marginals: Sequence[ArrayLike | None], *, delta: float, method: Method = "auto"

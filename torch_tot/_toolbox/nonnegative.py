@@ -6,15 +6,17 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._base.limits import check_limit
 from .._base.opaque import opaque
 from .._base.tensors import batch_item
-from .._driver.inputs import Inputs, read_inputs
+from .._driver.inputs import Inputs
 from .._driver.weights import normalized
 from .._problem.cost import Structured
+from .inputs import read_inputs
 
 
 @dataclass(frozen=True)
@@ -33,12 +35,12 @@ def read_nonnegative(tensor: Any, marginals: Any, name: str) -> Nonnegative:
         raise TypeError(f"{name} must be a tensor of nonnegative numbers, not a {type(tensor).__name__}.")
     inputs = read_inputs(tensor, marginals, name)
     count = math.prod(inputs.batch)
-    if count > math.prod(inputs.cost.shape[: -len(inputs.sizes)] if isinstance(inputs.cost, Tensor) else ()):
+    if count > math.prod(np.shape(tensor)[: -len(inputs.sizes)] if isinstance(tensor, Tensor | np.ndarray) else ()):
         entries = count * math.prod(inputs.sizes)
         check_limit("dense_entries", entries, f"{name}, once per batch item, has {{}} entries", "Use a smaller batch")
-    raw = inputs.raw_weights()
-    weights = normalized(raw, None, inputs.namer())
-    given = [axis for axis, marginal in enumerate(inputs.marginals) if marginal is not None] or [0]
+    raw = inputs.raw_weights
+    weights = normalized(raw, None, inputs.describe)
+    given = [axis for axis, marginal in enumerate(marginals) if marginal is not None] or [0]
     masses = torch.stack([raw[:, axis].sum(-1) for axis in given], 1)
     flat = inputs.bound_cost().dense().to(raw.dtype).expand(count, *inputs.sizes)
     opaque(partial(_check, inputs, name, given), flat.detach(), masses.detach())

@@ -7,15 +7,15 @@ import torch
 from torch import Tensor
 
 from .._base.aliases import ArrayLike
-from .._base.opaque import uncompiled
 from .._base.tensors import along, per_item, sum_except, unpack
+from .._base.transforms import eager_only
 from .nonnegative import read_nonnegative, shaped
 
 # A bin short of its weight by fewer roundings than this is full, so a feasible plan keeps its zeros.
 _NOISE = 4
 
 
-@uncompiled
+@eager_only
 def round_plan(plan: ArrayLike, marginals: Sequence[ArrayLike | None]) -> Tensor:
     """Move a nonnegative tensor onto exactly these marginals, changing it by at most `2·Σ_k ‖marginal_k − p_k‖₁` in L1.
 

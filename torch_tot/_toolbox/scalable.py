@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from .._base.aliases import ArrayLike
-from .._base.opaque import opaque, uncompiled
+from .._base.opaque import opaque
 from .._base.tensors import floating_dtype, unpack
+from .._base.transforms import eager_only
 from .nonnegative import Nonnegative, read_nonnegative
 from .pattern import supports_a_plan
 
@@ -17,7 +18,7 @@ from .pattern import supports_a_plan
 _ROUNDINGS = 2
 
 
-@uncompiled
+@eager_only
 def is_scalable(tensor: ArrayLike, marginals: Sequence[ArrayLike | None]) -> Tensor:
     """Whether finite factors along the axes can give a nonnegative tensor these marginals: a bool tensor, `batch`.
 

@@ -4,24 +4,21 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._backends.numba.loading import with_fallback
+from .._api.solve import solve
 from .._backends.options import Options
 from .._base.aliases import ArrayLike, Grad, Method, OnFailure
 from .._base.errors import report_failure
 from .._base.logspace import safe_log
-from .._base.opaque import opaque, uncompiled
+from .._base.opaque import opaque
 from .._base.tensors import Shape, along, batch_item, pack, per_item, sum_except, unpack
-from .._costs.dense import Dense
-from .._driver.engine import Engine, Status
-from .._driver.inputs import as_eps
-from .._gradients.outputs import Outputs
-from .._problem.centering import CostBounds, center_cost
-from .._problem.problem import Problem
-from .._problem.unreachable import refuse_unreachable_bins
+from .._base.transforms import eager_only
+from .._driver.report import report_misses
+from .._driver.selection import Settings
 from .nonnegative import read_nonnegative, shaped
 from .scalable import scalable_items
 
@@ -44,8 +41,7 @@ class Scaling:
     converged: Tensor
 
 
-@uncompiled
-@with_fallback
+@eager_only
 def scale_tensor(
     tensor: ArrayLike,
     marginals: Sequence[ArrayLike | None],
@@ -81,24 +77,21 @@ def scale_tensor(
     """
     options = Options(method, grad, tol, max_iter, on_failure=on_failure)
     given = read_nonnegative(tensor, marginals, "tensor")
-    inputs, weights, engine = given.inputs, given.weights, Engine(options, given.inputs.dtype, exact=False)
+    inputs, weights, settings = given.inputs, given.weights, Settings(options, given.inputs.dtype)
     scalable = scalable_items(given, marginals)
     opaque(partial(_report_unscalable, inputs.batch, on_failure), scalable)
     # Ones stand in for an unscalable tensor, which could only hold up its batch.
     entries = given.tensor.masked_fill(per_item(~scalable, given.tensor), 1)
     zero = entries == 0
-    cost = Dense(-entries.masked_fill(zero, 1).log().masked_fill(zero, -math.inf))
-    problem = Problem(cost, weights, as_eps(1, inputs.device))
-    if len(problem) == 0:
+    cost = -entries.masked_fill(zero, 1).log().masked_fill(zero, -math.inf)
+    if len(cost) == 0:
         plan, logs, converged = entries + weights.sum(), weights + entries.sum(), scalable
     else:
-        problem, bounds = center_cost(problem, inputs.batch)
-        refuse_unreachable_bins(problem, inputs.namer())
         if torch.is_grad_enabled() and _anywhere(zero):
-            plan, logs, status = _scale_around_zeros(engine, problem, bounds, entries.masked_fill(~zero, 0))
+            plan, logs, *status = _scale_around_zeros(settings, cost, weights, entries.masked_fill(~zero, 0))
         else:
-            plan, logs, status = _scale(engine, problem, bounds)
-        converged = opaque(partial(_report_missed, engine, inputs.batch), scalable, *status)[0]
+            plan, logs, *status = _scale(settings, cost, weights)
+        converged = opaque(partial(_report_missed, settings, inputs.batch), scalable, *status)[0]
     empty = weights == 0
     logs = logs.masked_fill(empty, 0)
     means = (logs * weights).sum(-1, keepdim=True)
@@ -109,34 +102,47 @@ def scale_tensor(
     return Scaling(shaped(scaled, inputs), factors, converged.reshape(inputs.batch))
 
 
-def _scale(engine: Engine, problem: Problem, bounds: CostBounds) -> tuple[Tensor, Tensor, Status]:
-    """The scaled tensor of mass 1, its packed log factors in any gauge, and the status."""
-    outputs, status = engine.solve(problem, bounds)
-    return outputs.marginal(tuple(range(len(problem.cost.sizes)))), _log_factors(outputs, bounds), status
+class _Scaled(NamedTuple):
+    """The scaled tensor of mass 1, its packed log factors in any gauge, and how the solve ended."""
+
+    plan: Tensor
+    logs: Tensor
+    error: Tensor
+    iterations: Tensor
 
 
-def _log_factors(outputs: Outputs, bounds: CostBounds) -> Tensor:
-    weights = outputs.problem.weights
-    return outputs.potentials() + safe_log(weights) + per_item(bounds.offset, weights) / weights.shape[1]
+def _scale(settings: Settings, cost: Tensor, weights: Tensor) -> _Scaled:
+    """Scaling is transport at `eps=1` under the cost `−log(tensor)`."""
+    options = settings.options
+    found = solve(
+        cost,
+        unpack(weights, cost.shape[1:]),
+        eps=1.0,
+        method=options.method,  # type: ignore[arg-type]
+        grad=options.grad,  # type: ignore[arg-type]
+        tol=0 if options.tol == 0 else settings.tol,
+        max_iter=options.max_iter,
+        on_failure="ignore",
+    )
+    return _Scaled(found.plan(), pack(found.potentials) + safe_log(weights), found.error, found.iterations)
 
 
-def _scale_around_zeros(
-    engine: Engine, problem: Problem, bounds: CostBounds, zeros: Tensor
-) -> tuple[Tensor, Tensor, Status]:
+def _scale_around_zeros(settings: Settings, cost: Tensor, weights: Tensor, zeros: Tensor) -> _Scaled:
     """`_scale`, with the derivative in the entries `zeros`, which their logarithms have lost.
 
     To first order, what is put there is multiplied by the present factors, and the other entries are scaled to what it
     leaves of the marginals. All of that is zero in value.
     """
-    axes = len(problem.cost.sizes)
+    axes = weights.shape[1]
     with torch.no_grad():
-        known = unpack(_log_factors(engine.solve(problem, bounds)[0], bounds), problem.cost.sizes)
+        known = unpack(_scale(settings, cost, weights).logs, cost.shape[1:])
         exponents = reduce(torch.add, [along(logs, axis, axes) for axis, logs in enumerate(known)])
-    added = zeros * exponents.clamp(max=math.log(torch.finfo(engine.dtype).max / _HEADROOM)).exp()
+    added = zeros * exponents.clamp(max=math.log(torch.finfo(settings.dtype).max / _HEADROOM)).exp()
     left = 1 - added.flatten(1).sum(1)
-    weights = problem.weights - pack([sum_except(added, [axis]) for axis in range(axes)])
-    plan, logs, status = _scale(engine, Problem(problem.cost, weights / per_item(left, weights), problem.eps), bounds)
-    return torch.addcmul(added, plan, per_item(left, plan)), logs + per_item(left.log(), logs) / axes, status
+    rest = weights - pack([sum_except(added, [axis]) for axis in range(axes)])
+    found = _scale(settings, cost, rest / per_item(left, rest))
+    plan = torch.addcmul(added, found.plan, per_item(left, found.plan))
+    return found._replace(plan=plan, logs=found.logs + per_item(left.log(), found.logs) / axes)
 
 
 def _anywhere(mask: Tensor) -> bool:
@@ -163,15 +169,8 @@ def _report_unscalable(batch: Shape, on_failure: str, scalable: Tensor) -> list[
 
 
 def _report_missed(
-    engine: Engine, batch: Shape, scalable: Tensor, error: Tensor, iterations: Tensor, _: Tensor
+    settings: Settings, batch: Shape, scalable: Tensor, error: Tensor, iterations: Tensor
 ) -> list[Tensor]:
-    missed = scalable & ~(error <= engine.tol)
-    if engine.options.tol != 0 and missed.any():
-        item = int(missed.nonzero()[0])
-        faster = "" if engine.options.algorithm == "auto" else ', or use method="auto" with grad="implicit"'
-        report_failure(
-            f"Did not converge{batch_item(item, batch)}: the relative marginal error is {error[item]:.2g} after "
-            f"{int(iterations[item])} iterations, above tol={engine.tol:g}. Raise max_iter or tol{faster}.",
-            engine.options.on_failure,
-        )
-    return [scalable & ~missed]
+    faster = "" if settings.options.algorithm == "auto" else ', or use method="auto" with grad="implicit"'
+    what, remedy = "the relative marginal error", f"Raise max_iter or tol{faster}."
+    return [scalable & report_misses(settings, error.where(scalable, 0), iterations, batch, what, lambda _: remedy)]

@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 
 from .._backends.options import Options
+from .._backends.preference import preferred_backend
 from .._base.errors import ConvergenceError
 from .._base.tensors import Shape, batch_item, take
-from .._driver.engine import Engine, Found
+from .._driver.selection import Settings, select
 from .._problem.centering import CostBounds, center_cost
+from .._problem.duals import Duals
 from .._problem.problem import Problem
 from .certificate import Proof, allowance, certify
 
@@ -46,7 +48,8 @@ class Search:
         for attempt in range(_ATTEMPTS):
             problem = replace(problem, eps=eps)
             options = Options(self.method).for_a_bound(float(tol.min()))
-            outcome = Engine(options, self.dtype, exact=False).run(problem, found, start)
+            settings = Settings(options, self.dtype, preference=preferred_backend())
+            outcome = select(settings, problem.cost, cost.device).solve(problem, found, start, False)
             now = certify(cost, magnitude, problem, outcome.potentials, self.dtype)
             result = now if result is None else Proof(*(a.index_copy_(0, index, b) for a, b in zip(result, now)))
             gap = now.upper - now.lower
@@ -96,7 +99,7 @@ class Search:
                 f"{'pass float64 inputs, ' if single else ''}or bring the cost nearer to zero."
             )
 
-    def _give_up(self, item: int, index: Tensor, gap: Tensor, outcome: Found, limit: int) -> NoReturn:
+    def _give_up(self, item: int, index: Tensor, gap: Tensor, outcome: Duals, limit: int) -> NoReturn:
         reached = f"the gap{batch_item(int(index[item]), self.batch)} is still {gap[item]:.2g}"
         if outcome.iterations[item] >= limit and self.method != "auto":
             raise ConvergenceError(

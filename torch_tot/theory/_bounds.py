@@ -3,26 +3,29 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._api.arguments import read_scalar
 from .._base.aliases import ArrayLike, Scalar
 from .._base.checks import positive_number
 from .._base.limits import check_limit
-from .._base.opaque import uncompiled
 from .._base.tensors import along, unpack
+from .._base.transforms import eager_only
 from .._costs.dense import Dense
-from .._driver.inputs import Inputs, as_eps, check_eps, read_inputs
+from .._driver.inputs import Inputs
+from .._driver.prices import check_eps
 from .._problem.centering import center_cost
 from .._problem.cost import Structured
 from .._problem.problem import Problem
 from .._problem.unreachable import refuse_unreachable_bins
+from .._toolbox.inputs import as_eps, read_inputs
 
 
-@uncompiled
+@eager_only
 def iteration_bound(
     cost: ArrayLike | Structured, marginals: Sequence[ArrayLike | None], *, eps: Scalar, tol: float
 ) -> Tensor:
@@ -55,7 +58,7 @@ def iteration_bound(
     return live.shaped(2 * ((live.bins.amax(1).sqrt() + 1) * len(marginals) / residual) ** 2 * log_ratio)
 
 
-@uncompiled
+@eager_only
 def error_bound(
     cost: ArrayLike | Structured, marginals: Sequence[ArrayLike | None], *, eps: Scalar, tol: float
 ) -> Tensor:
@@ -95,17 +98,22 @@ class _Live:
 
 
 def _read(cost: Any, marginals: Any, eps: Any) -> _Live:
-    if check_eps(eps):
-        raise ValueError("eps is 0, but the bounds are about the entropic problem; expected a number > 0.")
     inputs = read_inputs(cost, marginals)
     entries = max(math.prod(inputs.batch), 1) * math.prod(inputs.sizes)
     check_limit("dense_entries", entries, "The bound reads a tensor of {} entries", "Use a smaller problem or batch")
     dense = inputs.bound_cost().dense()
-    problem = Problem(Dense(dense), inputs.weights(normalize=True), as_eps(eps, inputs.device))
-    if len(problem):
-        # For its checks: no NaN, no -inf, and no bin with mass whose tuples are all forbidden.
-        refuse_unreachable_bins(center_cost(problem.detach(), inputs.batch)[0], inputs.namer())
+    problem = Problem(Dense(dense), inputs.weights(normalize=True), as_eps(read_scalar(eps, "eps"), inputs.device))
+    problem.detach().apply(partial(_check, inputs))
     support, dtype = problem.weights > 0, problem.weights.dtype
     masks = [along(bins, axis, len(inputs.sizes)) for axis, bins in enumerate(unpack(support, inputs.sizes))]
     mask = reduce(torch.logical_and, masks).flatten(1)
     return _Live(inputs, dense.to(dtype).flatten(1), mask, support.sum(-1).to(dtype), problem.eps)
+
+
+def _check(inputs: Inputs, problem: Problem) -> list[Tensor]:
+    """Refuse an eps that is not positive, NaN, -inf, and a bin with mass whose tuples are all forbidden."""
+    if check_eps(problem.eps):
+        raise ValueError("eps is 0, but the bounds are about the entropic problem; expected a number > 0.")
+    if len(problem):
+        refuse_unreachable_bins(center_cost(problem, inputs.batch).problem, inputs.describe)
+    return [problem.weights[:, 0, 0].clone()]

@@ -11,15 +11,16 @@ from torch import Tensor
 
 from .._base.aliases import ArrayLike
 from .._base.checks import positive_number
-from .._base.opaque import opaque, uncompiled
+from .._base.opaque import opaque
 from .._base.tensors import Shape, as_tensor, batch_item, flatten_batch, floating_dtype, working_dtype
+from .._base.transforms import eager_only
 from .._problem.cost import Structured
 
 # Entries that should be equal may differ by this many spacings of their dtype, as sums taken in another order do.
 _ROUNDINGS = 4
 
 
-@uncompiled
+@eager_only
 def is_distance_tensor(cost: ArrayLike | Structured, *, members: int | None = None, atol: float = 0.0) -> Tensor:
     """Whether the tensor is a metric between its first `l` indices and its last `l`: a bool tensor, `batch`.
 
@@ -38,7 +39,7 @@ def is_distance_tensor(cost: ArrayLike | Structured, *, members: int | None = No
     return _test(lambda tensor: tensor.is_metric(tensor.same_tuple()), cost, members, atol)
 
 
-@uncompiled
+@eager_only
 def is_weakly_bisymmetric(cost: ArrayLike | Structured, *, members: int | None = None, atol: float = 0.0) -> Tensor:
     """Whether the tensor is unchanged by swapping its halves, and by one permutation of the axes of both halves.
 
@@ -53,7 +54,7 @@ def is_weakly_bisymmetric(cost: ArrayLike | Structured, *, members: int | None =
     return _test(lambda tensor: tensor.is_symmetric(together=True), cost, members, atol)
 
 
-@uncompiled
+@eager_only
 def is_bisymmetric(cost: ArrayLike | Structured, *, members: int | None = None, atol: float = 0.0) -> Tensor:
     """Whether the tensor is unchanged by swapping its halves, and by any permutation of the axes within either half.
 
@@ -68,7 +69,7 @@ def is_bisymmetric(cost: ArrayLike | Structured, *, members: int | None = None, 
     return _test(lambda tensor: tensor.is_symmetric(together=False), cost, members, atol)
 
 
-@uncompiled
+@eager_only
 def is_bisymmetric_distance(cost: ArrayLike | Structured, *, members: int | None = None, atol: float = 0.0) -> Tensor:
     """Whether the tensor is bisymmetric and a metric between multisets of `l` bins.
 

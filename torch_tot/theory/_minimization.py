@@ -9,8 +9,9 @@ from torch import Tensor
 from .._backends.options import Options
 from .._base.aliases import ArrayLike, OnFailure
 from .._base.errors import report_failure
-from .._base.opaque import opaque, refuse, uncompiled
+from .._base.opaque import opaque, refuse
 from .._base.tensors import as_tensor, batch_item, flatten_batch, floating_dtype, result_dtype
+from .._base.transforms import eager_only
 from ._descent import Objective, minimize_over
 from ._subspaces import read_count, read_norm, read_subspaces
 
@@ -40,7 +41,7 @@ class Minimization:
     converged: Tensor
 
 
-@uncompiled
+@eager_only
 def partial_minimization(
     function: Callable[[Tensor], Tensor],
     start: ArrayLike,

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from .._base.aliases import ArrayLike
 from .._base.checks import positive_number, real_number
-from .._base.opaque import uncompiled
 from .._base.tensors import as_tensor, common_device, floating_dtype, pack, working_dtype
+from .._base.transforms import eager_only
 
 
-@uncompiled
+@eager_only
 def partial_minimization_bound(
     subspaces: Sequence[ArrayLike], *, condition: float, steps: int, norm: float = 2
 ) -> float:

@@ -2,57 +2,46 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..._base.tensors import working_dtype
 from ..._costs.clouds import FEW_DIMENSIONS, PointCloud
+from ..._problem.barycenter import BarycenterIterate, BarycenterProblem
 from ..._problem.big_m import range_without_big_m
 from ..._problem.centering import CostBounds
+from ..._problem.cost import Cost
 from ..._problem.duals import Duals
 from ..._problem.problem import Problem
 from ..constants import SINGLE_FLATNESS
+from ..interface import Backend, Matched, Matchings
 from ..options import Options
 from . import many
-from .loading import (
-    as_array,
-    as_indices,
-    contiguous,
-    for_each,
-    import_failure,
-    is_available,
-    load,
-    threads,
-    with_fallback,
-)
+from .barycenter_sweeps import sweep_compiled
+from .loading import as_array, as_indices, contiguous, for_each, is_available, load, threads
 
 # Float32 sweeps serve float32 results from this tolerance, under which their rounding would use up too much of it.
 _SINGLE_TOL = 4e-5
 
 
-def obstacle(problem: Problem, options: Options, *, must_be_faster: bool) -> str | None:
-    """Why the core does not solve this problem, if it does not."""
+def unsupported(cost: Cost | None, options: Options, device: torch.device) -> str | None:
+    """Why the core does not serve this call, if it does not. Without a `cost`, the problem is a barycentre."""
     if options.grad == "unroll":
         return 'grad="unroll" differentiates PyTorch operations'
     if options.method != "auto":
         return f'it has method="auto" alone, not method="{options.method}"'
     if options.callback is not None:
         return "it calls no callback"
-    if not problem.weights.is_cpu or problem.weights.dtype != torch.float64:
-        return f"it runs on the CPU, but the inputs are on {problem.weights.device}"
-    if many.serves(problem.cost):
-        if import_failure() is None and (reason := many.obstacle(problem.cost)):
-            return reason
-    elif (
-        not isinstance(problem.cost, PointCloud)
-        and problem.cost.as_matrices() is None
-        and problem.cost.grid_profiles() is None
-    ):
+    if device.type != "cpu" or working_dtype(device) != torch.float64:
+        return f"it runs on the CPU, but the inputs are on {device}"
+    if cost is None or isinstance(cost, PointCloud) or cost.as_matrices() is not None or cost.grid_profiles():
+        return None
+    if not many.serves(cost):
         return "it lacks this kind of cost"
-    return None if must_be_faster and is_available() else import_failure()
+    return many.obstacle(cost) if is_available() else None
 
 
 def items_of(problem: Problem, bounds: CostBounds, count: int) -> Any:
@@ -72,116 +61,63 @@ def items_of(problem: Problem, bounds: CostBounds, count: int) -> Any:
     return load().Items(eps, rho, low, cost_range, effective_range, finite_max, count)
 
 
-class Histograms(NamedTuple):
-    """The members `(count, n)` of one side's sets. Each has one of the `places`."""
-
-    weights: Tensor
-    places: np.ndarray
-
-
-class Table(NamedTuple):
-    """Two sides' members. `problem` has the costs at their places, and `bounds` is for each item or for all."""
-
-    problem: Problem
-    bounds: CostBounds
-    first: Histograms
-    second: Histograms
-    shares_bins: bool
-
-
-class Slots(NamedTuple):
-    """One side of some matchings.
-
-    Attributes:
-        rows: `(items, size)`: the member in each slot, or -1. `prices` has the same shape.
-        terms: For each member, what its pairs pay.
-    """
-
-    rows: np.ndarray
-    prices: np.ndarray
-    terms: np.ndarray
-
-
-class Matchings(NamedTuple):
-    """The matchings to find. A pair also pays its entry of any `extras`."""
-
-    first: Slots
-    second: Slots
-    extras: np.ndarray | None
-
-
-class Compared(NamedTuple):
-    """For each first slot its partner or -1, and as arrays the outcomes of the `matched` and the `listed` pairs."""
-
-    order: np.ndarray
-    matched: Any
-    listed: Any
-
-
 _NOBODY = np.empty(0, np.int64)
 
 
-@dataclass(frozen=True)
-class Core:
-    """The core under one call's options, for results in `dtype`. It takes plain tensors."""
+class NumbaBackend(Backend):
+    """One call solves a whole batch, each problem on its occupied bins and to its own end."""
 
-    options: Options
-    dtype: torch.dtype
+    name = "compiled"
+    extends = True
 
-    def solve(self, problem: Problem, bounds: CostBounds, start: Tensor | None, extends: bool) -> Duals:
-        """Solve a surveyed batch. Empty bins get their potentials only if it `extends`."""
-        return outcome_of(self.find(problem, bounds, start, extends))
-
-    def find(self, problem: Problem, bounds: CostBounds, start: Tensor | None, extends: bool) -> Any:
-        """The same as arrays."""
+    def solve(self, problem: Problem, bounds: CostBounds, start: Tensor | None, extends: bool | np.ndarray) -> Duals:
         count, items = len(problem), items_of(problem, bounds, len(problem))
         given, stop = None if start is None else as_array(start), self.stop(len(problem.cost.sizes))
         if many.serves(problem.cost):
-            return many.solve(problem, items, stop, self.precision(items), given, extends)
+            return _duals_of(many.solve(problem, items, stop, self.precision(items), given, bool(np.any(extends))))
         weights, (numbers, firsts, seconds) = as_array(problem.weights), _consecutive_pairs(count)
         spec, tensors = self._ground(problem, items, weights.reshape(2 * count, -1), count, may_store=True)
-        places = np.zeros(2 * count, np.int64)
+        places, wanted = np.zeros(2 * count, np.int64), np.empty((count, 2), np.bool_)
+        wanted[:] = extends
         for end in (0, 1):
             if len(tensors[-end]) > 1:
                 places[end::2] = numbers % len(tensors[-end])
-        api, histograms = load(), self._histograms(problem, weights, places, np.full(2 * count, extends))
+        api, histograms = load(), self._histograms(problem, weights, places, wanted.ravel())
         listed = api.Listed(firsts, seconds, numbers, count)
-        return api.solve(spec, histograms, items, stop, threads(), listed, api.NO_TABLES, given).listed
+        return _duals_of(api.solve(spec, histograms, items, stop, threads(), listed, api.NO_TABLES, given).listed)
 
-    def compare(
-        self, table: Table, matchings: Matchings | None, firsts: np.ndarray = _NOBODY, seconds: np.ndarray = _NOBODY
-    ) -> Compared | None:
-        """In one call, find the best `matchings`, and solve between `firsts` and `seconds` under the first setting.
-
-        Those count through the first side's members and on through the second's. `None` if some item has no matching,
-        or needs more than the core's matcher knows.
-        """
-        api, problem, bounds, sides = load(), table.problem, table.bounds, (table.first, table.second)
-        split, sizes = len(table.first.weights), problem.cost.sizes
-        weights = np.zeros((split + len(table.second.weights), max(sizes)))
+    def match(self, matchings: Matchings) -> Matched | None:
+        """`None` if some item has no matching, or needs more than the core's matcher knows."""
+        api, problem, bounds, sides = load(), matchings.problem, matchings.bounds, (matchings.first, matchings.second)
+        split, sizes = len(matchings.first.weights), problem.cost.sizes
+        weights = np.zeros((split + len(matchings.second.weights), max(sizes)))
         weights[:split, : sizes[0]], weights[split:, : sizes[1]] = (as_array(side.weights) for side in sides)
         masses = None if problem.rho is None else weights.sum(1)
         if bounds.shifts.numel() or (masses is not None and not _is_ordinary(problem, bounds, masses)):
             return None
         extends = np.empty(len(weights), np.bool_)
-        extends[:split], extends[split:] = (side.weights.requires_grad for side in sides)
-        places = np.concatenate([side.places for side in sides])
+        extends[:split], extends[split:] = matchings.first.extends, matchings.second.extends
+        places = np.concatenate([side.cost_index for side in sides])
         histograms = self._histograms(
             problem, weights if masses is None else weights / masses[:, None], places, extends
         )
-        tables = api.NO_TABLES if matchings is None else _tables(table, matchings, masses)
-        items, pairs = items_of(problem, bounds, max(tables.total, 1)), tables.order.size * tables.second.size
-        spec, _ = self._ground(problem, items, weights, pairs + len(firsts), may_store=False)
-        listed = api.Listed(as_indices(firsts), as_indices(seconds), np.zeros(len(firsts), np.int64), len(firsts))
-        found = api.solve(spec, histograms, items, self.stop(2), threads(), listed, tables)
-        return Compared(tables.order, found.matched, found.listed) if tables.is_possible.all() else None
+        tables = _tables(matchings, masses)
+        items, pairs = items_of(problem, bounds, tables.total), tables.order.size * tables.second.size
+        spec, _ = self._ground(problem, items, weights, pairs, may_store=False)
+        nothing = api.Listed(_NOBODY, _NOBODY, _NOBODY, 0)
+        found = api.solve(spec, histograms, items, self.stop(2), threads(), nothing, tables)
+        return Matched(tables.order, _duals_of(found.matched)) if tables.is_possible.all() else None
 
-    @with_fallback
-    def gradients(self, problem: Problem, potentials: Tensor, grad_output: Tensor) -> list[Tensor] | None:
+    def barycenter_sweeps(
+        self, problem: BarycenterProblem, trial: Tensor, tol: float, budget: int
+    ) -> BarycenterIterate:
+        return sweep_compiled(problem, trial, tol, budget)
+
+    def cost_vjp(self, problem: Problem, potentials: Tensor, grad_output: Tensor) -> list[Tensor] | None:
         """The gradient of `Σ grad_output·value` in the cost's tensors; `None` if the core has no short way to it."""
         cost, matrices = problem.cost, problem.cost.as_matrices()
         has_points = isinstance(cost, PointCloud) and cost.tensors[0].shape[2] <= FEW_DIMENSIONS
-        if (matrices is None and not has_points and not many.serves(cost)) or not is_available():
+        if matrices is None and not has_points and not many.serves(cost):
             return None
         with np.errstate(divide="ignore"):
             logs = np.log(as_array(problem.weights)) + as_array(potentials)
@@ -238,17 +174,17 @@ def _consecutive_pairs(count: int) -> tuple[np.ndarray, ...]:
     return numbers, 2 * numbers, 2 * numbers + 1
 
 
-def _tables(table: Table, matchings: Matchings, masses: np.ndarray | None) -> Any:
+def _tables(matchings: Matchings, masses: np.ndarray | None) -> Any:
     api, first, second = load(), matchings.first, matchings.second
-    later_rows = np.where(second.rows < 0, -1, second.rows + len(table.first.weights))
+    later_rows = np.where(second.rows < 0, -1, second.rows + len(first.weights))
     return api.new_tables(
         first=api.Sets(as_indices(first.rows), contiguous(first.prices), first.rows.shape[1]),
         second=api.Sets(as_indices(later_rows), contiguous(second.prices), later_rows.shape[1]),
         terms=np.concatenate([first.terms, second.terms]),
-        offsets=for_each(table.bounds.offset, len(later_rows)),
+        offsets=for_each(matchings.bounds.offset, len(later_rows)),
         masses=masses,
         extras=matchings.extras,
-        shares_bins=table.shares_bins,
+        shares_bins=matchings.shares_bins,
     )
 
 
@@ -259,6 +195,5 @@ def _is_ordinary(problem: Problem, bounds: CostBounds, masses: np.ndarray) -> bo
     )
 
 
-def outcome_of(arrays: Any) -> Duals:
-    """The core's outcomes as tensors."""
+def _duals_of(arrays: Any) -> Duals:
     return Duals(*map(torch.from_numpy, arrays))

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from ..._base.limits import limits
-from ..._base.opaque import is_transformed
 from ..._base.pages import fresh_array
 from ..._contraction.tree import Tree
 from ..._costs.bottleneck import Bottleneck
@@ -29,9 +28,6 @@ _STORED_ENTRIES = 2**25
 _LINEAR_RANGE, _LOG_SLOWDOWN = 4000.0, 4.0
 # The core keeps all messages of a tree, which may take as much as this many of the largest tensor that is allowed.
 _MESSAGES = 4
-# One kernel for a batch pays from so many problems, entries of the tensor and entries in all, while the cost's range is
-# at most the last figure times eps. Beyond that, the problems take more steps in PyTorch, and all wait for the slowest.
-_SHARERS, _SHARED_ENTRIES, _SHARED_WORK, _SHARED_RANGE = 16, 2**15, 2**23, 60.0
 
 
 def _core() -> Any:
@@ -50,19 +46,6 @@ def obstacle(cost: Cost) -> str | None:
             f"its messages for this cost would have {entries:,} entries, which tot.limits.work_entries does not allow"
         )
     return None
-
-
-def is_slower(problem: Problem) -> bool:
-    """Whether a batch can share one kernel, which PyTorch multiplies with all of its problems at once."""
-    cost, count = problem.cost, len(problem)
-    if count < _SHARERS or not isinstance(cost, Dense) or not serves(cost) or is_transformed():
-        return False
-    tensor = cost.tensors[0].detach()
-    is_shared = len(tensor) == len(problem.eps) == 1 and tensor.is_cpu and problem.rho is None
-    if not is_shared or tensor.numel() < _SHARED_ENTRIES or count * tensor.numel() < _SHARED_WORK:
-        return False
-    low, high = tensor.aminmax()
-    return bool(high - low <= _SHARED_RANGE * problem.eps) and not problem.has_empty_bins()
 
 
 @functools.lru_cache(maxsize=256)

@@ -28,22 +28,6 @@ class ExactDuals(NamedTuple):
     masses: Tensor
 
 
-class Optimum(NamedTuple):
-    """What the pickled solutions of 0.1.0 hold, with a dense plan."""
-
-    plan: Tensor
-    potentials: Tensor
-    value: Tensor
-    error: Tensor
-    iterations: Tensor
-
-    def as_outcome(self) -> ExactDuals:
-        """The same, with every cell listed."""
-        masses = self.plan.flatten(1)
-        cells = torch.arange(masses.shape[1], device=masses.device).expand_as(masses)
-        return ExactDuals(self.potentials, self.value, self.error, self.iterations, self.error.isinf(), cells, masses)
-
-
 def solve_exactly(cost: Tensor, weights: Tensor, tol: float, rounding: float) -> ExactDuals:
     """The optimum of one problem on the CPU, as a batch of 1, for `cost` `(*sizes)` and packed float64 `weights`.
 

@@ -6,13 +6,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..._backends.numba import loading as compiled
-from ..._backends.numba.barycenter_sweeps import sweep_compiled
-from ..._backends.preference import preferred_backend
 from ..._backends.torch.barycenter.linear import MOST_UNKNOWNS, unknowns_of
 from ..._backends.torch.barycenter.newton import finish
-from ..._backends.torch.barycenter.sweeps import sweep_in_torch
-from ..._base.tensors import working_dtype
 from ..._problem.barycenter import POTENTIALS, SKEW, BarycenterIterate, BarycenterProblem, Sweeper, void
 
 # The ladder starts where the cost's range is at most this many times eps, and eps falls by the factor at each stage.
@@ -24,17 +19,6 @@ _MOST_STAGES = 25
 _FIRST_TOL, _LATER_TOL, _STAGE_SWEEPS = 1e-2, 1e-3, 300
 # About the time of Newton's steps on a small problem, in compiled sweeps.
 _SWEEPS_BEFORE_NEWTON = 1000
-
-
-def choose_sweeper(device: torch.device) -> Sweeper:
-    """What `tot.backend` asks for on this device."""
-    name = preferred_backend()
-    is_fit = device.type == "cpu" and working_dtype(device) == torch.float64
-    if name == "compiled":
-        reason = compiled.import_failure() if is_fit else f"it runs on the CPU, but the inputs are on {device}"
-        if reason is not None:
-            raise ValueError(f'The "compiled" backend cannot serve this call: {reason}. Use tot.backend("auto").')
-    return sweep_compiled if name != "torch" and is_fit and compiled.is_available() else sweep_in_torch
 
 
 def find(problem: BarycenterProblem, sweep: Sweeper, tol: float, budget: int) -> BarycenterIterate:

@@ -1,161 +1,151 @@
 """Who is matched to whom: the partial matching of least total, with as few and as rough solves as that takes."""
 
 import math
-from typing import NamedTuple, NoReturn
+from typing import NoReturn
 
 import numpy as np
+from torch import Tensor
 
-from ..._backends.numba.backend import Histograms, Matchings, Slots, Table, outcome_of
+from ..._backends.interface import Matched, Matchings, Side
 from ..._backends.scipy.assignment import best_order
-from ..._base.tensors import batch_item, to_host
-from ..engine import Found
-from .arguments import Arguments
-from .grounds import Ground
+from ..._base.tensors import Shape, batch_item, to_host, working_dtype
+from ..selection import select
 from .members import UNMATCHED, Members
-from .pairs import SelfTerms
-from .rounds import Choice, match_in_rounds
-from .terms import read_numbers
+from .rounds import Choice, match_in_place, match_in_rounds
+from .sets import Sets
 
 
-class Assigned(NamedTuple):
-    """For each slot of P, a slot of Q or `UNMATCHED`. `found` is for those pairs in order, if they are solved."""
-
-    order: np.ndarray
-    found: Found | None
-
-
-def assign(arguments: Arguments, ground: Ground, first: Members, second: Members, own: SelfTerms | None) -> Assigned:
-    """The best matching of each item. `own` are the self terms that the distances will have taken off."""
-    if (order := only_partners(arguments, first, second)) is not None:
-        return Assigned(order, None)
-    own_values = np.concatenate([to_host(solved.value) for solved in own]) if own and has_prices(arguments) else None
-    choice = read_choice(arguments, ground, first, second, own_values)
-    assigned = _match_on_the_core(arguments, ground, choice) if len(first) and len(second) else None
-    if assigned is None:
-        order, found, is_possible = match_in_rounds(arguments.engine, ground, choice)
-        # Where all must have partners and nothing is ruled out, solving the pairs says which has no plan, and why.
-        if _has_terms(arguments) and not is_possible.all():
-            _refuse_impossible(arguments, choice, int(is_possible.argmin()))
-        assigned = Assigned(order, found)
-    # Unrolling needs the iterations of one whole solve.
-    return (
-        assigned._replace(found=None)
-        if arguments.engine.options.grad == "unroll" and not arguments.engine.exact
-        else assigned
-    )
-
-
-def has_prices(arguments: Arguments) -> bool:
-    """Whether members may stay without a partner."""
-    return arguments.sides[0].price in arguments.tensors
-
-
-def _has_terms(arguments: Arguments) -> bool:
-    return has_prices(arguments) or "pair_cost" in arguments.tensors
-
-
-def only_partners(arguments: Arguments, first: Members, second: Members) -> np.ndarray | None:
+def only_order(sets: Sets) -> np.ndarray | None:
     """The matching, if there is no other to choose. Refuses sets that have none."""
-    if not has_prices(arguments):
-        refuse_unequal_sets(arguments, first, second)
-    is_in_order = arguments.definition.ordered or first.size == second.size == 1
-    if not arguments.count or (is_in_order and not _has_terms(arguments)):
-        return np.where(first.rows >= 0, np.arange(first.size), UNMATCHED)
+    first = sets.first
+    if first.prices is None:
+        refuse_unequal_sets(sets)
+    if (sets.definition.ordered or first.size == sets.second.size == 1) and not _has_terms(sets):
+        return np.where(first.rows >= 0, np.arange(first.size, dtype=np.int64), UNMATCHED)
     return None
 
 
-def refuse_unequal_sets(arguments: Arguments, first: Members, second: Members) -> None:
+def _has_terms(sets: Sets) -> bool:
+    return sets.first.prices is not None or sets.pair_cost is not None
+
+
+def refuse_unequal_sets(sets: Sets) -> None:
     """Without prices, every member needs a partner."""
-    has_masks = any(side.mask in arguments.tensors for side in arguments.sides)
+    first, second = sets.first, sets.second
+    has_masks = first.has_mask or second.has_mask
     if not has_masks and first.size == second.size:
         return
-    (own, other), remedy = (
-        (first.rows >= 0, second.rows >= 0),
-        "Pass unmatched, the price of a member without a partner",
-    )
-    remedy += "." if arguments.definition.combine == "sum" else ', with combine="sum".'
+    own, other = first.rows >= 0, second.rows >= 0
+    remedy = "Pass unmatched, the price of a member without a partner"
+    remedy += "." if sets.definition.combine == "sum" else ', with combine="sum".'
     for item in np.flatnonzero(own.sum(1) != other.sum(1))[:1].tolist():
-        place = f" once the masks are applied{batch_item(item, arguments.batch)}" if has_masks else ""
+        place = f" once the masks are applied{batch_item(item, sets.batch)}" if has_masks else ""
         raise ValueError(
             f"P has sets of {own[item].sum()} histograms, but Q has sets of {other[item].sum()}{place}. {remedy}"
         )
-    if arguments.definition.ordered:
+    if sets.definition.ordered:
         for item, slot in np.argwhere(own != other)[:1].tolist():
             raise ValueError(
-                f"p_mask and q_mask differ at member {slot}{batch_item(item, arguments.batch)}, but ordered=True pairs "
+                f"p_mask and q_mask differ at member {slot}{batch_item(item, sets.batch)}, but ordered=True pairs "
                 f"only members in the same place. {remedy}"
             )
 
 
-def read_choice(
-    arguments: Arguments, ground: Ground, first: Members, second: Members, own: np.ndarray | None
-) -> Choice:
-    """`own` has the self terms of both sides' members. Without prices, every matching pays them all."""
-    prices, terms = [], np.zeros(len(first) + len(second)) if own is None else -0.5 * np.nan_to_num(own, posinf=0)
-    for side, members in zip(arguments.sides, (first, second)):
-        if side.price in arguments.tensors:
-            given = arguments.flat(side.price, arguments.batch)
-            prices.append(read_numbers(given, members.rows >= 0, side.price, arguments.batch, elsewhere=0.0))
-        else:
-            prices.append(np.where(members.rows >= 0, math.inf, 0.0))
-    extras = None
-    needs_masses = ground.has_rho and arguments.definition.debias and len(first) and len(second)
-    if "pair_cost" in arguments.tensors or arguments.definition.ordered or needs_masses:
-        exist = (first.rows >= 0)[:, :, None] & (second.rows >= 0)[:, None]
-        if arguments.definition.ordered:
-            exist &= np.eye(exist.shape[1], dtype=np.bool_)
-        if "pair_cost" in arguments.tensors:
-            extras = read_numbers(
-                arguments.flat("pair_cost", arguments.batch), exist, "pair_cost", arguments.batch, elsewhere=math.inf
-            )
-        else:
-            extras = np.where(exist, 0.0, math.inf)
-    if needs_masses:
-        own_masses, other_masses = (_masses(members)[members.rows] for members in (first, second))
-        eps = ground.eps_of(first.settings[first.rows.max(1)]).numpy(force=True)
-        extras += eps[:, None, None] / 2 * (own_masses[:, :, None] - other_masses[:, None]) ** 2
-    return Choice(first, second, prices[0], prices[1], terms[: len(first)], terms[len(first) :], extras)
+def best_matching(sets: Sets, self_terms: np.ndarray | None) -> Matched:
+    """The best matching of each item.
 
-
-def _masses(members: Members) -> np.ndarray:
-    return to_host(members.weights).sum(1)
-
-
-def _match_on_the_core(arguments: Arguments, ground: Ground, choice: Choice) -> Assigned | None:
-    """The matching in one compiled call, unless the core does not serve it or some item has none."""
-    table = table_of(ground, choice.first, choice.second)
-    core = arguments.engine.core(table.problem)
-    compared = None if core is None else core.compare(table, matchings_of(choice))
-    return None if compared is None else Assigned(compared.order, outcome_of(compared.matched))
-
-
-def table_of(ground: Ground, first: Members, second: Members) -> Table:
-    """The members and their costs, as the core takes them."""
-    sides = [Histograms(members.weights, ground.places(members)) for members in (first, second)]
-    return Table(*ground.table(), sides[0], sides[1], ground.shares_bins)
-
-
-def matchings_of(choice: Choice) -> Matchings:
-    """The choice, as the core takes it."""
-    first = Slots(choice.first.rows, choice.first_prices, choice.first_terms)
-    return Matchings(first, Slots(choice.second.rows, choice.second_prices, choice.second_terms), choice.extras)
-
-
-def _refuse_impossible(arguments: Arguments, choice: Choice, item: int) -> NoReturn:
-    allowed = np.where(choice.additions(slice(item, item + 1))[0] < math.inf, 0.0, math.inf)
-    own, other = choice.first_prices[item], choice.second_prices[item]
-    if best_order(allowed, own, other) is not None:
-        cause = "the cost's forbidden (+inf) entries leave no plan between the pairs that it would need"
-    elif "pair_cost" in arguments.tensors:
-        cause = "pair_cost rules out (+inf) the pairs that it would need"
-    elif arguments.definition.ordered:
-        cause = "ordered=True allows only members in the same place"
+    `self_terms` are the values of both sides' members that debiasing will take off.
+    """
+    choice = _read_choice(sets, self_terms)
+    if sets.definition.ordered:
+        rounds = match_in_place(sets.settings, sets.costs, choice)
+    elif len(sets.first) and len(sets.second) and (matched := _match_in_the_backend(sets, choice)) is not None:
+        return matched
     else:
-        cause = (
-            f"P has {(choice.first.rows[item] >= 0).sum()} members and Q has {(choice.second.rows[item] >= 0).sum()}"
+        rounds = match_in_rounds(sets.settings, sets.costs, choice)
+    # Where all must have partners and nothing is ruled out, solving the pairs says which has no plan, and why.
+    if _has_terms(sets) and not rounds.is_possible.all():
+        _refuse_impossible(sets, choice, int(rounds.is_possible.argmin()))
+    return Matched(rounds.order, rounds.duals)
+
+
+def _read_choice(sets: Sets, self_terms: np.ndarray | None) -> Choice:
+    first, second = sets.first, sets.second
+    terms = np.zeros(len(first) + len(second)) if self_terms is None else -0.5 * np.nan_to_num(self_terms, posinf=0)
+    prices = [_prices(members, sets.batch) for members in (first, second)]
+    return Choice(first, second, prices[0], prices[1], terms[: len(first)], terms[len(first) :], _extras(sets))
+
+
+def _prices(members: Members, batch: Shape) -> np.ndarray:
+    if members.prices is None:
+        return np.where(members.rows >= 0, math.inf, 0.0)
+    return read_numbers(members.prices, members.rows >= 0, f"unmatched for {members.name}", batch, elsewhere=0.0)
+
+
+def _extras(sets: Sets) -> np.ndarray | None:
+    """What each pair pays for its `pair_cost` and for unequal mass: `(items, l, m)`, or `(items, l)` if ordered."""
+    first, second, is_ordered = sets.first, sets.second, sets.definition.ordered
+    needs_masses = sets.costs.rho is not None and sets.definition.debias and len(first) and len(second)
+    if sets.pair_cost is None and not needs_masses:
+        return None
+    own, other = (first.rows, second.rows) if is_ordered else (first.rows[:, :, None], second.rows[:, None])
+    exist = (own >= 0) & (other >= 0)
+    if sets.pair_cost is None:
+        extras = np.where(exist, 0.0, math.inf)
+    else:
+        extras = read_numbers(sets.pair_cost, exist, "pair_cost", sets.batch, elsewhere=math.inf)
+    if needs_masses:
+        gaps = to_host(first.weights).sum(1)[own] - to_host(second.weights).sum(1)[other]
+        eps = to_host(sets.costs.eps_of(sets.costs.item_settings()))
+        extras += eps.reshape(-1, *[1] * (gaps.ndim - 1)) / 2 * gaps**2
+    return extras
+
+
+def read_numbers(flat: Tensor, counts: np.ndarray, name: str, batch: Shape, *, elsewhere: float) -> np.ndarray:
+    """The prices or pair costs `(items, ...)` where an entry `counts`, in float64. Refuses NaN and `-inf` there."""
+    numbers = np.where(counts, to_host(flat.detach().to(working_dtype(flat.device))), elsewhere)
+    if not numbers.min(initial=0) > -math.inf:
+        item, *slots = np.argwhere(~(numbers > -math.inf))[0].tolist()
+        found = "NaN" if np.isnan(numbers[item][tuple(slots)]) else "-inf"
+        place = f"the pair {(slots[0], slots[-1])}" if name == "pair_cost" else f"member {slots[0]}"
+        raise ValueError(f"{name} is {found} at {place}{batch_item(item, batch)}; expected a number, or +inf.")
+    return numbers
+
+
+def _match_in_the_backend(sets: Sets, choice: Choice) -> Matched | None:
+    """`None` unless the back end has a matcher for these sets, and every item has a matching."""
+    costs, (problem, bounds) = sets.costs, sets.costs.table()
+    sides = [
+        Side(members.weights, costs.cost_index(members), terms, members.rows, prices, bool(members.extends[0]))
+        for members, terms, prices in (
+            (choice.first, choice.first_terms, choice.first_prices),
+            (choice.second, choice.second_terms, choice.second_prices),
         )
+    ]
+    backend = select(sets.settings, problem.cost, problem.weights.device)
+    return backend.match(Matchings(problem, bounds, sides[0], sides[1], choice.extras, costs.shares_bins))
+
+
+def _refuse_impossible(sets: Sets, choice: Choice, item: int) -> NoReturn:
+    own, other = choice.first_prices[item], choice.second_prices[item]
+    has_own, has_other = choice.first.rows[item] >= 0, choice.second.rows[item] >= 0
+    demanded, is_ordered = [(own == math.inf).sum(), (other == math.inf).sum()], sets.definition.ordered
+    allowed = choice.additions(slice(item, item + 1), is_ordered=is_ordered)[0] < math.inf
+    is_demanded = (own == math.inf) | (other == math.inf) if is_ordered else None
+    if demanded[0] > has_other.sum() or demanded[1] > has_own.sum():
+        cause = f"P has {has_own.sum()} members and Q has {has_other.sum()}"
+    elif is_demanded is not None and (is_demanded & (has_own != has_other)).any():
+        cause = "ordered=True allows only members in the same place"
+    elif (
+        best_order(np.where(allowed, 0.0, math.inf), own, other) is None
+        if is_demanded is None
+        else (is_demanded & ~allowed).any()
+    ):
+        cause = "pair_cost rules out (+inf) the pairs that it would need"
+    else:
+        cause = "the cost's forbidden (+inf) entries leave no plan between the pairs that it would need"
     raise ValueError(
-        f"No matching has a finite total{batch_item(item, arguments.batch)}: unmatched demands a partner for "
-        f"{(own == math.inf).sum()} members of P and {(other == math.inf).sum()} of Q, but {cause}. Give more "
-        "members a finite price in unmatched."
+        f"No matching has a finite total{batch_item(item, sets.batch)}: unmatched demands a partner for "
+        f"{demanded[0]} members of P and {demanded[1]} of Q, but {cause}. Give more members a finite price in "
+        "unmatched."
     )

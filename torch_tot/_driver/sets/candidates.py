@@ -1,4 +1,4 @@
-"""Problems that compete for a place in a matching, each solved only as far as the choice needs. Plain tensors only.
+"""Problems that compete for a place in a matching, each solved only as far as the choice needs.
 
 The dual objective of any potentials is a lower bound on a problem's value. So the candidates are solved roughly, or
 not at all, and only those that look best are finished, until the best are all finished.
@@ -15,10 +15,11 @@ from ..._backends.constants import ROUGH_TOL
 from ..._backends.torch.counts import sweep_work
 from ..._base.tensors import to_host
 from ..._problem.centering import CostBounds
+from ..._problem.duals import Duals
 from ..._problem.masses import split_masses
 from ..._problem.problem import Problem
 from ..._problem.unreachable import unreachable_bins
-from ..engine import Engine, Found
+from ..selection import Settings, select
 from ..weights import Namer
 
 # Bins of the candidates that are held at once.
@@ -41,34 +42,36 @@ class Candidates:
         is_finished: Which are solved to the full tolerance, or known to have no plan.
     """
 
-    def __init__(self, engine: Engine, problem: Problem, bounds: CostBounds, name: Namer) -> None:
+    def __init__(self, settings: Settings, problem: Problem, bounds: CostBounds, name: Namer) -> None:
         problem, self._masses, may_forbid = problem.detach(), None, bounds.may_forbid()
         if problem.rho is not None:
             problem, bounds, self._masses = split_masses(problem, bounds, name)
-        self._engine, self._problem, self._survey = engine, problem, bounds
+        self._settings, self._problem, self._cost_bounds = settings, problem, bounds
         self._removed = bounds.removed(problem.weights)
-        self._found: Found | None = None
+        self._found: Duals | None = None
         self._values, self.errors = bounds.cost_min.clone(), torch.zeros_like(self._removed)
         self.is_finished = np.zeros(len(problem), np.bool_)
         if may_forbid:
             is_dead = (unreachable_bins(problem) & (problem.weights > 0)).flatten(1).any(1)
             self._values.masked_fill_(is_dead, math.inf)
             self.is_finished |= is_dead.numpy(force=True)
-        options = engine.options
-        if engine.exact:
+        options = settings.options
+        if settings.exact:
             self._refresh()
-        elif options.tol != 0 and engine.tol < ROUGH_TOL and sweep_work(problem.cost, len(problem)) > _WORTH_TWO_SOLVES:
-            self._solve(replace(engine, options=options.for_a_bound(ROUGH_TOL)), np.flatnonzero(~self.is_finished))
+        elif (
+            options.tol != 0 and settings.tol < ROUGH_TOL and sweep_work(problem.cost, len(problem)) > _WORTH_TWO_SOLVES
+        ):
+            self._solve(replace(settings, options=options.for_a_bound(ROUGH_TOL)), np.flatnonzero(~self.is_finished))
         else:
             self.finish(np.arange(len(problem)))
 
     def finish(self, wanted: np.ndarray) -> None:
         """Solve the problems at these indices to the full tolerance."""
         index = wanted[~self.is_finished[wanted]]
-        self._solve(self._engine, index)
+        self._solve(self._settings, index)
         self.is_finished[index] = True
 
-    def found(self, index: np.ndarray) -> Found | None:
+    def found(self, index: np.ndarray) -> Duals | None:
         """What was found for some finished problems; `None` unless each of them has a plan."""
         if self._found is None or not np.isfinite(self.bounds[index]).all():
             return None
@@ -92,20 +95,23 @@ class Candidates:
         self._values = torch.from_numpy(values).to(self._values.device)
         self._refresh()
 
-    def _solve(self, engine: Engine, index: np.ndarray) -> None:
+    def _solve(self, settings: Settings, index: np.ndarray) -> None:
         if len(index):
             is_all, rows = len(index) == len(self._problem), torch.from_numpy(index).to(self._values.device)
             problem, bounds = (
-                (self._problem, self._survey) if is_all else (self._problem.take(rows), self._survey.take(rows))
+                (self._problem, self._cost_bounds)
+                if is_all
+                else (self._problem.take(rows), self._cost_bounds.take(rows))
             )
             # Under a `max_iter`, a warm start would give the winners more iterations than were allowed.
-            is_warm = not engine.exact and engine.options.max_iter is None
+            is_warm = not settings.exact and settings.options.max_iter is None
             start = self._found.potentials[rows] if is_warm and self._found is not None else None
-            found = engine.run(problem, bounds, start, extends=engine is self._engine)
+            backend = select(settings, problem.cost, problem.weights.device)
+            found = backend.solve(problem, bounds, start, settings is self._settings)
             self._store(rows, found, is_all)
         self._refresh()
 
-    def _store(self, rows: Tensor, found: Found, is_all: bool) -> None:
+    def _store(self, rows: Tensor, found: Duals, is_all: bool) -> None:
         self._found = found if is_all else placed(self._found, len(self._problem), rows, found)
         self._values[rows] = found.value.masked_fill(found.infeasible, math.inf)
         self.errors[rows] = found.error.masked_fill(found.infeasible, 0)
@@ -120,7 +126,7 @@ class Candidates:
         self.room = np.subtract(hoped, self.bounds, out=np.zeros_like(hoped), where=~self.is_finished)
 
 
-def placed(whole: Found | None, count: int, rows: Tensor, part: Found) -> Found:
+def placed(whole: Duals | None, count: int, rows: Tensor, part: Duals) -> Duals:
     """What was found for `count` problems, with `part` written at these rows. `None` stands for zeros."""
     if whole is None:
         whole = type(part)(*(field.new_zeros(count, *field.shape[1:]) for field in part))

@@ -1,148 +1,191 @@
-"""The set distance under `combine="max"` and `"none"`: all members are the marginals of one problem."""
+"""The terms of a set distance under `combine="max"` and `"none"`: all members are the marginals of one problem."""
 
 import itertools
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..._base.tensors import to_index
 from ..._costs.bottleneck import Bottleneck
-from ..._problem.centering import CostBounds, center_cost
+from ..._problem.centering import Centred, center_cost
+from ..._problem.duals import Duals
 from ..._problem.problem import Problem
-from ..engine import Found, Status
-from ..evaluate import evaluate
-from .arguments import Arguments
 from .assignment import refuse_unequal_sets
 from .candidates import BINS_AT_ONCE, Candidates, placed
-from .grounds import Ground
 from .limits import check_coupled_limits
-from .members import UNMATCHED, Members, Pairs, select
-from .pairs import Solved, Total, are_equal, solve_pairs, total_of, zero_where
+from .members import UNMATCHED, Members, Pairs
+from .pair_costs import PairCosts
+from .sets import Sets, SolvedPairs, solve_pairs
+from .terms import Family, Terms, are_equal
 
 
-def coupled_distance(arguments: Arguments, ground: Ground, first: Members, second: Members) -> Total:
-    """Items whose sets have equally many members are solved together."""
-    refuse_unequal_sets(arguments, first, second)
-    for members in (first, second):
-        _refuse_own_points(members)
-    sizes, nobody = (first.rows >= 0).sum(1), np.zeros(0, np.int64)
-    # Attached to the graph, also where no set has a member.
-    nothing = solve_pairs(arguments.engine, ground, Pairs(first, nobody, second, nobody)).value.sum()
-    total, order, behind = nothing.expand(len(sizes)), np.full(first.rows.shape, UNMATCHED), []
-    for size in np.unique(sizes[sizes > 0])[::-1].tolist():
-        items = np.flatnonzero(sizes == size)
-        bins = first.weights.shape[1], second.weights.shape[1]
-        check_coupled_limits(arguments.definition, len(items), size, bins, exact=arguments.engine.exact)
-        own, other = (np.nonzero(members.rows[items] >= 0)[1].reshape(-1, size) for members in (first, second))
-        sets = Pairs(first, first.rows[items[:, None], own], second, second.rows[items[:, None], other])
-        distances, permutation, solves = _Coupling(arguments, ground, size).distance(sets)
-        total = total.index_put((torch.from_numpy(items).to(total.device),), distances)
-        order[items[:, None], own] = np.take_along_axis(other, permutation, 1)
-        problems = np.full((len(sizes), 1), UNMATCHED)
-        problems[items, 0] = np.arange(len(items))
-        behind += [(solved.status, problems) for solved in solves]
-    return total_of(arguments.engine, total, order, behind)
+@dataclass(frozen=True)
+class _Poser:
+    """The problems between whole sets."""
+
+    costs: PairCosts
+    is_max: bool
+
+    def as_given(self, sets: Pairs) -> Problem:
+        leaders = sets._replace(first_rows=sets.first_rows[:, 0], second_rows=sets.second_rows[:, 0])
+        cost, weights = self.costs.cost(leaders), sets.weights()
+        if self.is_max:
+            cost = Bottleneck(cost.dense().to(weights.dtype), sets.first_rows.shape[1])
+        return self.costs.posed(cost, weights, sets.first.setting_index[leaders.first_rows])
+
+    def centred(self, sets: Pairs) -> Centred:
+        """Over the bins that any order of the second set occupies."""
+        given = self.as_given(sets)
+        own, other = given.weights.detach().chunk(2, 1)
+        pooled = torch.cat([own, other.mean(1, keepdim=True).expand_as(other)], 1)
+        problem, bounds = center_cost(replace(given, weights=pooled), levels_slices=not self.is_max)
+        return Centred(replace(problem, weights=given.weights), bounds)
 
 
-class _Least(NamedTuple):
-    """The best order of the second sets, `(sets, l)`, with its problems."""
+class _Group(NamedTuple):
+    """The `items` whose sets have equally many members, and the slots of those on each side, `(items, members)`."""
+
+    items: np.ndarray
+    own: np.ndarray
+    other: np.ndarray
+
+
+class _Best(NamedTuple):
+    """The best order of each second set, and its duals if they are known."""
 
     permutation: np.ndarray
-    solved: Solved
+    duals: Duals | None
 
 
-class _Coupling:
-    """The distance between sets of `size` members."""
+class Coupled:
+    """An order has three parts side by side: that of the cross term, and those of the two self terms."""
 
-    def __init__(self, arguments: Arguments, ground: Ground, size: int) -> None:
-        self._engine, self._ground, self._size = arguments.engine, ground, size
-        self._debias, self._is_max = arguments.definition.debias, arguments.definition.combine == "max"
-        self._searches = not arguments.definition.ordered and size > 1
+    def __init__(self, sets: Sets) -> None:
+        self._sets, self._is_max = sets, sets.definition.combine == "max"
+        self.poser = _Poser(sets.costs, self._is_max)
 
-    def distance(self, sets: Pairs) -> tuple[Tensor, np.ndarray, list[Solved]]:
-        """The distances, the order, and the solves that they rest on."""
-        # A whole tensor need not be symmetric in the members, so Q's self term then depends on Q's order.
-        permutation, cross = self._least(sets, searches=self._searches, with_bias=self._debias and not self._is_max)
-        if not self._debias:
-            return cross.value, permutation, [cross]
-        matched = sets._replace(second_rows=np.take_along_axis(sets.second_rows, permutation, 1))
-        own = self._self_terms(sets.first, sets.first_rows)
-        other = self._self_terms(sets.second, sets.second_rows if self._is_max else matched.second_rows)
-        equal = _are_equal_sets(matched, in_any_order=self._searches and self._is_max)
-        return zero_where(equal, cross.value - (own.value + other.value) / 2), permutation, [cross, own, other]
+    def _groups(self) -> list[_Group]:
+        first, second = self._sets.first, self._sets.second
+        sizes, groups = (first.rows >= 0).sum(1), []
+        for size in np.unique(sizes[sizes > 0])[::-1].tolist():
+            items = np.flatnonzero(sizes == size)
+            own, other = (np.nonzero(members.rows[items] >= 0)[1].reshape(-1, size) for members in (first, second))
+            groups.append(_Group(items, own, other))
+        return groups
 
-    def _self_terms(self, members: Members, rows: np.ndarray) -> Solved:
-        distinct, places = np.unique(rows, axis=0, return_inverse=True)
-        sets = Pairs(members, distinct, members, distinct)
-        value, status = self._least(sets, searches=self._searches and self._is_max, with_bias=False).solved
-        return Solved(select(value, places.ravel()), Status(*(select(field, places.ravel()) for field in status)))
+    def match(self) -> tuple[np.ndarray, Terms, list[SolvedPairs]]:
+        """The best order, its terms, and their solves."""
+        sets, first, second = self._sets, self._sets.first, self._sets.second
+        refuse_unequal_sets(sets)
+        if sets.costs.shares_bins and len(first):
+            sets.costs.table()  # It checks the cost, in words that name the user's own batch item.
+        for members in (first, second):
+            _refuse_own_points(members)
+        order = np.full((len(sets), 2 * first.size + second.size), UNMATCHED, np.int64)
+        (cross, own_order, other_order), known = self._parts_of(order), []
+        for items, own, other in self._groups():
+            bins, column = (first.weights.shape[1], second.weights.shape[1]), items[:, None]
+            check_coupled_limits(sets.definition, len(items), own.shape[1], bins, exact=sets.settings.exact)
+            rows, other_rows = first.rows[column, own], second.rows[column, other]
+            # A whole tensor need not be symmetric in the members, so Q's self term then depends on Q's order.
+            with_bias = sets.definition.debias and not self._is_max
+            best = [self._best(Pairs(first, rows, second, other_rows), searches=True, with_bias=with_bias)]
+            cross[column, own] = np.take_along_axis(other, best[0].permutation, 1)
+            if sets.definition.debias:
+                other_rows = other_rows if self._is_max else second.rows[column, cross[column, own]]
+                best += [self._best_against_itself(first, rows), self._best_against_itself(second, other_rows)]
+                own_order[column, own] = np.take_along_axis(own, best[1].permutation, 1)
+                other_order[column, other] = np.take_along_axis(other, best[2].permutation, 1)
+            known.append([found.duals for found in best])
+        terms, by_family = self.terms(order), itertools.chain(*zip(*known))
+        return order, terms, [solve_pairs(sets.settings, self.poser, *batch) for batch in zip(terms.batches, by_family)]
 
-    def _least(self, sets: Pairs, *, searches: bool, with_bias: bool) -> _Least:
-        problem, bounds = self._surveyed(sets)
-        permutation, found, doubt = np.tile(np.arange(self._size), (len(problem), 1)), None, None
-        if searches:
-            permutation, found, doubt = self._search(sets, problem.detach(), bounds, with_bias)
-        sets = sets._replace(second_rows=np.take_along_axis(sets.second_rows, permutation, 1))
-        if self._engine.options.grad == "unroll" and not self._engine.exact:
-            found = None
-        evaluated = evaluate(self._engine, replace(problem, weights=sets.weights()), bounds, sets.describe, found=found)
-        status = (
-            evaluated.status
-            if doubt is None
-            else evaluated.status._replace(error=evaluated.status.error.maximum(doubt))
-        )
-        return _Least(permutation, Solved(evaluated.value, status))
+    def _parts_of(self, order: np.ndarray) -> list[np.ndarray]:
+        return np.split(order, [self._sets.first.size, 2 * self._sets.first.size], 1)
 
-    def _surveyed(self, sets: Pairs) -> tuple[Problem, CostBounds]:
-        """The problems, surveyed over the bins that any order of the second set occupies."""
-        leaders = sets._replace(first_rows=sets.first_rows[:, 0], second_rows=sets.second_rows[:, 0])
-        cost, weights = self._ground.cost(leaders), sets.weights().detach()
-        if self._is_max:
-            cost = Bottleneck(cost.dense().to(weights.dtype), self._size)
-        own, other = weights.chunk(2, 1)
-        pooled = torch.cat([own, other.mean(1, keepdim=True).expand_as(other)], 1)
-        posed = self._ground.posed(cost, pooled, sets.first.settings[leaders.first_rows])
-        return center_cost(posed, levels_slices=not self._is_max)
-
-    def _search(
-        self, sets: Pairs, problem: Problem, bounds: CostBounds, with_bias: bool
-    ) -> tuple[np.ndarray, Found | None, Tensor]:
-        """The best of all `l!` orders, what was found for it, and the worst error of a self term that had a say."""
-        count, everyone = len(problem), np.arange(len(problem))
-        orders = np.array(list(itertools.permutations(range(self._size))))
-        own = Pairs(sets.second, sets.second_rows, sets.second, sets.second_rows)
-        best, permutation, found = np.full(count, math.inf), orders[np.zeros(count, np.int64)], None
-        doubt = problem.weights.new_zeros(count)
-        per_order = count * max(problem.weights[0].numel(), problem.cost.tensors[0][0].numel() // 8)
-        for part in np.array_split(orders, math.ceil(len(orders) / max(BINS_AT_ONCE // per_order, 1))):
-            owners, permuted = everyone.repeat(len(part)), sets.second_rows[:, part].reshape(-1, self._size)
-            table = self._candidates(
-                sets._replace(first_rows=sets.first_rows[owners], second_rows=permuted), problem, bounds, owners
+    def terms(self, order: np.ndarray) -> Terms:
+        """Those of an order."""
+        sets, first, second, groups = self._sets, self._sets.first, self._sets.second, self._groups()
+        cross, own_order, other_order = self._parts_of(order)
+        compared, own_terms, other_terms = [], [], []
+        for items, own, other in groups:
+            column = items[:, None]
+            rows, matched = first.rows[column, own], second.rows[column, cross[column, own]]
+            compared.append(Pairs(first, rows, second, matched))
+            own_terms.append(Pairs(first, rows, first, first.rows[column, own_order[column, own]]))
+            ends = second.rows[column, other], second.rows[column, other_order[column, other]]
+            other_terms.append(
+                Pairs(second, ends[0], second, ends[1]) if self._is_max else Pairs(second, matched, second, matched)
             )
+        items, count = (
+            np.concatenate([np.empty(0, np.int64), *(g.items for g in groups)]),
+            1 + 2 * sets.definition.debias,
+        )
+        families = [Family(items, np.arange(len(sets)), 1)] * count
+        batches = compared + own_terms + other_terms if sets.definition.debias else compared
+        return Terms(batches, families, compared, items, np.arange(count * len(items)).reshape(count, -1).T)
+
+    def are_equal(self, terms: Terms, comparisons: np.ndarray) -> np.ndarray:
+        """Which of these comparisons are between sets that have the same members."""
+        in_any_order = self._is_max and not self._sets.definition.ordered
+        return np.concatenate([_are_equal_sets(sets, in_any_order=in_any_order) for sets in terms.compared])[
+            comparisons
+        ]
+
+    def _best_against_itself(self, members: Members, rows: np.ndarray) -> _Best:
+        """A set that several items share is solved once."""
+        distinct, places = np.unique(rows, axis=0, return_inverse=True)
+        sets, settings = Pairs(members, distinct, members, distinct), self._sets.settings
+        permutation, duals = self._best(sets, searches=self._is_max, with_bias=False)
+        if duals is None and not settings.unrolls:
+            permuted = sets._replace(second_rows=np.take_along_axis(distinct, permutation, 1))
+            duals = solve_pairs(settings, self.poser, permuted).solved.duals
+        index = to_index(places.ravel(), members.weights)
+        return _Best(
+            permutation[places.ravel()], None if duals is None else type(duals)(*(field[index] for field in duals))
+        )
+
+    def _best(self, sets: Pairs, *, searches: bool, with_bias: bool) -> _Best:
+        """The best of all `l!` orders. Its error is also that of any self term that had a say."""
+        count, size = sets.first_rows.shape
+        if not searches or self._sets.definition.ordered or size == 1:
+            return _Best(np.tile(np.arange(size), (count, 1)), None)
+        centred, orders = self.poser.centred(sets), np.array(list(itertools.permutations(range(size))))
+        least, permutation, duals = np.full(count, math.inf), orders[np.zeros(count, np.int64)], None
+        doubt = centred.problem.weights.new_zeros(count)
+        per_order = count * max(centred.problem.weights[0].numel(), centred.problem.cost.tensors[0][0].numel() // 8)
+        for part in np.array_split(orders, math.ceil(len(orders) / max(BINS_AT_ONCE // per_order, 1))):
+            owners, permuted = np.arange(count).repeat(len(part)), sets.second_rows[:, part].reshape(-1, size)
+            table = self._candidates(Pairs(sets.first, sets.first_rows[owners], sets.second, permuted), centred, owners)
             bias = np.zeros(len(owners))
             if with_bias:
-                mirrored = own._replace(first_rows=permuted, second_rows=permuted)
-                terms = self._candidates(mirrored, *self._surveyed(mirrored), np.arange(len(owners)))
-                terms.finish(np.arange(len(owners)))
-                bias = np.nan_to_num(terms.bounds, posinf=0) / 2
-                doubt = doubt.maximum(terms.errors.view(count, -1).amax(1))
-            winners, least = _settle(table, bias.reshape(count, -1), best)
-            better = np.flatnonzero(least < best)
-            if len(better):
+                bias, errors = self._halved_self_terms(Pairs(sets.second, permuted, sets.second, permuted))
+                doubt = doubt.maximum(errors.view(count, -1).amax(1))
+            winners, scores = _settle(table, bias.reshape(count, -1), least)
+            if len(better := np.flatnonzero(scores < least)):
                 news = table.found(winners[better])
                 assert news is not None
-                found = placed(found, count, torch.from_numpy(better), news)
-                best[better], permutation[better] = least[better], part[winners[better] % len(part)]
-        return permutation, found if np.isfinite(best).all() else None, doubt
+                duals = placed(duals, count, to_index(better, doubt), news)
+                least[better], permutation[better] = scores[better], part[winners[better] % len(part)]
+        if duals is None or not np.isfinite(least).all():
+            return _Best(permutation, None)
+        return _Best(permutation, duals._replace(error=duals.error.maximum(doubt)))
 
-    def _candidates(self, sets: Pairs, problem: Problem, bounds: CostBounds, owners: np.ndarray) -> Candidates:
-        index = torch.from_numpy(owners).to(problem.weights.device)
-        return Candidates(
-            self._engine, replace(problem.take(index), weights=sets.weights()), bounds.take(index), sets.describe
-        )
+    def _halved_self_terms(self, sets: Pairs) -> tuple[np.ndarray, Tensor]:
+        """Half of each value, and its error."""
+        everyone = np.arange(len(sets.first_rows))
+        terms = self._candidates(sets, self.poser.centred(sets), everyone)
+        terms.finish(everyone)
+        return np.nan_to_num(terms.bounds, posinf=0) / 2, terms.errors
+
+    def _candidates(self, sets: Pairs, centred: Centred, owners: np.ndarray) -> Candidates:
+        index = to_index(owners, centred.problem.weights)
+        problem = replace(centred.problem.take(index), weights=sets.weights())
+        return Candidates(self._sets.settings, problem, centred.bounds.take(index), sets.describe)
 
 
 def _settle(table: Candidates, bias: np.ndarray, best: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -157,25 +200,22 @@ def _settle(table: Candidates, bias: np.ndarray, best: np.ndarray) -> tuple[np.n
         table.finish(np.flatnonzero(unsettled[:, None] & (scores <= (least + table.room[winners])[:, None])))
 
 
-def _are_equal_sets(sets: Pairs, *, in_any_order: bool) -> Tensor | None:
-    """Which pairs of sets have the same members; `None` if none has."""
+def _are_equal_sets(sets: Pairs, *, in_any_order: bool) -> np.ndarray:
     count, size = sets.first_rows.shape
 
-    def table(first: Members, own: np.ndarray, second: Members, other: np.ndarray) -> Tensor | None:
-        equal = are_equal(Pairs(first, own.repeat(size, 1).ravel(), second, np.tile(other, size).ravel()))
-        return None if equal is None else equal.view(count, size, size)
+    def table(first: Members, own: np.ndarray, second: Members, other: np.ndarray) -> np.ndarray:
+        pairs = Pairs(first, own.repeat(size, 1).ravel(), second, np.tile(other, size).ravel())
+        return are_equal(pairs).reshape(count, size, size)
 
     across = table(*sets)
-    if across is None or not in_any_order:
-        return None if across is None else across.diagonal(dim1=1, dim2=2).all(1)
-    within = table(sets.first, sets.first_rows, sets.first, sets.first_rows)
-    assert within is not None
-    return (across.sum(2) == within.sum(2)).all(1)
+    if not in_any_order:
+        return np.all(across.diagonal(axis1=1, axis2=2), 1)
+    return np.all(across.sum(2) == table(sets.first, sets.first_rows, sets.first, sets.first_rows).sum(2), 1)
 
 
 def _refuse_own_points(members: Members) -> None:
-    if members.clouds is not None and len(members):
-        clouds = np.ma.masked_array(members.clouds[members.rows], members.rows < 0)
+    if members.cloud_index is not None and len(members):
+        clouds = np.ma.masked_array(members.cloud_index[members.rows], members.rows < 0)
         if (clouds.max(1) != clouds.min(1)).filled(False).any():
             raise ValueError(
                 f'The members of {members.name} have points of their own, but combine="max" needs the same bins for a '

@@ -1,207 +1,155 @@
-"""`set_distance`, `match_sets` and `distance`."""
+"""A batch of set distances, from the checked sets to their totals and back to their gradients."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
+import numpy as np
+import torch
 from torch import Tensor
 
-from ..._backends.numba.loading import with_fallback
-from ..._backends.options import Options
-from ..._base.aliases import ArrayLike, Combine, Grad, Method, OnFailure, Prices, Rho, Scalar
-from ..._base.opaque import uncompiled
-from ..._base.tensors import in_dtype
-from ..engine import Status
-from .arguments import Arguments, Given, read_arguments
-from .costs import GroundCost
-from .coupled import coupled_distance
-from .grounds import ground_of
+from ..._base.opaque import recording
+from ..._base.tensors import to_host, to_index
+from ..report import Status, report
+from ..solved import Pullback, Seed, Values, mark_infeasible
+from .coupled import Coupled
 from .limits import is_coupled
-from .members import read_members
-from .options import SetOptions
-from .pairs import Total
-from .summed import summed_distance
+from .members import take_rows
+from .refinement import refined
+from .sets import Sets, SolvedPairs, restore_pairs
+from .summed import Summed, paid_besides
+from .terms import Terms, combined, combined_vjp, mass_term_vjp, with_mass_term
 
 
-@dataclass(frozen=True, eq=False)
-class Matching:
-    """The result of `match_sets`.
+class Compared(NamedTuple):
+    """What is found for each item.
 
     Attributes:
-        distance: The set distance, `batch`.
-        order: `(*batch, l)`: `P[..., k, :]` goes with `Q[..., order[k], :]`. It is -1 without a partner.
-        converged: Whether every solve that the distance rests on met `tol`, `batch`.
+        total: The distance before its root.
+        order: `(items, l)`, and for coupled sets the orders of their self terms too, side by side.
+        states: The state of each family of terms, with a row for each slot of its table.
     """
 
-    distance: Tensor
-    order: Tensor
+    total: Tensor
     converged: Tensor
+    order: np.ndarray
+    states: list[Tensor]
 
 
-@uncompiled
-@with_fallback
-def match_sets(
-    P: ArrayLike | None,
-    Q: ArrayLike | None,
-    cost: GroundCost,
-    *,
-    eps: Scalar,
-    rho: Rho = None,
-    p_mask: ArrayLike | None = None,
-    q_mask: ArrayLike | None = None,
-    unmatched: Prices = None,
-    pair_cost: ArrayLike | None = None,
-    ordered: bool = False,
-    combine: Combine = "sum",
-    debias: bool = True,
-    root: float = 1,
-    method: Method = "auto",
-    grad: Grad = "implicit",
-    tol: float | None = None,
-    max_iter: int | None = None,
-    normalize: bool = False,
-    on_failure: OnFailure = "warn",
-) -> Matching:
-    """`set_distance`, with the matching that attains it and the convergence status. The arguments are the same.
-
-    Example:
-        >>> import torch, torch_tot as tot
-        >>> P = torch.eye(3)
-        >>> tot.match_sets(P, P[[2, 0, 1]], tot.Grid((3,)), eps=0.1).order
-        tensor([1, 2, 0])
-    """
-    given = Given(P, Q, cost, eps, rho, p_mask, q_mask, unmatched, pair_cost)
-    options = Options(method, grad, tol, max_iter, normalize, on_failure)
-    return _compare(given, SetOptions(ordered, combine, debias, root), options)
+def _combiner(sets: Sets) -> Summed | Coupled:
+    return Coupled(sets) if is_coupled(sets.definition, (sets.first.size, sets.second.size)) else Summed(sets)
 
 
-def set_distance(
-    P: ArrayLike | None,
-    Q: ArrayLike | None,
-    cost: GroundCost,
-    *,
-    eps: Scalar,
-    rho: Rho = None,
-    p_mask: ArrayLike | None = None,
-    q_mask: ArrayLike | None = None,
-    unmatched: Prices = None,
-    pair_cost: ArrayLike | None = None,
-    ordered: bool = False,
-    combine: Combine = "sum",
-    debias: bool = True,
-    root: float = 1,
-    method: Method = "auto",
-    grad: Grad = "implicit",
-    tol: float | None = None,
-    max_iter: int | None = None,
-    normalize: bool = False,
-    on_failure: OnFailure = "warn",
-) -> Tensor:
-    """The Wasserstein distance between sets of histograms: the least total over the matchings of their members.
-
-    A matched pair adds its `distance` and its `pair_cost`, and a member without a partner its price. That takes at most
-    `l·m` two-marginal solves, most of them rough. ``combine="max"`` and ``"none"`` are one solve with all members as
-    its marginals, or `l!` if not `ordered`.
-
-    Args:
-        P: Sets of `l` histograms on `n` bins, `(*batch, l, n)`. With `Points`, `None` is uniform.
-        Q: The same, `(*batch, m, n')`. The batch axes of all arguments broadcast.
-        cost: A ground cost `δ`: matrices `(*batch, n, n')`, a `Grid` or `Points`. With ``combine="none"``, the whole
-            `2l`-way tensor.
-        eps: The regularisation, in the cost's units. 0 is exact transport.
-        rho: As in `solve`, for each pair of members.
-        p_mask: Booleans `(*batch, l)`, `False` at padding, which is never read.
-        q_mask: The same for `Q`.
-        unmatched: The price of a member without a partner, or a pair `(for P, for Q)`: numbers, or tensors that
-            broadcast to the masks. `inf` demands a partner, and `None` demands one for all.
-        pair_cost: `(*batch, l, m)`, added to the distance of each pair. `inf` rules a pair out.
-        ordered: Compare member `k` with member `k`. Otherwise take the least distance over the orders of `Q`.
-        combine: The tensor is `Σ_k δ(i_k, j_k)` (``"sum"``), `max_k δ(i_k, j_k)` (``"max"``) or `cost` (``"none"``).
-        debias: Subtract `V(P,P)/2 + V(Q,Q)/2`, so that equal sets give 0. The result can be negative.
-        root: Return `sign(x)·|x|**(1/root)`, with gradient 0 at 0.
-        method: As in `solve`.
-        grad: As in `solve`.
-        tol: As in `solve`; with ``combine="sum"``, for each pair of members.
-        max_iter: As in `solve`.
-        normalize: As in `solve`.
-        on_failure: As in `solve`.
-
-    Example:
-        >>> import torch, torch_tot as tot
-        >>> P, Q = torch.eye(4)[[0, 3]], torch.eye(4)[[2, 0]]
-        >>> tot.set_distance(P, Q, tot.Grid((4,), power=1), eps=0)
-        tensor(1.)
-    """
-    return match_sets(
-        P,
-        Q,
-        cost,
-        eps=eps,
-        rho=rho,
-        p_mask=p_mask,
-        q_mask=q_mask,
-        unmatched=unmatched,
-        pair_cost=pair_cost,
-        ordered=ordered,
-        combine=combine,
-        debias=debias,
-        root=root,
-        method=method,
-        grad=grad,
-        tol=tol,
-        max_iter=max_iter,
-        normalize=normalize,
-        on_failure=on_failure,
-    ).distance
+def compare(sets: Sets, width: int, table_sizes: Sequence[int]) -> Compared:
+    """Match, solve, debias, add the prices and report. The state of each family has so many rows of this `width`."""
+    combiner, like = _combiner(sets), sets.first.weights
+    order, terms, parts = combiner.match()
+    if not parts:
+        total, states = _totals(sets, terms, order, like.new_zeros(0)), [like.new_zeros(n, width) for n in table_sizes]
+        return Compared(total, torch.ones_like(total, dtype=torch.bool), order, states)
+    parts, values, distances = refined(sets, terms, parts, combiner.are_equal)
+    total, state = _totals(sets, terms, order, distances), _joined([part.solved.state(width) for part in parts])
+    converged = torch.ones_like(total, dtype=torch.bool)
+    if not to_host(values.status.error).max() <= sets.settings.tol:
+        worst = _worst_of_items(sets, terms, values)
+        # The infinite values of problems without a plan, or with one that overflows, may have cancelled.
+        is_lost = worst.infeasible | (worst.error.isinf() & total.isnan())
+        mark_infeasible(state[: len(terms.items)], is_lost[to_index(terms.items, total)])
+        total, converged = total.masked_fill(is_lost, math.inf), report(sets.settings, worst, sets.batch)
+    own = state.split([len(family.slots) for family in terms.families])
+    states = [_in_table(rows, family.slots, size) for rows, family, size in zip(own, terms.families, table_sizes)]
+    return Compared(total, converged, order, states)
 
 
-@uncompiled
-@with_fallback
-def distance(
-    p: ArrayLike | None,
-    q: ArrayLike | None,
-    cost: GroundCost,
-    *,
-    eps: Scalar,
-    rho: Rho = None,
-    debias: bool = True,
-    root: float = 1,
-    method: Method = "auto",
-    grad: Grad = "implicit",
-    tol: float | None = None,
-    max_iter: int | None = None,
-    normalize: bool = False,
-    on_failure: OnFailure = "warn",
-) -> Tensor:
-    """The Wasserstein distance between histograms `(*batch, n)` and `(*batch, n')`: `set_distance` on sets of one.
-
-    Example:
-        >>> import torch, torch_tot as tot
-        >>> x = torch.tensor([[0.0, 0.0], [1.0, 0.0]])
-        >>> tot.distance(None, None, tot.Points(x, x + torch.tensor([0.0, 3.0])), eps=0.1, root=2)
-        tensor(3.)
-    """
-    options = Options(method, grad, tol, max_iter, normalize, on_failure)
-    return _compare(
-        Given(p, q, cost, eps, rho, are_single=True), SetOptions(True, "sum", debias, root), options
-    ).distance
+def _joined(tensors: list[Tensor]) -> Tensor:
+    return tensors[0] if len(tensors) == 1 else torch.cat(tensors)
 
 
-def _compare(given: Given, definition: SetOptions, options: Options) -> Matching:
-    arguments = read_arguments(given, definition, options)
-    total = Total(*arguments.apply(_total))
-    engine, batch = arguments.engine, arguments.batch
-    converged = engine.report(Status(total.error, total.iterations, total.infeasible), batch)
-    return Matching(
-        distance=in_dtype(_root(total.distance, definition.root), engine.dtype).reshape(batch),
-        order=total.order.reshape(*batch, arguments.sides[0].size),
-        converged=converged.reshape(batch),
-    )
+def _in_table(rows: Tensor, slots: np.ndarray, size: int) -> Tensor:
+    if len(slots) == size and (slots[1:] > slots[:-1]).all():
+        return rows
+    return rows.new_zeros(size, *rows.shape[1:]).index_copy_(0, to_index(slots, rows), rows)
 
 
-def _total(arguments: Arguments) -> Total:
-    first, second = (read_members(arguments, side) for side in arguments.sides)
-    combined = coupled_distance if is_coupled(arguments.definition, (first.size, second.size)) else summed_distance
-    return combined(arguments, ground_of(arguments, first, second), first, second)
+def _totals(sets: Sets, terms: Terms, order: np.ndarray, distances: Tensor) -> Tensor:
+    paid = paid_besides(sets, order)
+    start = distances.new_zeros(len(order)) if paid is None else paid
+    return start.index_add(0, to_index(terms.items, distances), distances)
 
 
-def _root(distances: Tensor, root: float) -> Tensor:
-    return distances if root == 1 else distances.sign() * distances.abs().masked_fill(distances == 0, 1).pow(1 / root)
+def _worst_of_items(sets: Sets, terms: Terms, values: Values) -> Status:
+    """For each item, the worst status among the solves that it rests on and that missed `tol`."""
+    is_fine, counts = values.status.error <= sets.settings.tol, [len(family.slots) for family in terms.families]
+
+    def worst(field: Tensor) -> Tensor:
+        columns = [field.new_zeros(len(sets), 1)]
+        for family, own in zip(terms.families, field.masked_fill(is_fine, 0).split(counts)):
+            table = _in_table(own, family.slots, (int(family.sets.max()) + 1) * family.size)
+            columns.append(table.view(int(family.sets.max()) + 1, family.size)[to_index(family.sets, own)])
+        return torch.cat(columns, 1).amax(1)
+
+    return Status(*map(worst, values.status))
+
+
+class Restored(NamedTuple):
+    """Sets that have been compared."""
+
+    sets: Sets
+    order: np.ndarray
+    terms: Terms
+    parts: list[SolvedPairs]
+
+    def _is_lost(self) -> Tensor:
+        """Which comparisons belong to an item without a finite distance."""
+        return _joined([part.solved.duals.infeasible for part in self.parts])[: len(self.terms.items)]
+
+    def total(self) -> Tensor:
+        """The totals, differentiable to the order that each term's value is."""
+        sets, terms, distances = self.sets, self.terms, self.sets.first.weights.new_zeros(0)
+        if self.parts:
+            values = _joined([part.solved.readout().value() for part in self.parts])
+            distances = with_mass_term(sets, terms, combined(terms, values)).masked_fill(self._is_lost(), 0)
+        return _totals(sets, terms, self.order, distances)
+
+    def vjp(self, grad_output: Tensor, *, needs_weights: Sequence[bool], is_extended: bool) -> Pullback:
+        """The gradient of `Σ grad_output·total`. That in the weights has a row for each member of both sides."""
+        sets, terms, first, second = self.sets, self.terms, self.sets.first, self.sets.second
+        shape = len(first) + len(second), max(first.weights.shape[1], second.weights.shape[1])
+        in_members, seeds = (
+            first.weights.new_zeros(shape) if any(needs_weights) else None,
+            self._seeds_besides(grad_output),
+        )
+        if not self.parts:
+            return Pullback(in_members, seeds)
+        scales = grad_output.index_select(0, to_index(terms.items, grad_output)).masked_fill_(self._is_lost(), 0)
+        seeds += mass_term_vjp(sets, terms, scales, in_members)
+        for (pairs, solved), own in zip(
+            self.parts, combined_vjp(terms, scales).split([len(p.solved) for p in self.parts])
+        ):
+            sides = [side for members in (pairs.first, pairs.second) for side in members.sides or [members]]
+            is_wanted = any(needs_weights[side is second] for side in sides)
+            pulled = solved.vjp(own, needs_weights=is_wanted, is_extended=is_extended)
+            seeds += pulled.seeds
+            if in_members is not None and pulled.weights is not None:
+                rows, slopes = to_index(pairs.rows_among_both().ravel(), own), pulled.weights.flatten(0, 1)
+                in_members[:, : slopes.shape[1]].index_add_(0, rows, slopes)
+        return Pullback(in_members, seeds)
+
+    def _seeds_besides(self, grad_output: Tensor) -> list[Seed]:
+        sets = self.sets
+        if not any(t is not None and t.requires_grad for t in (sets.pair_cost, sets.first.prices, sets.second.prices)):
+            return []
+        with recording():
+            paid = paid_besides(sets, self.order)
+        assert paid is not None
+        return [Seed(paid, grad_output)]
+
+
+def restore(sets: Sets, order: np.ndarray, states: Sequence[Tensor]) -> Restored:
+    """What `compare` found, from its order and states."""
+    combiner = _combiner(sets)
+    terms = combiner.terms(order)
+    state = _joined([take_rows(table, family.slots) for table, family in zip(states, terms.families)])
+    own = state.split([len(pairs.first_rows) for pairs in terms.batches]) if terms.batches else ()
+    parts = [restore_pairs(sets.settings, combiner.poser, *batch) for batch in zip(terms.batches, own)]
+    return Restored(sets, order, terms, parts)

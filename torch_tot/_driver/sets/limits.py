@@ -10,7 +10,7 @@ from .options import SetOptions
 
 def is_coupled(definition: SetOptions, slots: tuple[int, int]) -> bool:
     """Whether all members are the marginals of one problem, rather than pairs that add up."""
-    return definition.combine != "sum" and max(slots) > 1
+    return definition.combine != "sum" and (slots[0] > 1 or slots[1] > 1)
 
 
 def check_limits(

@@ -1,18 +1,14 @@
-"""The members of one side's sets, each once, without the padding."""
+"""The members of one side's sets, each once and without the padding, and the problems between members."""
 
-import math
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from ..._base.tensors import Shape, batch_item, in_dtype, pack, working_dtype
+from ..._base.tensors import Shape, batch_item, pack, to_index
 from ..._costs.clouds import refuse_bad_points
-from ..weights import Remedies, checked, normalized, refuse_meta
-from .arguments import SETTINGS, Arguments, Side
+from ..weights import Remedies, checked, normalized
 
 UNMATCHED = -1
 
@@ -22,57 +18,75 @@ class Members:
     """A set that several items share has its members here once.
 
     Attributes:
-        weights: `(count, n)`, checked and in working precision.
-        rows: `(items, size)`: the member in each slot, or `UNMATCHED`.
-        origins: For each member, its flat index among the slots `(*batch, size)`.
-        settings: For each member, its place in the flat batch of `SETTINGS`.
-        clouds: For each member, its place in `points` `(clouds, n, dim)`, if the cost has any.
-        sides: What was `joined` to make these, if anything.
+        name: What the user calls the sets. `batch` numbers the sets in messages.
+        weights: `(count, n)`, in working precision.
+        slots: For each member, its flat index among the slots `(sets, size)`.
+        sets: For each item, its set.
+        rows: `(items, size)`: the member in each slot, or -1.
+        setting_index: For each member, its place in the flat batch of the cost, `eps` and `rho`.
+        extends: For each member, whether its empty bins need potentials.
+        prices: `(items, size)`: what a member pays without a partner, if it may stay so.
+        cloud_index: For each member, its place in `points` `(clouds, n, dim)`, if the cost has any.
+        start: Where these members begin among those of both sides.
+        sides: What was joined to make these, if anything.
     """
 
     name: str
+    has_mask: bool
     batch: Shape
     is_single: bool
     weights: Tensor
+    slots: np.ndarray
+    sets: np.ndarray
     rows: np.ndarray
-    origins: np.ndarray
-    settings: np.ndarray
-    clouds: np.ndarray | None = None
+    setting_index: np.ndarray
+    extends: np.ndarray
+    start: int
+    prices: Tensor | None = None
+    cloud_index: np.ndarray | None = None
     points: Tensor | None = None
     sides: tuple["Members", ...] = ()
 
     def __len__(self) -> int:
-        return len(self.origins)
+        return len(self.slots)
 
     @property
     def size(self) -> int:
         """The slots of a set."""
         return self.rows.shape[1]
 
-    def describe(self, member: int) -> str:
+    def describe(self, member: int, _: int = 0) -> str:
         """Words for one member, as the user wrote it."""
         for side in self.sides:
             if member < len(side):
                 return side.describe(member)
             member -= len(side)
-        item, slot = divmod(int(self.origins[member]), self.size)
+        item, slot = divmod(int(self.slots[member]), self.size)
         return f"{self.name}{'' if self.is_single else f'[..., {slot}, :]'}{batch_item(item, self.batch)}"
 
     def against_themselves(self) -> "Pairs":
         """The problems that debiasing needs."""
-        everyone = np.arange(len(self))
+        everyone = np.arange(len(self.slots), dtype=np.int64)
         return Pairs(self, everyone, self, everyone)
 
 
-def joined(first: Members, second: Members) -> Members:
-    """The members of two sides on the same bins, to solve as one batch. Their `rows` mean nothing."""
-    return replace(
-        first,
-        weights=torch.cat([first.weights, second.weights]),
-        origins=np.concatenate([first.origins, second.origins]),
-        settings=np.concatenate([first.settings, second.settings]),
-        sides=(first, second),
-    )
+def checked_members(members: Members, points_name: str, slack: float | None, *, keeps_mass: bool) -> Members:
+    """The members with their numbers checked, and unless one `keeps_mass`, divided by their sums."""
+    raw, clouds = members.weights, members.cloud_index
+    if members.points is not None and clouds is not None:
+
+        def name(cloud: int) -> str:
+            return f"The cost's {points_name} for {members.describe(int((clouds == cloud).argmax()))}"
+
+        refuse_bad_points(members.points, name)
+    if not len(raw):
+        return members
+    if keeps_mass:
+        checked(raw[:, None], members.describe)
+        return members
+    padding = f"If it is padding, mark it False in {members.name.lower()}_mask."
+    remedies = Remedies(if_empty="" if members.is_single else padding)
+    return replace(members, weights=normalized(raw, None if slack is None else [slack], members.describe, remedies))
 
 
 class Pairs(NamedTuple):
@@ -88,81 +102,30 @@ class Pairs(NamedTuple):
 
     def weights(self) -> Tensor:
         """The packed marginals."""
-        first, second = (
-            (self.first_rows, self.second_rows)
-            if self.first_rows.ndim == 1
-            else (self.first_rows.T, self.second_rows.T)
-        )
-        sides = (self.first, np.atleast_2d(first)), (self.second, np.atleast_2d(second))
-        return pack([select(members.weights, rows) for members, axes in sides for rows in axes])
+        if self.first is self.second:
+            rows = np.column_stack([self.first_rows, self.second_rows])
+            return take_rows(self.first.weights, rows.ravel()).view(*rows.shape, self.first.weights.shape[1])
+        sides = (self.first, np.atleast_2d(self.first_rows.T)), (self.second, np.atleast_2d(self.second_rows.T))
+        return pack([take_rows(members.weights, rows) for members, axes in sides for rows in axes])
+
+    def extends(self) -> np.ndarray:
+        """For each marginal, whether its empty bins need potentials."""
+        return np.column_stack([self.first.extends[self.first_rows], self.second.extends[self.second_rows]])
+
+    def rows_among_both(self) -> np.ndarray:
+        """For each marginal, its member among those of both sides."""
+        return np.column_stack([self.first.start + self.first_rows, self.second.start + self.second_rows])
 
     def describe(self, problem: int, axis: int) -> str:
         """Words for one marginal."""
-        own = np.atleast_1d(self.first_rows[problem])
-        members, row = (
-            (self.first, own[axis])
-            if axis < len(own)
-            else (self.second, np.atleast_1d(self.second_rows[problem])[axis - len(own)])
-        )
-        return members.describe(row) + (", against itself for debias=True," if self.first is self.second else "")
+        own, other = np.atleast_1d(self.first_rows[problem]), np.atleast_1d(self.second_rows[problem])
+        words = self.first.describe(own[axis]) if axis < len(own) else self.second.describe(other[axis - len(own)])
+        is_self_term = self.first is self.second and set(own) == set(other)
+        return words + (", against itself for debias=True," if is_self_term else "")
 
 
-def select(tensor: Tensor, rows: np.ndarray) -> Tensor:
+def take_rows(tensor: Tensor, rows: np.ndarray) -> Tensor:
     """`tensor[rows]`, without a copy if that is all of it."""
-    if len(rows) == len(tensor) and (rows == np.arange(len(rows))).all():
+    if len(rows) == tensor.shape[0] and (rows == np.arange(len(rows))).all():
         return tensor
-    return tensor.index_select(0, torch.from_numpy(np.ascontiguousarray(rows)).to(tensor.device))
-
-
-def places(source: Shape, target: Shape) -> np.ndarray:
-    """For each flat index of `target`, the flat index of `source` that broadcasts to it."""
-    if math.prod(source) == 1:
-        return np.zeros(math.prod(target), np.int64)
-    indices = np.arange(math.prod(source))
-    return indices if source == target else np.broadcast_to(indices.reshape(source), target).ravel()
-
-
-def read_members(arguments: Arguments, side: Side) -> Members:
-    """Gather and check the members that the side's mask leaves. Nothing else of its tensors is read."""
-    given = arguments.tensors[side.name]
-    refuse_meta(given)
-    batch = arguments.batch_of(side.name, side.mask, side.points, *SETTINGS) if arguments.count else arguments.batch
-    slots = (*batch, side.size)
-    rows = origins = np.arange(math.prod(slots))
-    if side.mask in arguments.tensors:
-        origins = np.flatnonzero(arguments.flat(side.mask, batch).numpy(force=True))
-        rows = np.full(len(rows), UNMATCHED)
-        rows[origins] = np.arange(len(origins))
-    weights = given.flatten(0, -2)
-    if given.shape[:-1] != slots or side.mask in arguments.tensors:
-        weights = select(weights, places(tuple(given.shape[:-1]), slots)[origins])
-    members = Members(
-        name=side.name,
-        batch=batch,
-        is_single=arguments.are_single,
-        weights=in_dtype(weights, working_dtype(given.device)),
-        rows=rows.reshape(math.prod(batch), side.size)[places(batch, arguments.batch)],
-        origins=origins,
-        settings=places((*arguments.settings_batch, 1), slots)[origins],
-    )
-    if side.points in arguments.tensors:
-        points = arguments.tensors[side.points]
-        used, owners, clouds = np.unique(places(tuple(points.shape[:-2]), slots)[origins], True, True)
-        points = select(points.flatten(0, -3), used)
-        refuse_bad_points(points, lambda cloud: f"The cost's {side.points} for {members.describe(owners[cloud])}")
-        members = replace(members, clouds=clouds, points=points)
-    return replace(members, weights=_checked_weights(members, arguments, side))
-
-
-def _checked_weights(members: Members, arguments: Arguments, side: Side) -> Tensor:
-    raw, name, normalize = members.weights, partial(_describe, members), arguments.engine.options.normalize
-    if not len(members):
-        return members.weights
-    if "rho" in arguments.tensors and not normalize:
-        return checked(raw[:, None], name).squeeze(1)
-    remedies = Remedies(if_empty="" if members.is_single else f"If it is padding, mark it False in {side.mask}.")
-    return normalized(raw, None if normalize else [side.slack], name, remedies)
-
-
-def _describe(members: Members, member: int, row: int) -> str:
-    return members.describe(member)
+    return tensor.index_select(0, to_index(rows, tensor))

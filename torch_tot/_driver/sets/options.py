@@ -14,13 +14,17 @@ class SetOptions:
     ordered: bool
     combine: str
     debias: bool
-    root: float
+    root: float = 1
 
     def __post_init__(self) -> None:
         flag(self.ordered, "ordered")
         one_of(self.combine, "combine", get_args(Combine))
         flag(self.debias, "debias")
         positive_number(self.root, "root")
+
+    def literals(self) -> dict[str, Any]:
+        """The options that an operator needs, as plain Python values. The root is taken outside it."""
+        return {"ordered": bool(self.ordered), "combine": "".join(self.combine), "debias": bool(self.debias)}
 
     def refuse_unserved(self, **given: Any) -> None:
         """Refuse the arguments that only the sum over pairs of members gives a meaning."""

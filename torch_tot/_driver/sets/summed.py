@@ -1,46 +1,84 @@
-"""The set distance under `combine="sum"`, from its definition."""
+"""The terms of a set distance under `combine="sum"`: one comparison for each matched pair of members."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .arguments import Arguments
-from .assignment import assign, has_prices
-from .at_once import match_at_once
-from .grounds import Ground
-from .matched import Matched, couples_of, sum_by_item, sum_matched
-from .members import Members
-from .pairs import Total, solve_self_terms, total_of
+from ..._base.tensors import to_host, to_index
+from .assignment import best_matching, only_order
+from .members import Pairs
+from .sets import Sets, SolvedPairs, solve_pairs
+from .terms import Family, Terms, are_equal
 
 
-def summed_distance(arguments: Arguments, ground: Ground, first: Members, second: Members) -> Total:
-    """The distances of the matched pairs, their `pair_cost`, and the prices of the members that are left."""
-    matched = match_at_once(arguments, ground, first, second) or _match_in_steps(arguments, ground, first, second)
-    total = matched.total
-    if "pair_cost" in arguments.tensors:
-        total = total + _pair_costs(arguments, matched.order, total.dtype)
-    if has_prices(arguments):
-        total = total + _prices(arguments, first, second, matched.order, total.dtype)
-    return total_of(arguments.engine, total, matched.order, matched.behind)
+class Summed:
+    """A member that many items share is set against itself once."""
+
+    def __init__(self, sets: Sets) -> None:
+        self._sets, self.poser = sets, sets.costs
+
+    def match(self) -> tuple[np.ndarray, Terms, list[SolvedPairs]]:
+        """The best order, its terms, and their solves."""
+        sets, settings = self._sets, self._sets.settings
+        if (order := only_order(sets)) is not None:
+            terms = self.terms(order)
+            return order, terms, [solve_pairs(settings, sets.costs, pairs) for pairs in terms.batches]
+        own = [solve_pairs(settings, sets.costs, pairs) for pairs in self._self_terms()]
+        # A price is weighed against a debiased distance. Without prices, every matching pays all self terms.
+        is_weighed = own and sets.first.prices is not None
+        values = np.concatenate([to_host(part.solved.values().total()) for part in own]) if is_weighed else None
+        matched = best_matching(sets, values)
+        terms = self.terms(matched.order, joins=False)
+        cross = [solve_pairs(settings, sets.costs, pairs, matched.duals) for pairs in terms.compared]
+        return matched.order, terms, cross + own
+
+    def terms(self, order: np.ndarray, *, joins: bool = True) -> Terms:
+        """Those of an order. Where all are on the same bins, it `joins` them into one batch."""
+        sets, first, second = self._sets, self._sets.first, self._sets.second
+        items, slots = np.nonzero(order >= 0)
+        own, other, count = first.rows[items, slots], second.rows[items, order[items, slots]], len(items)
+        compared = [Pairs(first, own, second, other)] if count else []
+        families = [Family(items * first.size + slots, np.arange(len(order)), first.size)]
+        if not sets.definition.debias:
+            return Terms(compared, families, compared, items, np.arange(count)[:, None])
+        families += [Family(members.slots, members.sets, members.size) for members in (first, second)]
+        positions = np.column_stack([np.arange(count), count + own, count + second.start + other])
+        batches = self._self_terms()
+        if joins and count and sets.costs.shares_bins:
+            everyone = batches[0].first_rows
+            firsts, seconds = np.concatenate([own, everyone]), np.concatenate([second.start + other, everyone])
+            return Terms([Pairs(sets.both, firsts, sets.both, seconds)], families, compared, items, positions)
+        return Terms(compared + batches, families, compared, items, positions)
+
+    def _self_terms(self) -> list[Pairs]:
+        sets = self._sets
+        if not sets.definition.debias:
+            return []
+        sides = [sets.both] if sets.costs.shares_bins else [sets.first, sets.second]
+        return [members.against_themselves() for members in sides if len(members.slots)]
+
+    def are_equal(self, terms: Terms, comparisons: np.ndarray) -> np.ndarray:
+        """Which of these comparisons are between equal things."""
+        (pairs,) = terms.compared
+        return are_equal(
+            Pairs(pairs.first, pairs.first_rows[comparisons], pairs.second, pairs.second_rows[comparisons])
+        )
 
 
-def _match_in_steps(arguments: Arguments, ground: Ground, first: Members, second: Members) -> Matched:
-    own = solve_self_terms(arguments.engine, ground, first, second) if arguments.definition.debias else None
-    order, found = assign(arguments, ground, first, second, own)
-    return sum_matched(arguments.engine, ground, first, second, order, found, own)
-
-
-def _pair_costs(arguments: Arguments, order: np.ndarray, dtype: torch.dtype) -> Tensor:
-    table = arguments.flat("pair_cost", arguments.batch)
-    places = tuple(torch.from_numpy(indices).to(table.device) for indices in couples_of(order))
-    return sum_by_item(table[places].to(dtype), order)
-
-
-def _prices(arguments: Arguments, first: Members, second: Members, order: np.ndarray, dtype: torch.dtype) -> Tensor:
-    couples, paid = couples_of(order), []
-    for side, members, slots in zip(arguments.sides, (first, second), (couples.slots, couples.others)):
-        is_alone = members.rows >= 0
-        is_alone[couples.items, slots] = False
-        prices = arguments.flat(side.price, arguments.batch).to(dtype)
-        paid.append(torch.where(torch.from_numpy(is_alone).to(prices.device), prices, 0).sum(1))
-    return paid[0] + paid[1]
+def paid_besides(sets: Sets, order: np.ndarray) -> Tensor | None:
+    """For each item, the `pair_cost` of its matched pairs and the prices of its other members, if there are any."""
+    if sets.pair_cost is None and sets.first.prices is None:
+        return None
+    items, slots = np.nonzero(order >= 0)
+    partners, like, paid = order[items, slots], sets.first.weights, []
+    if sets.pair_cost is not None:
+        places = (items, slots) if sets.definition.ordered else (items, slots, partners)
+        chosen = sets.pair_cost[tuple(to_index(place, like) for place in places)].to(like.dtype)
+        paid.append(like.new_zeros(len(order)).index_add(0, to_index(items, like), chosen))
+    for members, taken in ((sets.first, slots), (sets.second, partners)):
+        if members.prices is not None:
+            is_alone = members.rows >= 0
+            is_alone[items, taken] = False
+            prices = torch.where(torch.from_numpy(is_alone).to(like.device), members.prices, 0)
+            paid.append(prices.sum(1, dtype=like.dtype))
+    return sum(paid[1:], paid[0])

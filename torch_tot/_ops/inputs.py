@@ -1,0 +1,116 @@
+"""From an operator's operands to what the driver takes, and from the driver's gradients back to the operands."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from .._backends.preference import preferred_backend
+from .._base.limits import check_limit
+from .._base.opaque import pull_back, recording
+from .._base.tensors import Shape, as_cost_tensor, coarsest_dtype, pack, working_dtype
+from .._driver.inputs import Inputs
+from .._driver.prices import check_eps, check_rho
+from .._driver.selection import Settings
+from .._driver.solved import Seeds
+from .._driver.weights import slack
+from .._problem.cost import Structured
+from .operands import Operands
+
+_Result = TypeVar("_Result")
+
+
+class Regularisation(NamedTuple):
+    """`eps` `(batch or 1,)` and any `rho` `(batch or 1, marginals)`, in working precision, and the settings."""
+
+    eps: Tensor
+    rho: Tensor | None
+    settings: Settings
+
+
+def regularisation_of(operands: Operands, batch: Shape, marginals: int) -> Regularisation:
+    """Checked, on a flat `batch`."""
+    call, device = operands.call, operands.device
+    eps, rho, options = operands.flat("eps", batch, share=True), None, call.live_options()
+    exact = check_eps(eps, is_mapped=bool(operands.batches["eps"]) and not call.needs)
+    if "rho" in operands:
+        rho = operands.flat("rho", batch, share=True)
+        check_rho(rho, options, exact=exact)
+        rho = _precise(rho, device).expand(-1, marginals)
+    weights_dtype = coarsest_dtype(call.weights_dtypes) if exact else None
+    return Regularisation(
+        _precise(eps, device), rho, Settings(options, call.dtype, exact, weights_dtype, preferred_backend())
+    )
+
+
+def _precise(tensor: Tensor, device: torch.device) -> Tensor:
+    dtype = working_dtype(device)
+    return tensor if tensor.dtype == dtype and tensor.device == device else tensor.to(device, dtype)
+
+
+def flat_cost(operands: Operands, batch: Shape) -> Tensor | Structured:
+    """The cost, whose tensors have one batch axis, of size 1 where `batch` shares them."""
+    call = operands.call
+    for name in call.groups.get("cost", ()):
+        _check_written_out(operands[name], operands.batches[name], batch)
+    tensors = [operands.flat(name, batch, share=True) for name in call.cost_names]
+    return as_cost_tensor(tensors[0], call.dtype) if call.geometry["kind"] == "dense" else operands.structure(tensors)
+
+
+def _check_written_out(tensor: Tensor, own: Shape, batch: Shape) -> None:
+    entries = tensor.numel() if math.prod(own) == 1 else math.prod((*batch, *tensor.shape[len(own) :]))
+    # A cost that the user holds in full has shown that it fits.
+    if entries > tensor.numel() or 0 in tensor.stride():
+        check_limit(
+            "work_entries",
+            entries,
+            "Written out for the whole batch, this expanded or broadcast cost has {} entries",
+            "Pass a shared cost without batch axes, a sum of small tensors as a FactoredCost, or a smaller batch",
+        )
+
+
+def inputs_of(operands: Operands) -> Inputs:
+    """A cost and its marginals, on the flat batch."""
+    call, batch, device = operands.call, operands.batch, operands.device
+    names, count = call.groups["weights"], math.prod(batch)
+    sizes = tuple([operands[name].shape[-1] for name in names])
+    entries = count * len(sizes) * max(sizes)
+    check_limit("work_entries", entries, "This batch's marginals hold {} weights", "Solve fewer problems at a time")
+    cost, weights = flat_cost(operands, batch), packed(operands, names)
+    slacks = [slack(dtype) for dtype in call.weights_dtypes]
+    return Inputs(cost, weights, slacks, sizes, operands.in_words(batch), call.dtype, device)
+
+
+def packed(operands: Operands, names: Sequence[str]) -> Tensor:
+    """One vector for each marginal, as `(batch, d, longest)` in working precision."""
+    device = operands.device
+    return pack([_precise(operands.flat(name, operands.batch), device) for name in names])
+
+
+class Tracked:
+    """The operands other than weights that need a gradient, followed by autograd on their way into the problems.
+
+    The driver differentiates in a problem's own tensors. Whatever lies between those and the operands, such as the
+    distances behind a factor or a choice of rows, is left to autograd.
+    """
+
+    def __init__(self, operands: Operands) -> None:
+        names = [name for name in operands.call.needs[0] if not name.startswith("weights.")]
+        self._leaves = {name: operands[name].detach().requires_grad_() for name in names}
+        self._operands = operands.replaced(self._leaves) if names else operands
+
+    def run(self, function: Callable[[Operands], _Result]) -> _Result:
+        """Call a `function` that poses the problems."""
+        if not self._leaves:
+            return function(self._operands)
+        with recording():
+            return function(self._operands)
+
+    def gradients(self, seeds: Seeds) -> dict[str, Tensor]:
+        """Those of the tracked operands, given those of the tensors that were made from them."""
+        if not self._leaves:
+            return {}
+        tensors, gradients = [seed.tensor for seed in seeds], [seed.gradient for seed in seeds]
+        return dict(zip(self._leaves, pull_back(tensors, gradients, list(self._leaves.values()))))

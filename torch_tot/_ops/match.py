@@ -1,0 +1,221 @@
+"""The operator `match`, behind `distance`, `set_distance` and `match_sets`."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._base.tensors import Shape, in_dtype, to_index, working_dtype
+from .._costs.dense import Dense
+from .._costs.points import Points
+from .._driver.sets import distance as driver
+from .._driver.sets.checks import check_rho_for_debias, warn_of_unrelated_bins
+from .._driver.sets.limits import check_limits, is_coupled
+from .._driver.sets.members import UNMATCHED, Members, checked_members, take_rows
+from .._driver.sets.options import SetOptions
+from .._driver.sets.pair_costs import OwnPoints, PairCosts, SameBins
+from .._driver.sets.sets import Sets
+from .._driver.solve import longest
+from .._driver.solved import row_width
+from .._driver.weights import normalized_vjp, slack
+from .inputs import Tracked, flat_cost, regularisation_of
+from .operands import Operands, Slot, broadcast_rows
+from .operator import Definition, Operator
+
+_SETTINGS = "cost.0", "eps", "rho"
+_STATES = "cross_state", "first_state", "second_state"
+
+
+class _Shapes(NamedTuple):
+    """The slots and the bins of each side's sets, and the batch of each family's table with its slots for a set."""
+
+    definition: SetOptions
+    slots: tuple[int, int]
+    bins: tuple[int, int]
+    side_batches: list[Shape]
+    tables: list[tuple[Shape, int]]
+    width: int
+
+
+def _shapes(operands: Operands) -> _Shapes:
+    call, first, second = operands.call, operands["weights.0"], operands["weights.1"]
+    definition, slots, bins = call.definition, (first.shape[-2], second.shape[-2]), (first.shape[-1], second.shape[-1])
+    assert definition is not None
+    sides = [operands.batch_of(f"weights.{k}", f"mask.{k}", f"points.{k}", _STATES[1 + k], *_SETTINGS) for k in (0, 1)]
+    if is_coupled(definition, slots):
+        tables, marginals = [(operands.batch, 1)] * 3, 2 * slots[0]
+    else:
+        tables, marginals = [(operands.batch, slots[0]), (sides[0], slots[0]), (sides[1], slots[1])], 2
+    width = row_width(marginals * longest(bins), may_be_exact=call.may_be_exact)
+    return _Shapes(
+        definition, slots, bins, sides, tables if definition.debias else [tables[0], ((), 0), ((), 0)], width
+    )
+
+
+def _layout(operands: Operands) -> dict[str, Slot]:
+    shapes, batch, precise = _shapes(operands), operands.batch, working_dtype(operands.device)
+    own, other = shapes.slots
+    return {
+        "total": Slot(batch, (), precise),
+        "converged": Slot(batch, (), torch.bool),
+        "order": Slot(batch, (2 * own + other if is_coupled(shapes.definition, shapes.slots) else own,), torch.int64),
+        **{
+            name: Slot(operands.aligned(table), (size, shapes.width), precise)
+            for name, (table, size) in zip(_STATES, shapes.tables)
+        },
+    }
+
+
+class _Side(NamedTuple):
+    """The `members` before they are checked, and for each the row of the user's weights that it came from."""
+
+    members: Members
+    sources: np.ndarray
+
+
+def _side(operands: Operands, shapes: _Shapes, number: int, start: int) -> _Side:
+    """Gather the members that the side's mask leaves. Nothing else of its tensors is read."""
+    call, given, size = operands.call, operands[f"weights.{number}"], shapes.slots[number]
+    batch, has_mask = shapes.side_batches[number], f"mask.{number}" in operands
+    table, count = (*batch, size), math.prod(batch)
+    rows = slots = np.arange(count * size, dtype=np.int64)
+    if has_mask:
+        slots = np.flatnonzero(operands.flat(f"mask.{number}", batch).numpy(force=True)).astype(np.int64, copy=False)
+        rows = np.full(count * size, UNMATCHED, np.int64)
+        rows[slots] = np.arange(len(slots))
+    sources, sets = broadcast_rows(given.shape[:-1], table)[slots], broadcast_rows(batch, operands.batch)
+    points = cloud_index = None
+    if (name := f"points.{number}") in operands:
+        used, cloud_index = np.unique(broadcast_rows(operands[name].shape[:-2], table)[slots], return_inverse=True)
+        points = take_rows(operands[name].flatten(0, -3), used).to(operands.device, working_dtype(operands.device))
+    members = Members(
+        name=("pq" if call.are_single else "PQ")[number],
+        has_mask=has_mask,
+        batch=operands.in_words(batch),
+        is_single=call.are_single,
+        weights=in_dtype(take_rows(given.flatten(0, -2), sources), working_dtype(given.device)),
+        slots=slots,
+        sets=sets,
+        rows=rows.reshape(count, size)[sets],
+        setting_index=broadcast_rows((*operands.batch_of(*_SETTINGS), 1), table)[slots],
+        extends=np.full(len(slots), call.learned[number]),
+        start=start,
+        prices=_prices(operands, number, size),
+        cloud_index=cloud_index,
+        points=points,
+    )
+    return _Side(members, sources)
+
+
+def _prices(operands: Operands, number: int, size: int) -> Tensor | None:
+    if (name := f"price.{number}") not in operands:
+        return None
+    return operands.flat(name, operands.batch).to(operands.device).expand(-1, size)
+
+
+def _pair_cost(operands: Operands, shapes: _Shapes) -> Tensor | None:
+    if "pair_cost" not in operands:
+        return None
+    table = operands["pair_cost"].expand(*operands.batch, *shapes.slots)
+    if shapes.definition.ordered:
+        return table.diagonal(dim1=-2, dim2=-1).reshape(math.prod(operands.batch), shapes.slots[0])
+    return table.reshape(math.prod(operands.batch), *shapes.slots)
+
+
+class _Posed(NamedTuple):
+    """The checked `sets`, and the `sides` that they were made of."""
+
+    sets: Sets
+    sides: tuple[_Side, _Side]
+    shapes: _Shapes
+    keeps_mass: bool
+
+
+def _posed(operands: Operands) -> _Posed:
+    call, shapes, batch = operands.call, _shapes(operands), operands.batch_of(*_SETTINGS)
+    eps, rho, settings = regularisation_of(operands, batch, 2)
+    is_points, definition = call.geometry["kind"] == "points", shapes.definition
+    cost = operands.structure([operands[name] for name in call.cost_names]) if is_points else flat_cost(operands, batch)
+    if not call.needs:
+        check_limits(cost, definition, math.prod(operands.batch), shapes.slots, shapes.bins, exact=settings.exact)
+    if rho is not None and definition.debias:
+        check_rho_for_debias(rho)
+    own = _side(operands, shapes, 0, start=0)
+    sides, keeps_mass = (
+        (own, _side(operands, shapes, 1, start=len(own.sources))),
+        rho is not None and not call.options.normalize,
+    )
+    first, second = [
+        checked_members(side.members, points, None if call.options.normalize else slack(dtype), keeps_mass=keeps_mass)
+        for side, points, dtype in zip(sides, "xy", call.weights_dtypes)
+    ]
+    costs: PairCosts
+    if isinstance(cost, Points):
+        costs = OwnPoints(first, second, eps, rho, cost)
+    else:
+        given = Dense(cost) if isinstance(cost, Tensor) else cost._bind((), shapes.bins, operands.device)
+        costs = SameBins(first, second, eps, rho, given, math.prod(batch), operands.in_words(batch), definition.debias)
+    words = operands.in_words(operands.batch)
+    return _Posed(
+        Sets(first, second, costs, _pair_cost(operands, shapes), definition, settings, words), sides, shapes, keeps_mass
+    )
+
+
+def _match(operands: Operands) -> dict[str, Tensor]:
+    sets, _, shapes, _ = _posed(operands)
+    if operands.call.checks_bins:
+        warn_of_unrelated_bins(operands["cost.0"])
+    found = driver.compare(sets, shapes.width, [math.prod(batch) * size for batch, size in shapes.tables])
+    states = {
+        name: found.states[k] if k < len(found.states) else found.total.new_empty(0) for k, name in enumerate(_STATES)
+    }
+    return {"total": found.total, "converged": found.converged, "order": to_index(found.order, found.total), **states}
+
+
+def _restored(operands: Operands) -> tuple[_Posed, driver.Restored]:
+    posed = _posed(operands)
+    tables = posed.shapes.tables if posed.shapes.definition.debias else posed.shapes.tables[:1]
+    states = [operands.flat(name, batch).flatten(0, 1) for name, (batch, _) in zip(_STATES, tables)]
+    return posed, driver.restore(posed.sets, operands.flat("order", operands.batch).numpy(force=True), states)
+
+
+def _total_vjp(operands: Operands) -> dict[str, Tensor] | None:
+    call = operands.call
+    if call.options.grad == "unroll":
+        return None
+    tracked, needs = Tracked(operands), [f"weights.{k}" in call.needs[0] for k in (0, 1)]
+    posed, restored = tracked.run(_restored)
+    is_extended = all(learned or not need for learned, need in zip(call.learned, needs))
+    in_members, seeds = restored.vjp(
+        operands.flat("grad0.0", operands.batch), needs_weights=needs, is_extended=is_extended
+    )
+    found = tracked.gradients(seeds)
+    for number, (side, members) in enumerate(zip(posed.sides, (posed.sets.first, posed.sets.second))):
+        if needs[number] and in_members is not None:
+            gradient = in_members[members.start : members.start + len(side.sources), : members.weights.shape[1]]
+            if not posed.keeps_mass:
+                gradient = normalized_vjp(side.members.weights, members.weights, gradient)
+            found[f"weights.{number}"] = _at_sources(gradient, side.sources, operands[f"weights.{number}"])
+    return found
+
+
+def _at_sources(gradient: Tensor, sources: np.ndarray, weights: Tensor) -> Tensor:
+    """The members' gradients, added up at the rows of the user's weights that they came from."""
+    count = math.prod(weights.shape[:-1])
+    if len(sources) == count and (sources == np.arange(count)).all():
+        return gradient
+    return gradient.new_zeros(count, gradient.shape[1]).index_add_(0, to_index(sources, gradient), gradient)
+
+
+MATCH = Operator(
+    "match",
+    Definition(
+        _layout,
+        _match,
+        state=("order", *_STATES),
+        formula=lambda operands: _restored(operands)[1].total(),
+        vjp=_total_vjp,
+    ),
+)

@@ -1,0 +1,130 @@
+"""The operators `solve`, which gives a problem's value and state, and `readout`, which gives its other outputs."""
+
+import torch
+from torch import Tensor
+
+from .._base.tensors import working_dtype
+from .._driver import solve as driver
+from .._driver.readout import check_readout_size
+from .._driver.solved import BACKENDS
+from .fingerprint import fingerprint
+from .inputs import Tracked, inputs_of, packed, regularisation_of
+from .operands import Operands, Slot
+from .operator import Definition, Operator
+
+
+def _solve_layout(operands: Operands) -> dict[str, Slot]:
+    call, batch, common = operands.call, operands.batch, operands.aligned(())
+    sizes = [operands[name].shape[-1] for name in call.groups["weights"]]
+    width = driver.state_width(sizes, _scopes(operands), may_be_exact=call.may_be_exact)
+    return {
+        "value": Slot(batch, (), call.dtype),
+        "converged": Slot(batch, (), torch.bool),
+        "error": Slot(batch, (), call.dtype),
+        "iterations": Slot(batch, (), torch.int64),
+        "backend": Slot(common, (), torch.int64),
+        "fingerprint": Slot(common, (), torch.int64),
+        "state": Slot(batch, (width,), working_dtype(operands.device)),
+    }
+
+
+def _scopes(operands: Operands) -> tuple[tuple[int, ...], ...] | None:
+    """The axes of each factor of a cost that may split."""
+    return None if "rho" in operands else operands.call.geometry.get("scopes")
+
+
+def _task(operands: Operands) -> driver.Task:
+    call, inputs = operands.call, inputs_of(operands)
+    eps, rho, settings = regularisation_of(operands, operands.batch, len(inputs.sizes))
+    init = packed(operands, call.groups["init"]) if "init" in call.groups else None
+    return driver.Task(inputs, eps, rho, settings, init)
+
+
+def _solve(operands: Operands) -> dict[str, Tensor]:
+    task, call = _task(operands), operands.call
+    width = driver.state_width(task.inputs.sizes, _scopes(operands), may_be_exact=call.may_be_exact)
+    found = driver.solve(task, width, extends=any(call.learned))
+    return found._asdict() | {"backend": task.eps.new_full((1,), BACKENDS.index(found.backend), dtype=torch.int64)}
+
+
+def backend_name(code: Tensor) -> str:
+    """The name behind the result `backend`."""
+    return BACKENDS[int(code.max())]
+
+
+def _restored(operands: Operands) -> driver.Restored:
+    return driver.restore(_task(operands), operands.flat("state", operands.batch))
+
+
+def _value_vjp(operands: Operands) -> dict[str, Tensor] | None:
+    call, batch = operands.call, operands.batch
+    if call.options.grad == "unroll":
+        return None
+    tracked, names = Tracked(operands), call.groups["weights"]
+    wanted = [axis for axis, name in enumerate(names) if name in call.needs[0]]
+    scale = operands.flat("grad0.0", batch).type(working_dtype(operands.device))
+    in_weights, seeds = tracked.run(_restored).vjp(scale, needs_weights=bool(wanted), is_extended=any(call.learned))
+    found = tracked.gradients(seeds)
+    for axis in wanted:
+        assert in_weights is not None
+        name = names[axis]
+        found[name] = operands.unflattened(name, in_weights[:, axis, : operands[name].shape[-1]], batch)
+    return found
+
+
+def _take_fingerprint(operands: Operands) -> dict[str, Tensor]:
+    return {"fingerprint": fingerprint([operands[name] for name in operands.call.exposed], operands.device)}
+
+
+SOLVE = Operator(
+    "solve",
+    Definition(
+        _solve_layout,
+        _solve,
+        state=("state",),
+        formula=lambda operands: _restored(operands).readout().value(),
+        vjp=_value_vjp,
+        guard=_take_fingerprint,
+    ),
+)
+
+
+def _readout_layout(operands: Operands) -> dict[str, Slot]:
+    call = operands.call
+    sizes = [operands[name].shape[-1] for name in call.groups["weights"]]
+    if call.output == "potentials":
+        shape: tuple[int, ...] = (len(sizes), driver.longest(sizes))
+    else:
+        shape = tuple([sizes[axis] for axis in call.axes])
+    return {"output": Slot(operands.batch, shape, call.dtype)}
+
+
+def _read(operands: Operands) -> Tensor:
+    call = operands.call
+    return _restored(operands).readout().read(call.output, call.axes, call.dtype)
+
+
+def _readout(operands: Operands) -> dict[str, Tensor]:
+    if _needs_no_cost(operands):
+        return {"output": driver.entropic_value(_task(operands), operands.flat("state", operands.batch))}
+    return {"output": _read(operands)}
+
+
+def _needs_no_cost(operands: Operands) -> bool:
+    return operands.call.output == "entropic_value" and "rho" not in operands
+
+
+def _guard_readout(operands: Operands) -> dict[str, Tensor]:
+    call = operands.call
+    if call.axes:
+        check_readout_size([operands[name].shape[-1] for name in call.groups["weights"]], call.axes, operands.batch)
+    must_hold = call.exposed and not _needs_no_cost(operands)
+    if must_hold and (_take_fingerprint(operands)["fingerprint"] != operands["fingerprint"]).any():
+        raise RuntimeError(
+            "The cost was modified in place after it was solved, and this output is computed on request. "
+            "Read it before changing the cost, pass cost.clone(), or solve again."
+        )
+    return {}
+
+
+READOUT = Operator("readout", Definition(_readout_layout, _readout, state=(), formula=_read, guard=_guard_readout))
