@@ -8,17 +8,8 @@ from torch.testing import assert_close
 
 import torch_tot as tot
 from tests.barycenter.test_minimum import DOUBLE, PAIR, WEIGHTS, histograms, line
-from torch_tot._gradients import barycenter as adjoint
 
 EPS = torch.tensor(0.8, **DOUBLE)
-
-
-@pytest.fixture(params=["factored", "iterated"])
-def system(request, monkeypatch):
-    """Both ways to solve the backward pass's linear system."""
-    if request.param == "iterated":
-        monkeypatch.setattr(adjoint, "_QUICK_FACTORING", 0)
-        monkeypatch.setattr(adjoint, "MOST_UNKNOWNS", 0)
 
 
 def check_slopes(function, *inputs, step=1e-6):
@@ -28,7 +19,7 @@ def check_slopes(function, *inputs, step=1e-6):
     probe = torch.randn_like(output)
     for index, gradient in enumerate(torch.autograd.grad(output, inputs, probe)):
         direction = torch.randn_like(gradient) * (inputs[index] != 0)
-        with torch.no_grad():
+        with torch.no_grad(), tot.backend("auto"):
             ahead, behind = (
                 function(*inputs[:index], inputs[index] + own * direction, *inputs[index + 1 :])
                 for own in (step, -step)
@@ -46,7 +37,7 @@ def solver(debias=True, wrap=lambda cost: cost):
 
 @pytest.mark.parametrize("debias", [True, False])
 @pytest.mark.parametrize("kind", ["symmetric", "asymmetric", "per item", "banded", "points", "grid"])
-def test_finite_differences(kind, debias, system):
+def test_finite_differences(kind, debias, backend):
     members, weights = histograms(2, 3, 108 if kind == "grid" else 6), torch.rand(2, 3, **DOUBLE) + 0.2
     if kind == "grid":
         check_slopes(solver(debias, lambda _: tot.Grid((9, 12))), members, weights, EPS)
@@ -64,14 +55,14 @@ def test_finite_differences(kind, debias, system):
 
 
 @pytest.mark.parametrize("debias", [True, False])
-def test_slopes_where_the_kernel_underflows(debias, system):
+def test_slopes_where_the_kernel_underflows(debias, backend):
     members = torch.zeros(2, 30, **DOUBLE)
     members[0, :4], members[1, -4:] = torch.rand(2, 4, **DOUBLE) + 0.2
     check_slopes(solver(debias), members, WEIGHTS[:2], EPS / 2, line(30))
 
 
 @pytest.mark.parametrize("debias", [True, False])
-def test_one_sided_slopes_at_an_empty_bin_and_a_weight_of_zero(debias, system):
+def test_one_sided_slopes_at_an_empty_bin_and_a_weight_of_zero(debias, backend):
     members, weights = torch.cat([PAIR, histograms(1, 5)]), torch.tensor([0.3, 0.7, 0], **DOUBLE)
     probe, call = torch.randn(5, **DOUBLE), solver(debias)
     inputs = [members.clone().requires_grad_(), weights.clone().requires_grad_()]
@@ -144,9 +135,64 @@ def test_other_derivatives_are_refused():
         torch.func.jvp(lambda members: tot.barycenter(members, tot.Grid(5), eps=1), (PAIR,), (PAIR,))
 
 
-def test_an_inexact_gradient_is_reported(monkeypatch):
-    for name, value in (("_QUICK_FACTORING", 0), ("MOST_UNKNOWNS", 0), ("_MOST_ITERATIONS", 2)):
-        monkeypatch.setattr(adjoint, name, value)
-    found = tot.barycenter(PAIR.clone().requires_grad_(), tot.Grid(5), eps=1)
+def test_an_inexact_gradient_is_reported():
+    members, cost = PAIR.clone().requires_grad_(), line(5).masked_fill(line(5) > 1, math.inf)
+    found = tot.barycenter(members, cost, eps=1, debias=False, tol=0.9)
     with pytest.warns(tot.ConvergenceWarning, match="gradient is inexact"):
         found[2].backward()
+
+
+def gradients(members, cost, probe, eps, **options):
+    """In the histograms, the weights and the cost."""
+    inputs = [tensor.clone().requires_grad_() for tensor in (members, WEIGHTS.to(members.dtype), cost)]
+    found = tot.barycenter(inputs[0], inputs[2], eps=eps, weights=inputs[1], on_failure="raise", **options)
+    return torch.autograd.grad(found @ probe.to(found.dtype), inputs)
+
+
+def assert_within_a_percent(found, expected):
+    for own, exact in zip(found, expected, strict=True):
+        assert (own - exact).norm() <= 0.01 * exact.norm()
+
+
+@pytest.mark.parametrize("debias", [True, False])
+@pytest.mark.parametrize("tol", [0.3, 1e-2])
+def test_a_loose_tol_leaves_the_gradient_right(tol, debias, backend):
+    given = histograms(3, 36), tot.Grid((6, 6)).dense(**DOUBLE), torch.randn(36), 0.7
+    assert_within_a_percent(gradients(*given, debias=debias, tol=tol), gradients(*given, debias=debias, tol=1e-12))
+
+
+@pytest.mark.parametrize("debias", [True, False])
+@pytest.mark.parametrize("eps", [1e2, 1e6])
+def test_a_cost_that_is_small_against_eps_leaves_the_gradient_right(eps, debias, backend):
+    members, cost, probe = (histograms(3, 8) + 0.125) / 2, line(8).sqrt(), torch.randn(8, **DOUBLE)
+    found = gradients(members.float(), cost.float(), probe, eps, debias=debias)
+    assert_within_a_percent(found, gradients(members, cost, probe, eps, debias=debias))
+    if debias and eps == 1e6:
+        # The distance tends to the energy distance, whose barycentre is the mixture.
+        centred = probe - (members @ probe)[:, None]
+        assert_within_a_percent(found[:2], [WEIGHTS[:, None] * centred, members @ probe - WEIGHTS @ members @ probe])
+
+
+def test_a_wide_kernel_on_a_large_grid_has_the_gradient_of_its_mean(backend):
+    """Under a squared distance, the barycentre's mean is the mean of the members' means, away from the edges."""
+    cells = torch.cartesian_prod(torch.arange(32.0), torch.arange(32.0))
+    centres, weights = torch.tensor([[13.0, 14], [18, 17], [15, 18]]), WEIGHTS.float().requires_grad_()
+    members = (-torch.cdist(centres, cells).square() / 12).softmax(1)
+    found = tot.barycenter(members, tot.Grid((32, 32)), eps=16, weights=weights, on_failure="raise")
+    assert_within_a_percent(
+        torch.autograd.grad(found @ cells[:, 0], weights), [centres[:, 0] - weights @ centres[:, 0]]
+    )
+
+
+def test_terms_that_are_too_many_to_keep_give_the_same_gradient(backend, monkeypatch):
+    members, probe = torch.zeros(2, 11, 30, **DOUBLE), torch.randn(330, **DOUBLE)
+    members[0, :, :3], members[1, :, -3:] = torch.rand(2, 11, 3, **DOUBLE) + 0.2
+    members = members.flatten(1).requires_grad_()
+
+    def gradient():
+        found = tot.barycenter(members, tot.Grid((11, 30)), eps=0.8, normalize=True, tol=1e-7, on_failure="raise")
+        return torch.autograd.grad(found @ probe, members)
+
+    expected = gradient()
+    monkeypatch.setattr(tot.limits, "work_entries", 100_000)
+    assert_close(gradient(), expected, atol=1e-6, rtol=1e-4)

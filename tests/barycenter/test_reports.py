@@ -7,7 +7,10 @@ import torch
 from torch.testing import assert_close
 
 import torch_tot as tot
-from tests.barycenter.test_minimum import PAIR, histograms, line
+from tests.barycenter.test_minimum import DOUBLE, PAIR, WEIGHTS, histograms, line
+from torch_tot._backends.numba.barycenter_sweeps import sweep_compiled
+from torch_tot._backends.torch.barycenter.sweeps import sweep_in_torch
+from torch_tot._problem.barycenter import levelled, posed
 
 
 def with_entry(place, value):
@@ -69,14 +72,22 @@ def test_members_with_too_little_in_common_are_reported(members, debias, backend
 
 
 @pytest.mark.parametrize("debias", [True, False])
+def test_newtons_steps_do_not_hide_that_members_have_too_little_in_common(debias):
+    with pytest.warns(tot.ConvergenceWarning, match=r"\+inf entries"):
+        tot.barycenter(PAIR, line(5).masked_fill(line(5) > 1, math.inf), eps=1, debias=debias)
+
+
+@pytest.mark.parametrize("debias", [True, False])
 @pytest.mark.parametrize("skew", [0, 0.5])
 def test_the_backends_take_the_same_steps(debias, skew):
-    members, cost = histograms(3, 3, 11), line(11) + skew * torch.rand(11, 11)
-    results = []
-    for name in ("compiled", "torch"):
-        with tot.backend(name):
-            results.append(tot.barycenter(members, cost, eps=0.1, debias=debias, tol=0, max_iter=40))
-    assert_close(*results, atol=1e-10, rtol=0)
+    """Runs are short, since PyTorch's sweeps restart their momentum only where they measure the error."""
+    members, weights, cost = histograms(3, 3, 11), WEIGHTS.expand(3, 3), line(11) + skew * torch.rand(11, 11)
+    problem = posed(members, weights, weights, [levelled(cost[None], torch.full((1,), 0.1, **DOUBLE), debias)], debias)
+    state = problem.start()
+    for budget in [2] * 10 + [3] * 7:
+        found = sweep_compiled(problem, state, 0, budget)
+        assert_close(sweep_in_torch(problem, state, 0, budget), found, atol=1e-10, rtol=1e-10)
+        state = found.state
 
 
 def test_an_eps_that_rounding_swamps_is_reported():

@@ -13,6 +13,7 @@ from .._problem.centering import CostBounds
 from .._problem.duals import Duals
 from .._problem.problem import Problem
 from .options import Options
+from .torch.barycenter.adjoint import AdjointIterate, AdjointSweep, solve_adjoint_in_torch
 from .torch.barycenter.sweeps import sweep_in_torch
 
 
@@ -84,6 +85,10 @@ class Backend(ABC):
     ) -> BarycenterIterate:
         """Sweep each item from the state `trial` until its error is within `tol`, at most `budget` times."""
         return sweep_in_torch(problem, trial, tol, budget)
+
+    def barycenter_adjoint(self, sweep: AdjointSweep, tol: float, budget: int) -> AdjointIterate:
+        """Repeat a barycentre's linearised sweep until each residual is within `tol`, or the budget is spent."""
+        return solve_adjoint_in_torch(sweep, tol, budget)
 
     def match(self, matchings: Matchings) -> Matched | None:
         """The best matchings; `None` leaves them to the driver, which needs only `solve`."""

@@ -1,81 +1,144 @@
-"""The kernel `exp(−C/eps)` as a product of one matrix for each axis of a grid. Any other cost has one axis.
+"""The kernel `exp(−C/eps)` as a product of one matrix for each axis of a grid. Any other matrix is a grid of one axis.
 
-Its rows are the barycentre's bins. Vectors are `(batch, vectors, n)`.
+Vectors are `(batch, vectors, n)`. A pass sums along the grid's last axis and makes it the first, so that a pass for
+each axis restores the order.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .limits import check_limit
-from .logspace import LogMatrix, log_matmul
+from .limits import check_limit, limits
+from .logspace import FLOOR, LogMatrix, log_matmul
+from .tensors import slices
 
-# A sum above this lost nothing to underflow, even if its terms are then divided by the least scaling.
+# A sum above this lost nothing to underflow, even if its terms then grow as much as an empty bin can when it fills.
 _TRUSTED = {torch.float32: 1e-15, torch.float64: 1e-150}
+# Several passes may each keep all their terms, so one takes at most this share of `limits.work_entries`.
+_SHARE_OF_LIMIT = 1 / 8
+
+
+class AxisPass(NamedTuple):
+    """`exp(logs) = exp(peaks)·product(scalings)` for lines `(batch, lines, size)`.
+
+    The product takes `dtype`. Its `matrices` are `(batch or 1, lines or 1, size, size)`, or `None` if not kept.
+    """
+
+    scalings: Tensor
+    product: Callable[[Tensor], Tensor]
+    matrices: Tensor | None
+    dtype: torch.dtype
+    sums: Tensor
+    peaks: Tensor
+
+
+class AxisKernel:
+    """Sums over the first index of `logits`, `(batch or 1, size, size)`."""
+
+    def __init__(self, logits: Tensor) -> None:
+        self.logits, self.size = logits, logits.shape[-1]
+        self._peaks = logits.detach().amax(-2, keepdim=True)
+        self._exponentials: dict[torch.dtype, Tensor] = {}
+
+    @cached_property
+    def log_matrix(self) -> LogMatrix:
+        """For differentiable products."""
+        return LogMatrix(self.logits, -2)
+
+    def pass_at(self, lines: Tensor, precision: torch.dtype) -> AxisPass:
+        """One matrix product, in `precision` if none of its sums underflows there, and at worst term by term."""
+        peaks = lines.amax(-1, keepdim=True)
+        scalings = (lines - peaks).exp_()
+        for dtype in dict.fromkeys([precision, lines.dtype]):
+            if dtype not in self._exponentials:
+                self._exponentials[dtype] = (self.logits - self._peaks).exp_().to(dtype)
+            matrix = self._exponentials[dtype]
+            sums = scalings.to(dtype) @ matrix
+            if float(sums.amin()) > _TRUSTED[dtype]:
+                product = partial(torch.matmul, other=matrix)
+                return AxisPass(scalings, product, matrix[:, None], dtype, sums.to(lines.dtype), peaks + self._peaks)
+        return self._term_by_term(lines)
+
+    def _term_by_term(self, lines: Tensor) -> AxisPass:
+        """A matrix for each line, into which the line is absorbed. They are kept if they fit, and else made again."""
+        entries = len(lines) * self.size**2
+        what = "At this eps, the barycentre needs a tensor of {} entries"
+        check_limit("work_entries", entries, what, "Use a larger eps, fewer bins or a smaller batch")
+        parts = slices(lines.shape[1], int(_SHARE_OF_LIMIT * limits.work_entries) // entries)
+
+        def terms(part: slice) -> Tensor:
+            return lines[:, part, :, None] + self.logits[:, None]
+
+        def matrices(part: slice) -> Tensor:
+            return terms(part).sub_(peaks[:, part, None]).clamp_(min=FLOOR[lines.dtype]).exp_()
+
+        def product(values: Tensor) -> Tensor:
+            if kept is not None:
+                return torch.einsum("blio,bli->blo", kept, values)
+            return torch.cat([torch.einsum("blio,bli->blo", matrices(part), values[:, part]) for part in parts], 1)
+
+        peaks, ones = torch.cat([terms(part).amax(-2) for part in parts], 1), torch.ones_like(lines)
+        kept = matrices(parts[0]) if len(parts) == 1 else None
+        return AxisPass(ones, product, kept, lines.dtype, product(ones), peaks)
 
 
 class SeparableKernel:
-    """Sums over the first index of each of the `logits`, `(batch or 1, size, size)`."""
+    """Sums over the first index of each of the `logits`. Its `axes` are in the order of the passes."""
 
     def __init__(self, logits: Sequence[Tensor]) -> None:
-        self.logits = list(logits)
-
-    @cached_property
-    def _matrices(self) -> list[LogMatrix]:
-        return [LogMatrix(logits, -2) for logits in reversed(self.logits)]
+        self.axes = [AxisKernel(own) for own in reversed(logits)]
 
     def convolve(self, logs: Tensor) -> Tensor:
         """The logarithm of the kernel's product with `exp(logs)`. It is differentiable."""
-        for matrix in self._matrices:
-            logs = _along_last_axis(partial(_log_product, matrix), logs, matrix.logs.shape[-1])
+        for axis in self.axes:
+            sums = log_matmul(LogMatrix(logs.reshape(len(logs), -1, axis.size), -1), axis.log_matrix)
+            logs = _rotated(sums, logs.shape[1]).flatten(2)
         return logs
 
 
 class ConditionalMean:
     """The derivative of `SeparableKernel.convolve` at `logs`: each output is a weighted mean of the inputs.
 
+    Building it waits for the device, and using it does not. Matrices are multiplied in `precision` where that serves.
+
     Attributes:
         logs: The convolution itself.
+        factors: What multiplies the values before each of the `passes` and after the last, in the shape they then have.
     """
 
-    def __init__(self, kernel: SeparableKernel, logs: Tensor) -> None:
-        self._passes: list[tuple[Callable[[Tensor], Tensor], int]] = []
-        for logits in reversed(kernel.logits):
-            logs = _along_last_axis(partial(self._add_pass, logits), logs, logits.shape[-1])
+    def __init__(self, kernel: SeparableKernel, logs: Tensor, precision: torch.dtype) -> None:
+        self._inputs, vectors = logs, logs.shape[1]
+        self.passes: list[AxisPass] = []
+        self.factors = [logs.new_ones(()).expand_as(logs)]
+        for axis in kernel.axes:
+            own = axis.pass_at(logs.reshape(len(logs), -1, axis.size), precision)
+            self.passes.append(own)
+            self.factors[-1] = own.scalings.view(self.factors[-1].shape) * self.factors[-1]
+            self.factors.append(_rotated(own.sums.reciprocal(), vectors))
+            logs = _rotated(own.sums.log() + own.peaks, vectors).flatten(2)
         self.logs = logs
 
     def __call__(self, values: Tensor) -> Tensor:
         """The means of `values`, whose batch may be any if this one's is 1."""
-        for mean, size in self._passes:
-            values = _along_last_axis(mean, values, size)
-        return values
+        batch, vectors, _ = values.shape
+        for factor, own in zip(self.factors, self.passes):
+            lines = _scaled(values, factor, own.dtype).view(batch, -1, own.sums.shape[-1])
+            values = _rotated(own.product(lines), vectors)
+        return _scaled(values, self.factors[-1], self.logs.dtype).flatten(2)
 
-    def _add_pass(self, logits: Tensor, lines: Tensor) -> Tensor:
-        size, line_peaks, peaks = logits.shape[-1], lines.amax(-1, keepdim=True), logits.amax(-2, keepdim=True)
-        scaled, matrix = (lines - line_peaks).exp_(), (logits - peaks).exp_()
-        sums = scaled @ matrix
-        if sums.amin() > _TRUSTED[sums.dtype]:
-            self._passes.append((lambda values: (values * scaled) @ matrix / sums, size))
-            return sums.log() + line_peaks + peaks
-        check_limit(
-            "work_entries",
-            math.prod(lines.shape) * size,
-            "At this eps, the barycentre's derivative needs a tensor of {} entries",
-            "Use a larger eps, fewer bins or a smaller batch",
-        )
-        terms = lines.unsqueeze(-1) + logits.unsqueeze(1)
-        self._passes.append((partial(torch.einsum, "blio,bli->blo", terms.softmax(-2)), size))
-        return terms.logsumexp(-2)
+    def convolve(self, logs: Tensor) -> Tensor:
+        """The convolution of `logs` that are near the first ones. Far from them it overflows, or loses terms."""
+        return self((logs - self._inputs).exp_()).log_().add_(self.logs)
 
 
-def _log_product(matrix: LogMatrix, lines: Tensor) -> Tensor:
-    return log_matmul(LogMatrix(lines, -1), matrix)
+def _rotated(lines: Tensor, vectors: int) -> Tensor:
+    """A view `(batch, vectors, size, lines of one vector)`."""
+    return lines.unflatten(1, (vectors, -1)).mT
 
 
-def _along_last_axis(function: Callable[[Tensor], Tensor], vectors: Tensor, size: int) -> Tensor:
-    """Map the lines along the grid's last axis, and make that axis the first. Doing so for all restores the order."""
-    batch, count, bins = vectors.shape
-    return function(vectors.reshape(batch, -1, size)).reshape(batch, count, -1, size).mT.reshape(batch, count, bins)
+def _scaled(values: Tensor, factor: Tensor, dtype: torch.dtype) -> Tensor:
+    """The product, made contiguous and converted in the same operation."""
+    return torch.mul(values, factor, out=values.new_empty(values.shape, dtype=dtype))

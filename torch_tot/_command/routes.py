@@ -177,8 +177,11 @@ def _exact_matrix(setting: Setting) -> Answer:
 def _barycenter(setting: Setting) -> Answer:
     """The debiased barycentre of two Gaussians of one width is the same Gaussian halfway between them."""
     gaussians = (-(((torch.arange(48.0) - torch.tensor([[20], [24], [28]])) / 3) ** 2) / 2).softmax(1)
-    found = tot.barycenter(setting.weights(gaussians[::2]), tot.Grid(48), eps=8.0, tol=setting.tol)
-    return Answer([found], [gaussians[1]])
+    weights = setting.weights(torch.ones(2) / 2).requires_grad_()
+    found = tot.barycenter(setting.weights(gaussians[::2]), tot.Grid(48), eps=8.0, weights=weights, tol=setting.tol)
+    # Its mean is the weighted mean of theirs.
+    slopes = torch.autograd.grad(found @ torch.arange(48).to(found), weights)
+    return Answer([found, *slopes], [gaussians[1], torch.tensor([-4.0, 4.0])])
 
 
 KINDS: dict[str, dict[str, Route]] = {

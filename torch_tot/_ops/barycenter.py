@@ -18,7 +18,6 @@ def _layout(operands: Operands) -> dict[str, Slot]:
     (members, bins), precise = operands["weights.0"].shape[-2:], working_dtype(operands.device)
     return {
         "barycenter": Slot(operands.batch, (bins,), operands.call.dtype),
-        "precise_state": Slot(operands.batch, (bins,), precise),
         "state": Slot(operands.batch, (members + 2, bins), precise),
     }
 
@@ -47,7 +46,7 @@ def _task(operands: Operands) -> driver.BarycenterTask:
 
 def _barycenter(operands: Operands) -> dict[str, Tensor]:
     found = driver.solve(_task(operands))
-    return {"barycenter": found.barycenter.clone(), "precise_state": found.barycenter, "state": found.state}
+    return {"barycenter": found.barycenter, "state": found.state}
 
 
 def _with_logits(operands: Operands) -> tuple[driver.BarycenterTask, list[Tensor]]:
@@ -58,11 +57,11 @@ def _with_logits(operands: Operands) -> tuple[driver.BarycenterTask, list[Tensor
 def _vjp(operands: Operands) -> dict[str, Tensor]:
     tracked, batch, needs = Tracked(operands), operands.batch, operands.call.needs[0]
     task, logits = tracked.run(_with_logits)
-    found = driver.Barycenters(operands.flat("precise_state", batch), operands.flat("state", batch))
+    state = operands.flat("state", batch)
     if "weights.1" in needs and not task.counts_all and not task.weights.all():
         # An exported program may be differentiated in weights that needed no gradient when it was exported.
-        found = driver.solve(task := replace(task, counts_all=True))
-    pulled = driver.vjp(task, logits, found, operands.flat("grad0.0", batch).to(found.state.dtype))
+        state = driver.solve(task := replace(task, counts_all=True)).state
+    pulled = driver.vjp(task, logits, state, operands.flat("grad0.0", batch).to(state.dtype))
     own = {"weights.0": pulled.histograms, "weights.1": pulled.weights}
     return tracked.gradients(pulled.seeds) | {n: operands.unflattened(n, own[n], batch) for n in own if n in needs}
 
@@ -71,6 +70,4 @@ def _no_formula(operands: Operands) -> NoReturn:
     raise RuntimeError("A barycentre has first derivatives only.")
 
 
-BARYCENTER = Operator(
-    "barycenter", Definition(_layout, _barycenter, state=("precise_state", "state"), formula=_no_formula, vjp=_vjp)
-)
+BARYCENTER = Operator("barycenter", Definition(_layout, _barycenter, state=("state",), formula=_no_formula, vjp=_vjp))

@@ -9,18 +9,33 @@ that plan's rows and columns have the scalings `d·exp(±skew)`, and `K d` is th
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from .._base.logspace import exponents, log_zero, safe_log
+from .._base.products import outer
 from .._base.separable import SeparableKernel
 from .._base.tensors import take
 
 # Rows of a state `(batch, members + 2, n)`.
 POTENTIALS, SCALING, SKEW = slice(None, -2), slice(-2, -1), slice(-1, None)
+
+# The scaling of an empty bin. Its square is a mass that no tolerance sees.
+LEAST_SCALING = {torch.float32: 1e-12, torch.float64: 1e-100}
+# On a kernel whose diagonal is 1, the scaling of a histogram is at most 1. This only tames the first sweeps.
+LARGEST_SCALING = 2.0
+# Its exponential can be raised to the fourth power.
+LARGEST_EXPONENT = {torch.float32: 15.0, torch.float64: 150.0}
+# A step keeps this share of a scaling, so that one bad sweep cannot empty a region.
+SHRINK = 0.5
+# The momentum after `t` sweeps without a restart is `t / (t + DELAY)`.
+DELAY = 3.0
+# Momentum also restarts when the error is this many times its least since the last restart: a steady drift in one part
+# of the state can hide an oscillation that grows in another.
+SETBACK = 3.0
 
 
 class BarycenterIterate(NamedTuple):
@@ -54,7 +69,7 @@ class BarycenterProblem:
 
     @property
     def is_skewed(self) -> bool:
-        """Whether the twist is an unknown."""
+        """Whether the skew is an unknown."""
         return self.debias and not self.is_symmetric
 
     @cached_property
@@ -72,9 +87,40 @@ class BarycenterProblem:
         """With the logarithm of zero at empty bins."""
         return safe_log(self.histograms)
 
+    @cached_property
+    def row_sums(self) -> Tensor:
+        """About how many bins a symmetric kernel spreads one over. The reciprocal is a safe step for the scaling."""
+        sums = outer(torch.mul, [logits.exp().sum(1) for logits in self.logits])
+        return sums.unsqueeze(1)
+
+    @cached_property
+    def has_forbidden_pairs(self) -> bool:
+        """Whether the kernel has zeros."""
+        return any(float(logits.min()) < void(logits) for logits in self.logits)
+
+    @cached_property
+    def contrast(self) -> float:
+        """The cost's range over `eps` if that is under 1, for the item with the least. Else 1."""
+        return min(-float(reduce(torch.add, [logits.amin((1, 2)) for logits in self.logits]).max()), 1.0)
+
     def mean(self, vectors: Tensor) -> Tensor:
         """The weighted mean `(batch, 1, n)` over the members."""
-        return (self.weights.unsqueeze(-1) * vectors).sum(1, keepdim=True)
+        return self.weights.unsqueeze(1) @ vectors
+
+    def log_scalings(self, state: Tensor) -> Tensor:
+        """The logarithms of what is convolved inward: each member's scaling, and with `debias` the barycentre's."""
+        members = self.log_histograms + state[:, POTENTIALS]
+        if not self.debias:
+            return members
+        own = state[:, SCALING].log()
+        return torch.cat([members, own - state[:, SKEW] if self.is_skewed else own], 1)
+
+    def sent_to_members(self, log_barycenter: Tensor, received: Tensor) -> Tensor:
+        """The logarithms of the scalings that give each member's plan the barycentre as its first marginal."""
+        sent = log_barycenter - received
+        if self.has_forbidden_pairs:
+            sent.masked_fill_(log_barycenter.minimum(received) < void(received), log_zero(received))
+        return sent
 
     def select(self, items: Tensor | slice) -> Self:
         """Some items."""
@@ -112,11 +158,5 @@ def levelled(cost: Tensor, eps: Tensor, debias: bool) -> Tensor:
 
 
 def void(like: Tensor) -> float:
-    """Logarithms below this stand for zero, even after a small weight or the ladder has scaled them."""
+    """Logarithms below this stand for zero, even after a small weight or eps-scaling has scaled them."""
     return -math.sqrt(-log_zero(like))
-
-
-def sent_to_members(log_barycenter: Tensor, received: Tensor) -> Tensor:
-    """The logarithms of the scalings that give each member's plan the barycentre as its first marginal."""
-    has_zero_mass = log_barycenter.minimum(received) < void(received)
-    return (log_barycenter - received).masked_fill_(has_zero_mass, log_zero(received))

@@ -18,6 +18,7 @@ from experiments.benchmarks.tables import Row, Table, duration, times
 
 TARGET = 10
 SHAPE_SIDE = 64
+BACKWARD_TARGET, BACKWARD_SIDE = 5, 32
 EXCESS = 1e-4  # In units of eps.
 TOLERANCES = [10 ** (-step / 4) for step in range(8, 33)]
 FIRST_ITERATIONS, GROWTH = 20, 2.0
@@ -55,7 +56,7 @@ def barycentres(peers: bool) -> Table:
     cases = [
         Case("10 digits, eps 1", _digits(), 1.0, by_distance=True),
         Case("10 digits, eps 2", _digits(), 2.0, by_distance=True),
-        Case("4 shapes on 64x64, eps 16", _shapes(), 16.0, by_distance=False),
+        Case("4 shapes on 64x64, eps 16", _shapes(SHAPE_SIDE), 16.0, by_distance=False),
     ]
     note = (
         f"eps is in squared pixels; 16 is `reg=0.004` on POT's unit square. The digits' error is the L1 distance to "
@@ -64,9 +65,25 @@ def barycentres(peers: bool) -> Table:
         "reference is torch_tot's at a far smaller `tol`; objectives come from a plain Sinkhorn in NumPy. torch_tot "
         "gets the loosest `tol` that passes, and POT the fewest iterations of its fastest setting (matrix or "
         "convolutional, NumPy or torch, float32 or float64). A run of over 2 s is timed once. `>` means that POT had "
-        "not reached the error when stopped."
+        "not reached the error when stopped. The last row times the gradient of a random linear function in "
+        "float32, at the default `tol`."
     )
-    return Table("Barycentres", note, [_row(case, peers) for case in cases])
+    return Table("Barycentres", note, [*(_row(case, peers) for case in cases), _backward_row()])
+
+
+def _backward_row() -> Row:
+    histograms = torch.from_numpy(_shapes(BACKWARD_SIDE)).flatten(1).float().requires_grad_()
+    call = functools.partial(tot.barycenter, histograms, tot.Grid((BACKWARD_SIDE,) * 2), eps=16.0)
+    probe = torch.randn(BACKWARD_SIDE**2, generator=torch.Generator().manual_seed(0))
+    pull_back = functools.partial(torch.autograd.grad, call(), histograms, probe, retain_graph=True)
+    forward, backward = timing.median_seconds(call), timing.median_seconds(pull_back)
+    return Row(
+        f"Backward of 4 shapes on {BACKWARD_SIDE}x{BACKWARD_SIDE}, eps 16",
+        {"torch_tot": duration(backward), "Over forward": times(backward / forward)},
+        f"≤ {times(BACKWARD_TARGET)} forward",
+        backward <= BACKWARD_TARGET * forward,
+        {"seconds": backward, "forward_seconds": forward},
+    )
 
 
 def _row(case: Case, peers: bool) -> Row:
@@ -187,9 +204,9 @@ def _digits() -> np.ndarray:
     return _normalized(digits.images[digits.target == 3][:10])
 
 
-def _shapes() -> np.ndarray:
+def _shapes(side: int) -> np.ndarray:
     """A ring, a square, a cross and a triangle."""
-    y, x = np.meshgrid(*[np.linspace(-1, 1, SHAPE_SIDE)] * 2, indexing="ij")
+    y, x = np.meshgrid(*[np.linspace(-1, 1, side)] * 2, indexing="ij")
     ring, square = abs(np.hypot(x, y) - 0.65) < 0.15, np.maximum(abs(x + 0.2), abs(y - 0.2)) < 0.5
     cross = (np.minimum(abs(x), abs(y)) < 0.15) & (np.maximum(abs(x), abs(y)) < 0.85)
     return _normalized(np.array([ring, square, cross, (y < 0.6) & (y > 2 * abs(x - 0.1) - 0.8)]))

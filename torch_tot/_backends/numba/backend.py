@@ -19,8 +19,9 @@ from ..._problem.problem import Problem
 from ..constants import SINGLE_FLATNESS
 from ..interface import Backend, Matched, Matchings
 from ..options import Options
+from ..torch.barycenter.adjoint import AdjointIterate, AdjointSweep
 from . import many
-from .barycenter_sweeps import sweep_compiled
+from .barycenter_sweeps import solve_adjoint_compiled, sweep_compiled
 from .loading import as_array, as_indices, contiguous, for_each, is_available, load, threads
 
 # Float32 sweeps serve float32 results from this tolerance, under which their rounding would use up too much of it.
@@ -112,6 +113,9 @@ class NumbaBackend(Backend):
         self, problem: BarycenterProblem, trial: Tensor, tol: float, budget: int
     ) -> BarycenterIterate:
         return sweep_compiled(problem, trial, tol, budget)
+
+    def barycenter_adjoint(self, sweep: AdjointSweep, tol: float, budget: int) -> AdjointIterate:
+        return solve_adjoint_compiled(sweep, tol, budget)
 
     def cost_vjp(self, problem: Problem, potentials: Tensor, grad_output: Tensor) -> list[Tensor] | None:
         """The gradient of `Σ grad_output·value` in the cost's tensors; `None` if the core has no short way to it."""

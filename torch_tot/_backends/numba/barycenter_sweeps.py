@@ -1,10 +1,21 @@
-"""A barycentre's sweeps on the compiled core: its tensors as arrays, and the constants that both back ends share."""
+"""A barycentre's sweeps on the compiled core, forward and backward: from tensors to the arrays that it takes."""
 
 import torch
 from torch import Tensor
 
-from ..._problem.barycenter import BarycenterIterate, BarycenterProblem, void
-from ..torch.barycenter.sweeps import DELAY, LARGEST_EXPONENT, LARGEST_SCALING, LEAST_SCALING, SETBACK, SHRINK
+from ..._problem.barycenter import (
+    DELAY,
+    LARGEST_EXPONENT,
+    LARGEST_SCALING,
+    LEAST_SCALING,
+    SETBACK,
+    SHRINK,
+    BarycenterIterate,
+    BarycenterProblem,
+    void,
+)
+from ..torch.barycenter.adjoint import AdjointIterate, AdjointSweep, solve_adjoint_in_torch
+from ..torch.barycenter.momentum import CHECK_EVERY
 from . import loading
 
 
@@ -29,3 +40,51 @@ def sweep_compiled(problem: BarycenterProblem, trial: Tensor, tol: float, budget
         setback=SETBACK,
     )
     return BarycenterIterate(*map(torch.from_numpy, core.sweep(batch, trial.numpy(), rules, loading.threads())))
+
+
+def solve_adjoint_compiled(sweep: AdjointSweep, tol: float, budget: int) -> AdjointIterate:
+    """Sweep each item from no change until its residual is within `tol`, or the budget is spent."""
+    core, linear, problem = loading.load("barycenter.api"), sweep.linear, sweep.linear.problem
+    means = [linear.inward, linear.outward, *([linear.columns] if problem.is_skewed else [])]
+    matrices = [[own.matrices for own in mean.passes if own.matrices is not None] for mean in means]
+    if any(len(own) < len(problem.logits) for own in matrices):
+        # Matrices that are too large to keep are made again in each sweep, which only PyTorch does.
+        return solve_adjoint_in_torch(sweep, tol, budget)
+    passes = [
+        core.new_passes([factor.numpy() for factor in mean.factors], [matrix.numpy() for matrix in own])
+        for mean, own in zip(means, matrices)
+    ]
+    found = AdjointIterate(sweep.offsets.new_empty(sweep.offsets.shape), sweep.offsets.new_empty(len(sweep.offsets)))
+    vectors = {
+        "weights": problem.weights,
+        "scaling": linear.scaling,
+        "smoothed_slope": linear.smoothed_slope,
+        "demand_slope": linear.demand_slope,
+        "offsets": sweep.offsets,
+        "kept": sweep.kept,
+        "steps": sweep.steps,
+        "metric": sweep.metric,
+        "first_step": sweep.first_step(),
+    }
+    job = core.AdjointJob(
+        items=len(found.change),
+        members=problem.histograms.shape[1],
+        layout=core.new_layout([logits.shape[1] for logits in problem.logits]),
+        debias=problem.debias,
+        is_skewed=problem.is_skewed,
+        inward=passes[0],
+        outward=passes[1],
+        columns=passes[-1],
+        allowance=sweep.allowance,
+        resolution=sweep.resolution,
+        tol=float(tol),
+        budget=budget,
+        check_every=CHECK_EVERY,
+        delay=DELAY,
+        setback=SETBACK,
+        changes=found.change.numpy(),
+        residuals=found.residuals.numpy(),
+        **{name: loading.as_array(tensor) for name, tensor in vectors.items()},
+    )
+    core.solve_adjoint(job, loading.threads())
+    return found

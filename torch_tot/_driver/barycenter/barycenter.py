@@ -8,14 +8,14 @@ from torch import Tensor
 
 from ..._base.tensors import Shape
 from ..._gradients.barycenter import gradients
-from ..._problem.barycenter import BarycenterProblem, levelled, posed, void
+from ..._problem.barycenter import BarycenterProblem, levelled, posed
 from ..._problem.cost import Structured
 from ..report import report_misses
 from ..selection import Settings, select
 from ..solved import Seed, Seeds
 from ..weights import normalized_vjp
 from .checks import axis_costs, check_cost, check_round_trips, checked_histograms, checked_weights
-from .solver import find
+from .solver import find, refine
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ def solve(task: BarycenterTask) -> Barycenters:
 
 def _remedy(problem: BarycenterProblem) -> str:
     remedy = "Raise max_iter or tol, or bring eps nearer to the cost between neighbouring bins."
-    if any(logits.min() < void(logits) for logits in problem.logits):
+    if problem.has_forbidden_pairs:
         remedy += " The cost has +inf entries: check that some histogram can reach all the others without them."
     return remedy
 
@@ -92,12 +92,14 @@ class BarycenterPullback(NamedTuple):
     seeds: Seeds
 
 
-def vjp(task: BarycenterTask, logits: Sequence[Tensor], found: Barycenters, grad_output: Tensor) -> BarycenterPullback:
+def vjp(task: BarycenterTask, logits: Sequence[Tensor], state: Tensor, grad_output: Tensor) -> BarycenterPullback:
     """The gradient of `⟨grad_output, barycenter⟩`."""
     problem, settings = task.problem(logits), task.settings
-    centred, with_logits = grad_output - (grad_output * found.barycenter).sum(-1, keepdim=True), logits[0].requires_grad
+    backend, tol, on_failure = select(settings, None, grad_output.device), settings.tol, settings.options.on_failure
+    state = refine(problem, state, backend.barycenter_sweeps, tol, on_failure)
+    with_logits = logits[0].requires_grad
     pulled = gradients(
-        problem, found.state, centred, settings.tol, settings.options.on_failure, with_logits=with_logits
+        problem, state, grad_output, tol, on_failure, with_logits=with_logits, iterate=backend.barycenter_adjoint
     )
     return BarycenterPullback(
         normalized_vjp(task.histograms, problem.histograms, pulled.histograms),

@@ -1,37 +1,70 @@
-"""Finding a barycentre: sweeps down a ladder of `eps`, and Newton's steps for the small problems that they leave."""
+"""Finding a barycentre: sweeps with eps-scaling, and Newton's steps for the small problems that they leave."""
 
-import math
+from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..._backends.torch.barycenter.linear import MOST_UNKNOWNS, unknowns_of
 from ..._backends.torch.barycenter.newton import finish
-from ..._problem.barycenter import POTENTIALS, SKEW, BarycenterIterate, BarycenterProblem, Sweeper, void
+from ..._backends.torch.schedule import EpsSchedule
+from ..._base.errors import report_failure
+from ..._gradients.barycenter import LOOSEST_BACKWARD_TOL
+from ..._problem.barycenter import POTENTIALS, SCALING, SKEW, BarycenterIterate, BarycenterProblem, Sweeper, void
 
-# The ladder starts where the cost's range is at most this many times eps, and eps falls by the factor at each stage.
-_FIRST_RANGE, _FACTOR = 600.0, 3.0
-# Costs further apart than these stages reach are as good as forbidden.
-_MOST_STAGES = 25
+# Sweeps with momentum manage a range of the cost so many times wider than transport's do from a cold start.
+_WIDER = 8.0
 # The first stage is rough, since detail that a wide kernel leaves in the scaling has to be undone. The later ones are
 # not, since mass that they misplace takes ever longer to move.
 _FIRST_TOL, _LATER_TOL, _STAGE_SWEEPS = 1e-2, 1e-3, 300
 # About the time of Newton's steps on a small problem, in compiled sweeps.
 _SWEEPS_BEFORE_NEWTON = 1000
+# A stage that Newton's steps finish starts with this many sweeps.
+_SWEEPS_BEFORE_STAGE_NEWTON = 50
+# What the backward pass may spend on a state that a loose `tol` left, whatever `max_iter` was.
+_REFINING_SWEEPS = 5000
+# Scaling `tol` to a small cost stops here, a thousand roundings in float64.
+_LEAST_TOL = 2e-13
+
+# Solves one stage, from its problem, a state, whether it is the first, and a budget of iterations.
+_StageSolver = Callable[[BarycenterProblem, Tensor, bool, int], BarycenterIterate]
 
 
 def find(problem: BarycenterProblem, sweep: Sweeper, tol: float, budget: int) -> BarycenterIterate:
     """Solve each item to `tol` within `budget` iterations."""
-    stages = math.ceil(math.log(max(sum(map(_spread, problem.logits)) / _FIRST_RANGE, 1), _FACTOR))
-    state, spent = _descend(problem, sweep, min(stages, _MOST_STAGES, budget // 2), budget)
-    found = sweep(problem, state, tol, min(budget - spent, _SWEEPS_BEFORE_NEWTON) if tol else budget - spent)
-    if spent:
-        found.iterations.add_(spent)
-    if tol and not float(found.error.max()) <= tol:
-        _persist(problem, found, sweep, tol, budget)
-    # On a narrow range the potentials are too small for their rounding to matter.
-    return found._replace(error=found.error.maximum(_rounding(problem, found.state))) if stages else found
+
+    def sweep_stage(stage: BarycenterProblem, state: Tensor, is_first: bool, most: int) -> BarycenterIterate:
+        return sweep(stage, state, _FIRST_TOL if is_first else _LATER_TOL, min(_STAGE_SWEEPS, most))
+
+    state, spent = _scale_eps(problem, sweep_stage, budget // 2)
+    found = _converge(problem, state, sweep, tol, budget - spent)
+    return found._replace(iterations=found.iterations + spent)
+
+
+def refine(problem: BarycenterProblem, state: Tensor, sweep: Sweeper, tol: float, on_failure: str) -> Tensor:
+    """The state to differentiate at. One that was found to a loose `tol` is first solved further."""
+    if tol <= LOOSEST_BACKWARD_TOL:
+        return state
+    found = _converge(problem, state.contiguous(), sweep, LOOSEST_BACKWARD_TOL, _REFINING_SWEEPS)
+    if not (error := float(found.error.max())) <= LOOSEST_BACKWARD_TOL:
+        report_failure(
+            f"The barycentre's gradient is inexact: it needs an error of {LOOSEST_BACKWARD_TOL:g}, but "
+            f"{error:.2g} is left. Bring eps nearer to the cost between neighbouring bins.",
+            on_failure,
+        )
+    return found.state
+
+
+def _converge(problem: BarycenterProblem, state: Tensor, sweep: Sweeper, tol: float, budget: int) -> BarycenterIterate:
+    """Solve at the problem's own `eps`, from this state."""
+    # Sweeps measure in units of eps, in which a debiased objective is flat if all the cost is smaller than eps.
+    unit = min(max(problem.contrast, _LEAST_TOL / tol), 1) if problem.debias and tol else 1
+    found = sweep(problem, state, tol * unit, min(budget, _SWEEPS_BEFORE_NEWTON) if tol else budget)
+    if tol and not float(found.error.max()) <= tol * unit:
+        _persist(problem, found, sweep, tol * unit, budget)
+    return found._replace(error=(found.error / unit).maximum(_rounding(problem, found.state)))
 
 
 def _rounding(problem: BarycenterProblem, state: Tensor) -> Tensor:
@@ -44,33 +77,55 @@ def _persist(problem: BarycenterProblem, found: BarycenterIterate, sweep: Sweepe
     """Spend the rest of the budget on the items that missed `tol`."""
     is_small = unknowns_of(problem).sum((1, 2)) <= MOST_UNKNOWNS
     for item in ((found.error > tol) & is_small).nonzero()[:, 0].tolist():
-        one, left = slice(item, item + 1), budget - int(found.iterations[item])
-        _update(
-            found,
-            one,
-            finish(problem.select(one), BarycenterIterate(*(field[one] for field in found)), sweep, tol, left),
-        )
+        one = slice(item, item + 1)
+        alone, best = problem.select(one), BarycenterIterate(*(field[one] for field in found))
+        best = finish(alone, best, sweep, tol, budget - int(best.iterations))
+        _update(found, one, best if best.error <= tol else _follow_path(alone, best, sweep, tol, budget))
     missed = found.error > tol
     if missed.any() and (left := budget - int(found.iterations[missed].max())):
         more = sweep(problem.select(missed), found.state[missed], tol, left)
         _update(found, missed, more._replace(iterations=more.iterations + found.iterations[missed]))
 
 
-def _descend(problem: BarycenterProblem, sweep: Sweeper, stages: int, budget: int) -> tuple[Tensor, int]:
-    """A start for the problem's own `eps`, and the iterations that it took: at most half the budget."""
+def _follow_path(
+    problem: BarycenterProblem, best: BarycenterIterate, sweep: Sweeper, tol: float, budget: int
+) -> BarycenterIterate:
+    """Start one item again, and solve every stage to `tol`.
+
+    At a small `eps` the plans fall into nearly separate blocks. Mass that a rough stage left in the wrong one gets out
+    only after a drift of the potentials that is too long for Newton's steps too.
+    """
+
+    def solve_stage(stage: BarycenterProblem, state: Tensor, _: bool, most: int) -> BarycenterIterate:
+        found = sweep(stage, state, tol, min(_SWEEPS_BEFORE_STAGE_NEWTON, most))
+        return finish(stage, found, sweep, tol, most - int(found.iterations))
+
+    left = budget - int(best.iterations)
+    state, spent = _scale_eps(problem, solve_stage, left * 3 // 4)
+    if not spent:
+        return best
+    found = solve_stage(problem, state, False, left - spent)
+    return (found if found.error < best.error else best)._replace(iterations=best.iterations + spent + found.iterations)
+
+
+def _scale_eps(problem: BarycenterProblem, solve_stage: _StageSolver, budget: int) -> tuple[Tensor, int]:
+    """A start for the problem's own `eps`, and the iterations that it took."""
+    schedule = EpsSchedule(np.ones(1), np.array([sum(map(_finite_range, problem.logits)) / _WIDER]))
     state, spent = problem.start(), 0
-    for stage in range(stages, 0, -1):
-        blurred = replace(problem, logits=[logits / _FACTOR**stage for logits in problem.logits])
-        found = sweep(blurred, state, _LATER_TOL if spent else _FIRST_TOL, min(_STAGE_SWEEPS, budget // (2 * stages)))
+    while 0 < schedule.left <= budget - spent:
+        stage = replace(problem, logits=[logits / schedule.eps[0] for logits in problem.logits])
+        found = solve_stage(stage, state, not spent, (budget - spent) // schedule.left)
         state, spent = found.state, spent + int(found.iterations.max())
         # The constants that the members are free to exchange would grow with each stage.
         means = (problem.histograms * state[:, POTENTIALS]).sum(-1, keepdim=True)
-        state[:, POTENTIALS].sub_(means - problem.mean(means)).mul_(_FACTOR)
-        state[:, SKEW].sub_(state[:, SKEW].mean(-1, keepdim=True)).mul_(_FACTOR)
+        state[:, POTENTIALS].sub_(means - problem.mean(means))
+        state[:, SKEW].sub_(state[:, SKEW].mean(-1, keepdim=True))
+        state, scaling = schedule.advance(state), state[:, SCALING]
+        state[:, SCALING] = scaling
     return state, spent
 
 
-def _spread(logits: Tensor) -> float:
+def _finite_range(logits: Tensor) -> float:
     """The range of the entries that are not forbidden."""
     low, high = map(float, logits.aminmax())
     return high - (low if low > void(logits) else float(logits.masked_fill(logits < void(logits), high).min()))

@@ -1,17 +1,17 @@
-"""The entry point that sweeps a batch of barycentres. Each thread takes whole items."""
+"""The entry points that sweep a batch of barycentres, forward and backward. Each thread takes whole items."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..runtime.cache import Entry
-from ..runtime.memory import padded
 from ..runtime.team import ANY_TEAM, Threads, ThreadTeam, next_task, run_team
-from .convolution import GridLayout
+from .adjoint import AdjointJob, AdjointWorkspace, new_adjoint_workspace, new_passes, solve_adjoint_item
+from .convolution import new_layout
 from .sweeps import BarycenterJob, SweepRules, SweepWorkspace, build_kernels, new_workspace, solve_item
 
-__all__ = ["BarycenterArrays", "SweepRules", "sweep"]
+__all__ = ["AdjointJob", "BarycenterArrays", "SweepRules", "new_layout", "new_passes", "solve_adjoint", "sweep"]
 
 
 class BarycenterArrays(NamedTuple):
@@ -27,8 +27,7 @@ class BarycenterArrays(NamedTuple):
 def sweep(batch: BarycenterArrays, start: np.ndarray, rules: SweepRules, threads: Threads) -> list[np.ndarray]:
     """The states, barycentres, errors and counts of sweeps, from the states `(items, members + 2, bins)`."""
     items, members, bins = batch.histograms.shape
-    sizes = np.array([matrix.shape[1] for matrix in reversed(batch.logits)], np.int64)
-    layout = GridLayout(sizes, len(sizes), bins, padded(bins))
+    layout = new_layout([matrix.shape[1] for matrix in batch.logits])
     costs = len(batch.logits[0])
     logits = np.concatenate([matrix.reshape(costs, -1) for matrix in reversed(batch.logits)], 1).ravel()
     histograms, states = np.zeros((items, members, layout.length)), np.zeros((items, members + 2, layout.length))
@@ -50,10 +49,28 @@ def sweep(batch: BarycenterArrays, start: np.ndarray, rules: SweepRules, threads
         errors=np.zeros(items),
         iterations=np.zeros(items, np.int64),
     )
-    workspaces = [new_workspace(job) for _ in range(min(threads.limit, items))]
-    function = _work.for_arguments(None, job, workspaces[0], ANY_TEAM)
-    run_team(lambda team: function(job, workspaces.pop(), team), Threads(len(workspaces), threads.borrow))
+    _run(_work, job, new_workspace, threads)
     return [states[..., :bins], job.barycenters[:, :bins], job.errors, job.iterations]
+
+
+def solve_adjoint(job: AdjointJob, threads: Threads) -> None:
+    """Fill in the job's changes and residuals."""
+    _run(_adjoint_work, job, new_adjoint_workspace, threads)
+
+
+def _run(entry: Entry, job: Any, allocate: Callable[[Any], Any], threads: Threads) -> None:
+    workspaces = [allocate(job) for _ in range(min(threads.limit, job.items))]
+    function = entry.for_arguments(None, job, workspaces[0], ANY_TEAM)
+    run_team(lambda team: function(job, workspaces.pop(), team), Threads(len(workspaces), threads.borrow))
+
+
+@Entry
+def _adjoint_work(job: AdjointJob, work: AdjointWorkspace, team: ThreadTeam) -> None:
+    """The barycentre's backward pass."""
+    item = next_task(team)
+    while item < job.items:
+        solve_adjoint_item(job, work, team, item)
+        item = next_task(team)
 
 
 @Entry

@@ -1,5 +1,7 @@
 """`log(K·exp(logs))` for a kernel that is a product of one matrix for each axis. A plain matrix has one axis."""
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +12,7 @@ from ..runtime.memory import Pointer, at, padded, scratch, whole_lanes
 from ..runtime.simd import LANES, Lanes, doubles, largest, load, load_some, maximum, smallest, store, store_apart
 
 # Lines that share each load of the matrix. Their sums fill half of AVX2's registers.
-_GROUP = 4
+GROUP = 4
 # Terms underflow near e^-690, so a sum above this has lost no digit. Smaller ones are redone in logarithms.
 _TRUSTED = 1e-280
 # A term so far below the largest changes no digit of a sum.
@@ -49,6 +51,12 @@ class PassBuffers(NamedTuple):
     sums: Pointer
 
 
+def new_layout(shape: Sequence[int]) -> GridLayout:
+    """The layout of a grid with these axes."""
+    bins = math.prod(shape)
+    return GridLayout(np.array(shape[::-1], np.int64), len(shape), bins, padded(bins))
+
+
 def new_kernels(layout: GridLayout) -> AxisKernels:
     """Memory for one kernel."""
     sizes = layout.sizes.tolist()
@@ -59,8 +67,8 @@ def new_kernels(layout: GridLayout) -> AxisKernels:
 def new_buffers(layout: GridLayout, vectors: int) -> PassBuffers:
     """Memory to convolve so many vectors at once."""
     half = vectors * layout.length
-    between, lines, peaks, sums = map(np.zeros, (2 * half, _GROUP * layout.length, _GROUP, _GROUP * LANES))
-    return PassBuffers(between, half, lines, peaks, np.zeros(_GROUP, np.int64), np.zeros(_GROUP, np.int64), sums)
+    between, lines, peaks, sums = map(np.zeros, (2 * half, GROUP * layout.length, GROUP, GROUP * LANES))
+    return PassBuffers(between, half, lines, peaks, np.zeros(GROUP, np.int64), np.zeros(GROUP, np.int64), sums)
 
 
 @compiled
@@ -97,7 +105,7 @@ def convolve(
         each, vector, line = layout.bins // size, 0, 0
         while vector < vectors:
             count = 0
-            while count < _GROUP and vector < vectors:
+            while count < GROUP and vector < vectors:
                 buffers.sources[count] = vector * layout.length + line * size
                 buffers.targets[count] = vector * layout.length + line
                 count, line = count + 1, line + 1
@@ -105,7 +113,7 @@ def convolve(
                     vector, line = vector + 1, 0
             _exponentiate(buffers, source, size, count)
             for first in range(0, size, LANES):
-                _multiply(buffers, at(scaled, first * size), size)
+                multiply(buffers, at(scaled, first * size), size)
                 for own in range(count):
                     sums = load(buffers.sums, own * LANES)
                     if smallest(sums) > _TRUSTED:
@@ -136,7 +144,8 @@ def _exponentiate(buffers: PassBuffers, source: Pointer, size: int, count: int) 
 
 
 @compiled
-def _multiply(buffers: PassBuffers, panel: Pointer, size: int) -> None:
+def multiply(buffers: PassBuffers, panel: Pointer, size: int) -> None:
+    """Leave in `sums` the products of the group's `lines` with one panel."""
     lines, apart = buffers.lines, whole_lanes(size)
     first = second = third = fourth = doubles(0.0)
     for k in range(size):

@@ -18,7 +18,7 @@ _NO_COUNTER = np.zeros(0, np.int64)
 
 
 class SweepRules(NamedTuple):
-    """The form of the problem, when to stop, and the constants of `_backends/torch/barycenter/sweeps.py`."""
+    """The form of the problem, when to stop, and the constants of `_problem/barycenter.py`."""
 
     debias: bool
     is_skewed: bool
@@ -72,6 +72,11 @@ class SweepWorkspace(NamedTuple):
     inside: Pointer
 
 
+def unshared_chunks() -> Chunks:
+    """Chunks that offer other threads nothing, and only count the work between checks for an interrupt."""
+    return Chunks(_NO_COUNTER, _NO_COUNTER, _NO_COUNTER, np.zeros(1))
+
+
 def new_workspace(job: BarycenterJob) -> SweepWorkspace:
     """The memory of one thread."""
     rows, length = job.members + 2, job.layout.length
@@ -80,10 +85,8 @@ def new_workspace(job: BarycenterJob) -> SweepWorkspace:
     inside[: job.layout.bins] = 1
     outward, buffers = new_kernels(job.layout), new_buffers(job.layout, rows)
     inward = outward if job.is_symmetric else new_kernels(job.layout)
-    # No chunks are on offer, and only the count of work is used.
-    chunks = Chunks(_NO_COUNTER, _NO_COUNTER, _NO_COUNTER, np.zeros(1))
     return SweepWorkspace(
-        inward, outward, buffers, chunks, trial, swept, logs, sent, received, transposed, row_sums, inside
+        inward, outward, buffers, unshared_chunks(), trial, swept, logs, sent, received, transposed, row_sums, inside
     )
 
 

@@ -8,41 +8,52 @@ from torch import Tensor
 
 from ...._base.separable import ConditionalMean
 from ...._base.tensors import CHUNK, slices
-from ...._problem.barycenter import POTENTIALS, SCALING, SKEW, BarycenterProblem, sent_to_members
-from .sweeps import kernel_row_sums
+from ...._problem.barycenter import POTENTIALS, SCALING, SKEW, BarycenterProblem
 
 # Up to this many unknowns, the system is written out and factored in under a second.
 MOST_UNKNOWNS = 2048
 
 
 class MeanChanges(NamedTuple):
-    """The change of `log(K v_k)` for each member, and that of `log G`."""
+    """The changes of `log(K v_k)` for each member, of `log G`, and of the logarithm of `K d` along the rows."""
 
     members: Tensor
     demand: Tensor
+    rows: Tensor
 
 
 class Linearization:
     """Changes are laid out like states. So are the conditions, each scaled so that its own unknown has a factor near 1.
 
-    They are: `log(marginal_k / p_k) = 0`, `(K d − G) / row_sums = 0`, and that the twist balances the barycentre's plan
-    to itself.
+    They are: `log(marginal_k / p_k) = 0`, `(K d − G) / row_sums = 0`, and that the skew balances the barycentre's plan
+    to itself. The kernel is multiplied in `precision` where that serves.
+
+    Attributes:
+        own: The rows of a state, besides the potentials, that are unknowns.
+        received: `log(K v_k)`, and `sent` the logarithms of the scalings that fit each plan to the barycentre.
+        smoothed: `K d`, or 1 without debiasing.
+        smoothed_slope: The slope of the scaling's condition in `log(K d)`, as `demand_slope` is that in `−log G`.
     """
 
-    def __init__(self, problem: BarycenterProblem, state: Tensor) -> None:
+    def __init__(self, problem: BarycenterProblem, state: Tensor, precision: torch.dtype) -> None:
         self.problem, self.state, self.scaling = problem, state, state[:, SCALING]
-        self.log_members = problem.log_histograms + state[:, POTENTIALS]
-        self.inward = ConditionalMean(problem.inward, self.log_members)
-        log_demand, log_scaling = problem.mean(self.inward.logs), self.scaling.log()
-        self.demand, self.row_sums = log_demand.exp(), kernel_row_sums(problem, state[:, SKEW])
-        self.sent = sent_to_members(log_demand + log_scaling, self.inward.logs)
-        self.outward = ConditionalMean(problem.outward, self.sent)
-        if problem.debias:
-            self.rows = ConditionalMean(problem.inward, log_scaling - state[:, SKEW])
-            self.columns = (
-                ConditionalMean(problem.outward, log_scaling + state[:, SKEW]) if problem.is_skewed else self.rows
-            )
-            self.smoothed = ((self.rows.logs + self.columns.logs) / 2).exp()
+        self._members = members = problem.histograms.shape[1]
+        self.own = slice(members, members + problem.debias + problem.is_skewed)
+        self.inward = ConditionalMean(problem.inward, problem.log_scalings(state), precision)
+        self.received, self._log_rows = self.inward.logs[:, :members], self.inward.logs[:, members:]
+        log_demand, log_scaling, skew = problem.mean(self.received), self.scaling.log(), state[:, SKEW]
+        self.demand, self.sent = log_demand.exp(), problem.sent_to_members(log_demand + log_scaling, self.received)
+        self.outward = ConditionalMean(problem.outward, self.sent, precision)
+        self.smoothed = self.row_sums = self.scaling
+        if problem.is_skewed:
+            self.columns = ConditionalMean(problem.outward, log_scaling + skew, precision)
+            self.smoothed = ((self._log_rows + self.columns.logs) / 2).exp()
+            self.row_sums = ((problem.inward.convolve(-skew) + problem.outward.convolve(skew)) / 2).exp()
+        elif problem.debias:
+            self.smoothed, self.row_sums = self._log_rows.exp(), problem.row_sums
+        self.smoothed_slope, self.demand_slope = self.smoothed / self.row_sums, self.demand / self.row_sums
+        # A change of the state divided by this is one of the logarithms that are convolved inward.
+        self._units = torch.cat([torch.ones_like(self.received), self.scaling], 1)[:, : members + problem.debias]
 
     @cached_property
     def residuals(self) -> Tensor:
@@ -50,28 +61,34 @@ class Linearization:
         residuals = torch.zeros_like(self.state)
         residuals[:, POTENTIALS] = self.outward.logs + self.state[:, POTENTIALS]
         if self.problem.debias:
-            residuals[:, SCALING] = (self.smoothed - self.demand) / self.row_sums
-            residuals[:, SKEW] = self.state[:, SKEW] - (self.columns.logs - self.rows.logs) / 2
+            residuals[:, SCALING] = self.smoothed_slope - self.demand_slope
+        if self.problem.is_skewed:
+            residuals[:, SKEW] = self.state[:, SKEW] - (self.columns.logs - self._log_rows) / 2
         return residuals
 
     def means(self, change: Tensor) -> MeanChanges:
-        """What a change of the potentials does at the barycentre's bins."""
-        members = self.inward(change[:, POTENTIALS])
-        return MeanChanges(members, self.problem.mean(members))
+        """What a change of the state does at the barycentre's bins."""
+        relative = change[:, : self._units.shape[1]] / self._units
+        if self.problem.is_skewed:
+            relative[:, -1:].sub_(change[:, SKEW])
+        means = self.inward(relative)
+        members = means[:, : self._members]
+        return MeanChanges(members, self.problem.mean(members), means[:, self._members :])
 
     def own_conditions(self, change: Tensor, means: MeanChanges) -> Tensor:
-        """The change of the last two conditions."""
-        if not self.problem.debias:
-            return torch.zeros_like(change[:, -2:])
-        relative, skew = change[:, SCALING] / self.scaling, change[:, SKEW]
-        rows = self.rows(relative - skew)
-        columns = self.columns(relative + skew) if self.problem.is_skewed else rows
-        slack = (self.smoothed * (rows + columns) / 2 - self.demand * means.demand) / self.row_sums
-        return torch.cat([slack, skew - (columns - rows) / 2], 1)
+        """The change of the conditions in the rows `own`."""
+        if not self.problem.is_skewed:
+            return self._slack(means.rows, means.demand) if self.problem.debias else means.rows
+        columns = self.columns(change[:, SCALING] / self.scaling + change[:, SKEW])
+        slack = self._slack((means.rows + columns) / 2, means.demand)
+        return torch.cat([slack, change[:, SKEW] - (columns - means.rows) / 2], 1)
+
+    def _slack(self, smoothed: Tensor, demand: Tensor) -> Tensor:
+        return (self.smoothed_slope * smoothed).addcmul_(self.demand_slope, demand, value=-1)
 
     def returned(self, scaling: Tensor, means: MeanChanges) -> Tensor:
         """The change of the members' conditions, less that of their own potentials."""
-        return self.outward(scaling / self.scaling + means.demand - means.members)
+        return self.outward(means.demand.addcdiv(scaling, self.scaling) - means.members)
 
     def matrix(self, unknowns: Tensor) -> Tensor:
         """The Jacobian of one item between the flat entries `unknowns`."""

@@ -3,132 +3,150 @@
 A sweep is that of Janati, Cuturi and Gramfort (2020) with two changes. The scaling takes an additive, projected step,
 which empties and refills bins at a geometric rate where their multiplicative one crawls. And Nesterov's momentum
 carries the whole state on, until a sweep turns against it.
+
+A sweep that is measured absorbs its state into the kernel. Those up to the next one reuse that, and never wait.
 """
 
+from copy import copy
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...._base.tensors import per_item
+from ...._base.products import single_products_are_rounded
+from ...._base.separable import ConditionalMean, SeparableKernel
 from ...._problem.barycenter import (
+    LARGEST_EXPONENT,
+    LARGEST_SCALING,
+    LEAST_SCALING,
     POTENTIALS,
     SCALING,
+    SHRINK,
     SKEW,
     BarycenterIterate,
     BarycenterProblem,
-    sent_to_members,
     void,
 )
+from .momentum import CHECK_EVERY, Momentum, state_metric
 
-# The scaling of an empty bin. Its square is a mass that no tolerance sees.
-LEAST_SCALING = {torch.float32: 1e-12, torch.float64: 1e-100}
-# On a kernel whose diagonal is 1, the scaling of a histogram is at most 1. This only tames the first sweeps.
-LARGEST_SCALING = 2.0
-# Its exponential can be raised to the fourth power.
-LARGEST_EXPONENT = {torch.float32: 15.0, torch.float64: 150.0}
-# A step keeps this share of a scaling, so that one bad sweep cannot empty a region.
-SHRINK = 0.5
-# The momentum after `t` sweeps without a restart is `t / (t + DELAY)`.
-DELAY = 3.0
-# Momentum also restarts when the error is this many times its least since the last restart: a steady drift in one part
-# of the state can hide an oscillation that grows in another.
-SETBACK = 3.0
+# The mass that products in float32 may misplace, and the least tolerance that leaves room for it.
+_SINGLE_ERROR, _LEAST_SINGLE_TOL = 2e-6, 2e-5
 
 
-class SweepResult(NamedTuple):
-    """One sweep's result. `metric` weighs the entries of a state in inner products."""
-
-    state: Tensor
-    barycenter: Tensor
-    error: Tensor
-    metric: Tensor
-
-
-class Momentum:
-    """Nesterov's extrapolation, which restarts for each item whose step points against its move."""
-
-    def __init__(self, state: Tensor) -> None:
-        self._last, self._age = state, state.new_zeros(len(state))
-        self._least = torch.full_like(self._age, torch.inf)
-
-    def next_trial(self, trial: Tensor, swept: Tensor, metric: Tensor, error: Tensor) -> Tensor:
-        """Learn that `trial` had this `error` and led to `swept`, and propose another."""
-        move = swept - self._last
-        restarts = ((metric * (swept - trial) * move).sum((1, 2)) < 0) | (error > SETBACK * self._least)
-        age = self._age.masked_fill(restarts, 0)
-        self._last, self._age, self._least = swept, age + 1, error.where(restarts, error.minimum(self._least))
-        return torch.addcmul(swept, per_item(age / (age + DELAY), move), move)
-
-    def keep(self, items: Tensor) -> None:
-        """Forget the other items."""
-        self._last, self._age, self._least = self._last[items], self._age[items], self._least[items]
+def product_precision(like: Tensor, tol: float) -> torch.dtype:
+    """The dtype in which to multiply by the kernel. Accelerators are many times slower in float64."""
+    is_single = like.device.type != "cpu" and tol >= _LEAST_SINGLE_TOL and not single_products_are_rounded()
+    return torch.float32 if is_single else like.dtype
 
 
 def sweep_in_torch(problem: BarycenterProblem, trial: Tensor, tol: float, budget: int) -> BarycenterIterate:
     """Sweep each item until its error is within `tol`, at most `budget` times and at least once."""
     running = torch.arange(len(trial), device=trial.device)
-    found = BarycenterIterate(
-        trial.clone(), trial[:, 0].clone(), trial.new_zeros(len(trial)), torch.zeros_like(running)
-    )
-    momentum, row_sums = Momentum(trial), None
-    for count in range(1, budget + 1):
-        if row_sums is None or problem.is_skewed:
-            row_sums = kernel_row_sums(problem, trial[:, SKEW])
-        swept = _sweep(problem, trial, row_sums)
-        trial = momentum.next_trial(trial, swept.state, swept.metric, swept.error)
-        trial[:, SCALING].clamp_(min=SHRINK * swept.state[:, SCALING])
-        goes_on = (swept.error > tol) & (count < budget)
-        if not goes_on.all():
-            found.state[running], found.barycenter[running] = swept.state, swept.barycenter
-            found.error[running], found.iterations[running] = swept.error, count
-            if not goes_on.any():
-                break
-            running, problem, trial, row_sums = (
-                running[goes_on],
-                problem.select(goes_on),
-                trial[goes_on],
-                row_sums[goes_on],
-            )
-            momentum.keep(goes_on)
-    return found
+    found = BarycenterIterate(*map(torch.empty_like, (trial, trial[:, 0], trial[:, 0, 0], running)))
+    momentum, precision, count = Momentum(trial, _limit_shrinking), product_precision(trial, tol), 1
+    while True:
+        sweeps = AbsorbedSweeps(problem, precision)
+        swept = sweeps.sweep(trial)
+        state, error = swept.state, _error(problem, trial, swept)
+        if precision != trial.dtype:
+            error += _SINGLE_ERROR
+        momentum.observe(trial, state, state_metric(problem, problem.shares, trial[:, SCALING], swept.row_sums), error)
+        goes_on = error > tol
+        if count >= budget or not goes_on.all():
+            found.state[running], found.barycenter[running] = state, swept.log_barycenter[:, 0].exp()
+            found.error[running], found.iterations[running] = error, count
+            if count >= budget or not len(items := goes_on.nonzero()[:, 0]):
+                return found
+            running, problem, state = running[items], problem.select(items), state[items]
+            sweeps = AbsorbedSweeps(problem, precision)
+            momentum.keep(items)
+        unmeasured, before = min(CHECK_EVERY, budget - count) - 1, copy(momentum)
+        trial = momentum.coast(state, sweeps, unmeasured)
+        if not trial.sum().isfinite():
+            # The state moved too far from the one that was absorbed.
+            momentum = before
+            trial = momentum.coast(state, AbsorbedSweeps(problem, precision, always_absorbs=True), unmeasured)
+        count += unmeasured + 1
 
 
-def kernel_row_sums(problem: BarycenterProblem, skew: Tensor) -> Tensor:
-    """The kernel's row sums: about how many bins it spreads one over. Their reciprocal is a safe step."""
+def _limit_shrinking(trial: Tensor, swept: Tensor) -> None:
+    trial[:, SCALING].clamp_(min=SHRINK * swept[:, SCALING])
+
+
+class SweepResult(NamedTuple):
+    """The next `state`, and what the error is read from.
+
+    Attributes:
+        returned: The logarithm of what the barycentre sent to each member.
+        smoothed: `K d`, and `ratio` is `sqrt(G / K d)`. Without debiasing they are 1.
+    """
+
+    state: Tensor
+    log_barycenter: Tensor
+    returned: Tensor
+    row_sums: Tensor
+    smoothed: Tensor
+    ratio: Tensor
+
+
+class AbsorbedSweeps:
+    """Sweeps that share the kernels into which the first one's state is absorbed, unless each absorbs its own."""
+
+    def __init__(self, problem: BarycenterProblem, precision: torch.dtype, *, always_absorbs: bool = False) -> None:
+        self._problem, self._precision, self._always_absorbs = problem, precision, always_absorbs
+        self._absorbed: dict[str, ConditionalMean] = {}
+
+    def __call__(self, trial: Tensor) -> Tensor:
+        """The next state."""
+        return self.sweep(trial).state
+
+    def sweep(self, trial: Tensor) -> SweepResult:
+        """Fit the barycentre to the members, and then the members to it."""
+        problem, members = self._problem, self._problem.histograms.shape[1]
+        received = self._convolve("inward", problem.inward, problem.log_scalings(trial))
+        logs, scaling, skew = problem.mean(received[:, :members]), trial[:, SCALING], trial[:, SKEW]
+        row_sums = smoothed = ratio = scaling
+        if problem.debias:
+            log_smoothed = received[:, members:]
+            if problem.is_skewed:
+                rows = torch.cat([log_smoothed, self._convolve("row sums", problem.inward, -skew)], 1)
+                columns = self._convolve("columns", problem.outward, torch.cat([scaling.log() + skew, skew], 1))
+                log_smoothed, log_row_sums = ((rows + columns) / 2).split(1, 1)
+                row_sums, skew = log_row_sums.exp(), (skew + (columns - rows)[:, :1] / 2) / 2
+            else:
+                row_sums = problem.row_sums
+            smoothed = log_smoothed.exp()
+            ratio = (logs - log_smoothed).mul_(0.5).clamp_(max=LARGEST_EXPONENT[trial.dtype]).exp_()
+            scaling = _stepped(scaling, smoothed / row_sums, ratio)
+            logs = logs + scaling.log()
+        returned = self._convolve("outward", problem.outward, problem.sent_to_members(logs, received[:, :members]))
+        state = torch.cat([returned, scaling, skew], 1)
+        state[:, POTENTIALS].neg_()
+        if problem.has_forbidden_pairs:
+            state[:, POTENTIALS].masked_fill_(returned < void(trial), 0)
+        return SweepResult(state, logs, returned, row_sums, smoothed, ratio)
+
+    def _convolve(self, name: str, kernel: SeparableKernel, logs: Tensor) -> Tensor:
+        if name in self._absorbed and not self._always_absorbs:
+            return self._absorbed[name].convolve(logs)
+        self._absorbed[name] = ConditionalMean(kernel, logs, self._precision)
+        return self._absorbed[name].logs
+
+
+def _stepped(scaling: Tensor, local_mean: Tensor, ratio: Tensor) -> Tensor:
+    """The projected step toward `K d = G`."""
+    stepped = torch.addcmul(scaling, local_mean, ratio - 1).maximum(ratio.clamp(max=1).mul_(scaling).mul_(SHRINK))
+    return stepped.clamp_(LEAST_SCALING[scaling.dtype], LARGEST_SCALING)
+
+
+def _error(problem: BarycenterProblem, trial: Tensor, swept: SweepResult) -> Tensor:
+    """The mass by which `trial` misses a member's histogram, or the conditions of a minimum, whichever is more."""
+    excess = (swept.returned + trial[:, POTENTIALS]).clamp_(max=4 * LARGEST_EXPONENT[trial.dtype]).expm1_()
+    error = (problem.histograms * excess.abs_()).sum(-1).masked_fill_(problem.shares == 0, 0).amax(-1)
     if not problem.debias:
-        return torch.ones_like(skew)
-    rows = problem.inward.convolve(-skew)
-    return ((rows + problem.outward.convolve(skew)) / 2 if problem.is_skewed else rows).exp()
-
-
-def _sweep(problem: BarycenterProblem, trial: Tensor, row_sums: Tensor) -> SweepResult:
-    state, scaling = trial.clone(), trial[:, SCALING]
-    received = problem.inward.convolve(problem.log_histograms + trial[:, POTENTIALS])
-    logs, error = problem.mean(received), trial.new_zeros(len(trial))
-    if problem.debias:
-        state[:, SCALING], state[:, SKEW], error = _step_scaling(problem, trial, logs, row_sums)
-        logs = logs + state[:, SCALING].log()
-    returned = problem.outward.convolve(sent_to_members(logs, received))
-    state[:, POTENTIALS] = returned.neg().masked_fill_(returned < void(trial), 0)
-    excess = (returned + trial[:, POTENTIALS]).clamp_(max=4 * LARGEST_EXPONENT[trial.dtype]).expm1_()
-    missed = (problem.histograms * excess.abs_()).sum(-1).masked_fill_(problem.shares == 0, 0).amax(-1)
-    metric = torch.cat([problem.shares.unsqueeze(-1) * problem.histograms, 2 * row_sums, 2 * row_sums * scaling**2], 1)
-    return SweepResult(state, logs[:, 0].exp(), missed.maximum(error), metric)
-
-
-def _step_scaling(
-    problem: BarycenterProblem, trial: Tensor, log_demand: Tensor, row_sums: Tensor
-) -> tuple[Tensor, ...]:
-    """The next scaling and twist, and the mass by which the present ones miss the conditions of a minimum."""
-    scaling, skew = trial[:, SCALING], trial[:, SKEW]
-    log_own, turn = problem.inward.convolve(scaling.log() - skew), torch.zeros_like(skew)
+        return error
+    scaling, smoothed, demand = trial[:, SCALING], swept.smoothed, swept.smoothed * swept.ratio**2
+    missed = scaling.minimum((smoothed - demand) / swept.row_sums).abs_() * smoothed.maximum(demand)
     if problem.is_skewed:
-        columns = problem.outward.convolve(scaling.log() + skew)
-        log_own, turn = (log_own + columns) / 2, ((columns - log_own) / 2 - skew) / 2
-    smoothed, ratio = log_own.exp(), ((log_demand - log_own) / 2).clamp_(max=LARGEST_EXPONENT[trial.dtype]).exp_()
-    demand = smoothed * ratio**2
-    missed = scaling.minimum((smoothed - demand) / row_sums).abs_() * smoothed.maximum(demand)
-    stepped = (scaling + smoothed / row_sums * (ratio - 1)).maximum(SHRINK * scaling * ratio.clamp(max=1))
-    error = (missed + 4 * turn.abs() * scaling * smoothed).sum((1, 2))
-    return stepped.clamp_(LEAST_SCALING[trial.dtype], LARGEST_SCALING), skew + turn, error
+        missed += 4 * (swept.state[:, SKEW] - trial[:, SKEW]).abs() * scaling * smoothed
+    return error.maximum(missed.sum((1, 2)))
