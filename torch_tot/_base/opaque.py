@@ -6,6 +6,7 @@ Every tensor that goes in or out has a leading batch axis, so `vmap` only has to
 
 import contextlib
 import functools
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NoReturn
@@ -80,8 +81,8 @@ def pull_back(
     outputs: Sequence[Tensor], grad_output: Sequence[Tensor], inputs: Sequence[Tensor], **options: bool
 ) -> list:
     """`torch.autograd.grad`, with zeros where an input or an output is not in the graph."""
-    if len(outputs) == len(inputs) == 1 and outputs[0] is inputs[0]:
-        return [grad_output[0]]
+    if len(outputs) == len(inputs) and all(map(operator.is_, outputs, inputs)):
+        return list(grad_output)
     live = [(output, gradient) for output, gradient in zip(outputs, grad_output) if output.requires_grad]
     if not live:
         return [torch.zeros_like(tensor) for tensor in inputs]

@@ -3,7 +3,6 @@
 Every value that the library returns is a sum of such problems' values, so every first derivative comes from here.
 """
 
-import enum
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -16,7 +15,7 @@ from torch import Tensor
 from .._backends.interface import Backend
 from .._backends.scipy.linear_program import ExactDuals
 from .._backends.torch.methods import PLAIN
-from .._base.tensors import per_item, to_host
+from .._base.tensors import per_item
 from .._gradients.implicit import ImplicitOutputs
 from .._gradients.outputs import Outputs
 from .._gradients.subgradients import ExactOutputs
@@ -40,12 +39,10 @@ _HEAD = "value", "error", "iterations", "infeasible", "removed", "flags"
 _CELL_BASE = 2**24
 
 
-class _Flag(enum.IntFlag):
-    """What a state says of its solve. They are stored, so they keep their numbers."""
-
-    READS_COST = 1  # The cost was centred or forbids a tuple, so the potentials mean nothing without its bounds.
-    IN_TORCH = 2
-    IN_DOUBLE = 4  # It was solved again past the results' precision, and its gradient needs those digits.
+# What a state's flags say of its solve. They are stored, so they keep their numbers.
+_READS_COST = 1  # The cost was centred or forbids a tuple, so the potentials mean nothing without its bounds.
+_IN_TORCH = 2
+_IN_DOUBLE = 4  # It was solved again past the results' precision, and its gradient needs those digits.
 
 
 def row_width(bins: int, *, may_be_exact: bool) -> int:
@@ -82,7 +79,7 @@ class Pullback(NamedTuple):
     seeds: Seeds
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Solved:
     """A batch and its duals.
 
@@ -90,6 +87,8 @@ class Solved:
         given: The problems with their centred cost, and the mass that they came with.
         problem: The same with mass 1, which `duals` solve. The `masses` lead back, if there is a `rho`.
         bounds: Those of the cost; `None` if it was used as it came and forbids nothing.
+        removed: What the plans would have paid for all that centring took out, unless it took nothing.
+        may_forbid: Whether some tuple may be forbidden.
         start: Where the iterations began, if not from cold.
     """
 
@@ -100,6 +99,8 @@ class Solved:
     bounds: CostBounds | None
     masses: Masses | None
     duals: Duals
+    removed: Tensor | None = None
+    may_forbid: bool = False
     start: Tensor | None = None
     is_refined: bool = False
 
@@ -108,19 +109,15 @@ class Solved:
 
     def values(self) -> Values:
         """The values, and how each solve ended."""
-        duals, value, removed = self.duals, self.duals.value, self._removed()
+        duals, value, removed = self.duals, self.duals.value, self.removed
         status = Status(duals.error, duals.iterations, duals.infeasible)
         if self.masses is not None:
             scaled, removed = self.masses.scaled(value if removed is None else value + removed), None
             error = self.masses.error(scaled, duals.error, torch.finfo(self.settings.dtype).max)
             value, status = scaled.value, status._replace(error=error)
-        if self.bounds is not None and self.bounds.may_forbid():
+        if self.may_forbid:
             value = value.masked_fill(duals.infeasible, math.inf)
         return Values(value, removed, status)
-
-    def _removed(self) -> Tensor | None:
-        has_moved = self.bounds is not None and self.bounds.may_have_moved()
-        return self.bounds.removed(self.problem.weights) if self.bounds is not None and has_moved else None
 
     def refined(self, items: Tensor, tol: float) -> "Solved":
         """The same with some items solved in float64 to a tighter `tol`, as far as that lowers their errors."""
@@ -140,10 +137,10 @@ class Solved:
 
     def state(self, width: int) -> Tensor:
         """`(batch, width)`: all that `restore` needs besides the problems themselves."""
-        duals, removed = self.duals, self._removed()
-        reads_cost = removed is not None or (self.bounds is not None and self.bounds.may_forbid())
-        flags = reads_cost * _Flag.READS_COST + (self.backend.name == "torch") * _Flag.IN_TORCH
-        flags += self.is_refined * _Flag.IN_DOUBLE
+        duals, removed = self.duals, self.removed
+        reads_cost = removed is not None or self.may_forbid
+        flags = reads_cost * _READS_COST + (self.backend.name == "torch") * _IN_TORCH
+        flags += self.is_refined * _IN_DOUBLE
         noted = torch.zeros_like(duals.value) if removed is None else removed
         head = [duals.value, duals.error, duals.iterations, duals.infeasible, noted, torch.full_like(noted, flags)]
         parts = [torch.stack(head, 1), duals.potentials.flatten(1)]
@@ -165,7 +162,7 @@ class Solved:
     def readout(self) -> Readout:
         """The differentiable outputs of the problems as they were given."""
         outputs, bounds = self.unit_outputs(), self.bounds
-        offset = torch.zeros_like(self.duals.value) if bounds is None else bounds.offset
+        offset = torch.zeros_like(self.duals.value) if bounds is None else bounds.offset.expand(len(self))
         if self.masses is not None:
             outputs, offset = UnbalancedOutputs(outputs, offset, self.masses), torch.zeros_like(offset)
         shifts = bounds.shifts if bounds is not None and bounds.shifts.numel() else None
@@ -185,7 +182,7 @@ class Solved:
         if self.masses is None:
             found = outputs.value_vjp(grad_output, needs, is_extended=is_extended)
         else:
-            removed = self._removed()
+            removed = self.removed
             unit_value = self.duals.value if removed is None else self.duals.value + removed
             found = unbalanced_vjp(outputs, self.masses, unit_value, grad_output, needs, is_extended=is_extended)
         in_weights = found[0]
@@ -223,13 +220,14 @@ def solve(
     problem, masses = given, None
     if given.rho is not None:
         problem, bounds, masses = split_masses(given, bounds, name)
-    if centred.bounds.may_forbid():
+    if may_forbid := centred.bounds.may_forbid():
         refuse_unreachable_bins(problem, name)
     backend = select(settings, problem.cost, problem.weights.device)
     potentials = None if start is None or settings.exact else start(problem, bounds)
     if duals is None:
         duals = backend.solve(problem, bounds, potentials, extends)
-    return Solved(settings, backend, given, problem, bounds, masses, duals, potentials)
+    removed = bounds.removed(problem.weights.detach()) if bounds.may_have_moved() else None
+    return Solved(settings, backend, given, problem, bounds, masses, duals, removed, may_forbid, potentials)
 
 
 def restore(
@@ -243,12 +241,13 @@ def restore(
 ) -> Solved:
     """What `solve` returned, from its `state`. The problems are `centred` again only if that changed anything."""
     value, error, iterations, infeasible, removed, stored = state[:, : len(_HEAD)].unbind(1)
-    flags = np.bitwise_or.reduce(to_host(stored).astype(np.int64))
-    settings = replace(
-        settings,
-        preference="torch" if flags & _Flag.IN_TORCH else "auto",
-        dtype=torch.float64 if flags & _Flag.IN_DOUBLE else settings.dtype,
+    flags = int(np.bitwise_or.reduce(stored.numpy(force=True).astype(np.int64)))
+    preference, dtype = (
+        "torch" if flags & _IN_TORCH else "auto",
+        torch.float64 if flags & _IN_DOUBLE else settings.dtype,
     )
+    if preference != settings.preference or dtype != settings.dtype:
+        settings = replace(settings, preference=preference, dtype=dtype)
 
     def duals_of(problem: Problem) -> Duals:
         shape, rest = problem.weights.shape, state[:, len(_HEAD) :]
@@ -259,7 +258,7 @@ def restore(
         masses, high, low = rest[:, bins : bins + 3 * cells].split(cells, 1)
         return cast(Duals, ExactDuals(*duals, high.long() * _CELL_BASE + low.long(), masses))
 
-    if not flags & _Flag.READS_COST and not (start is not None and settings.unrolls):
+    if not flags & _READS_COST and not (start is not None and settings.unrolls):
         given = problem = as_given()
         masses = None
         if given.rho is not None:
@@ -269,7 +268,7 @@ def restore(
     again = centred()
     solved = solve(settings, again, name, extends=True, start=start, duals=duals_of(again.problem))
     assert solved.bounds is not None
-    if torch.equal(solved.bounds.removed(solved.problem.weights.detach()), removed):
+    if torch.equal(torch.zeros_like(removed) if solved.removed is None else solved.removed, removed):
         return solved
     # `vmap` has given each item its own copy of a cost that they shared, and the copies were centred differently.
     with torch.no_grad():

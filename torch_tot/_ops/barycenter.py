@@ -10,15 +10,15 @@ from .._base.tensors import working_dtype
 from .._driver.barycenter import barycenter as driver
 from .._driver.weights import slack
 from .inputs import Tracked, flat_cost, regularisation_of
-from .operands import Operands, Slot
+from .operands import Operands, Signature, Slot
 from .operator import Definition, Operator
 
 
-def _layout(operands: Operands) -> dict[str, Slot]:
-    (members, bins), precise = operands["weights.0"].shape[-2:], working_dtype(operands.device)
+def _layout(signature: Signature) -> dict[str, Slot]:
+    (members, bins), precise = signature.shapes["weights.0"][-2:], signature.precise
     return {
-        "barycenter": Slot(operands.batch, (bins,), operands.call.dtype),
-        "state": Slot(operands.batch, (members + 2, bins), precise),
+        "barycenter": Slot(signature.batch, (bins,), signature.call.dtype),
+        "state": Slot(signature.batch, (members + 2, bins), precise),
     }
 
 

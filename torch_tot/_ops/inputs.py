@@ -11,13 +11,14 @@ from .._backends.preference import preferred_backend
 from .._base.limits import check_limit
 from .._base.opaque import pull_back, recording
 from .._base.tensors import Shape, as_cost_tensor, coarsest_dtype, pack, working_dtype
+from .._base.transforms import is_followed
 from .._driver.inputs import Inputs
 from .._driver.prices import check_eps, check_rho
 from .._driver.selection import Settings
 from .._driver.solved import Seeds
 from .._driver.weights import slack
 from .._problem.cost import Structured
-from .operands import Operands
+from .operands import Operands, Signature
 
 _Result = TypeVar("_Result")
 
@@ -54,7 +55,7 @@ def flat_cost(operands: Operands, batch: Shape) -> Tensor | Structured:
     """The cost, whose tensors have one batch axis, of size 1 where `batch` shares them."""
     call = operands.call
     for name in call.groups.get("cost", ()):
-        _check_written_out(operands[name], operands.batches[name], batch)
+        _check_written_out(operands.tensors[name], operands.batches[name], batch)
     tensors = [operands.flat(name, batch, share=True) for name in call.cost_names]
     return as_cost_tensor(tensors[0], call.dtype) if call.geometry["kind"] == "dense" else operands.structure(tensors)
 
@@ -71,11 +72,16 @@ def _check_written_out(tensor: Tensor, own: Shape, batch: Shape) -> None:
         )
 
 
+def sizes_of(signature: Signature) -> Shape:
+    """The bins of each marginal."""
+    return tuple([signature.shapes[name][-1] for name in signature.call.groups["weights"]])
+
+
 def inputs_of(operands: Operands) -> Inputs:
     """A cost and its marginals, on the flat batch."""
     call, batch, device = operands.call, operands.batch, operands.device
     names, count = call.groups["weights"], math.prod(batch)
-    sizes = tuple([operands[name].shape[-1] for name in names])
+    sizes = operands.signature.derived(sizes_of)
     entries = count * len(sizes) * max(sizes)
     check_limit("work_entries", entries, "This batch's marginals hold {} weights", "Solve fewer problems at a time")
     cost, weights = flat_cost(operands, batch), packed(operands, names)
@@ -85,32 +91,63 @@ def inputs_of(operands: Operands) -> Inputs:
 
 def packed(operands: Operands, names: Sequence[str]) -> Tensor:
     """One vector for each marginal, as `(batch, d, longest)` in working precision."""
-    device = operands.device
-    return pack([_precise(operands.flat(name, operands.batch), device) for name in names])
+    vectors, batch = [operands.tensors[name] for name in names], operands.batch
+    if is_followed(vectors):
+        return pack([_precise(operands.flat(name, batch), operands.device) for name in names])
+    # Copying into place broadcasts, converts and pads in one operation for each.
+    sizes = operands.signature.derived(sizes_of)
+    whole = torch.zeros((*batch, len(names), max(sizes)), dtype=operands.signature.precise, device=operands.device)
+    for row, vector, size in zip(whole.unbind(-2), vectors, sizes):
+        (row if size == row.shape[-1] else row.narrow(-1, 0, size)).copy_(vector)
+    return whole.view(-1, *whole.shape[-2:])
 
 
-class Tracked:
-    """The operands other than weights that need a gradient, followed by autograd on their way into the problems.
+class Tracked(Operands):
+    """Operands that autograd follows on their way into the problems, if they need a gradient and are no weights.
 
     The driver differentiates in a problem's own tensors. Whatever lies between those and the operands, such as the
     distances behind a factor or a choice of rows, is left to autograd.
     """
 
     def __init__(self, operands: Operands) -> None:
-        names = [name for name in operands.call.needs[0] if not name.startswith("weights.")]
-        self._leaves = {name: operands[name].detach().requires_grad_() for name in names}
-        self._operands = operands.replaced(self._leaves) if names else operands
+        super().__init__(operands.signature, operands.tensors, operands.chosen)
+        self._names = [name for name in self.call.needs[0] if not name.startswith("weights.")]
+        self._leaves: list[_Leaf] = []
+
+    def __getitem__(self, name: str) -> Tensor:
+        return self._leaf(name, self.tensors[name], None)
+
+    def flat(self, name: str, batch: Shape, *, share: bool = False) -> Tensor:
+        return self._leaf(name, super().flat(name, batch, share=share), batch)
+
+    def _leaf(self, name: str, tensor: Tensor, batch: Shape | None) -> Tensor:
+        if name not in self._names:
+            return tensor
+        self._leaves.append(_Leaf(name, tensor.detach().requires_grad_(), batch))
+        return self._leaves[-1].tensor
 
     def run(self, function: Callable[[Operands], _Result]) -> _Result:
         """Call a `function` that poses the problems."""
-        if not self._leaves:
-            return function(self._operands)
+        if not self._names:
+            return function(self)
         with recording():
-            return function(self._operands)
+            return function(self)
 
     def gradients(self, seeds: Seeds) -> dict[str, Tensor]:
         """Those of the tracked operands, given those of the tensors that were made from them."""
-        if not self._leaves:
+        if not self._names:
             return {}
-        tensors, gradients = [seed.tensor for seed in seeds], [seed.gradient for seed in seeds]
-        return dict(zip(self._leaves, pull_back(tensors, gradients, list(self._leaves.values()))))
+        leaves, found = self._leaves, {}
+        pulled = pull_back([s.tensor for s in seeds], [s.gradient for s in seeds], [leaf.tensor for leaf in leaves])
+        for (name, _, batch), gradient in zip(leaves, pulled):
+            own = gradient if batch is None else self.unflattened(name, gradient, batch)
+            found[name] = found[name] + own if name in found else own
+        return {name: found[name] if name in found else torch.zeros_like(self.tensors[name]) for name in self._names}
+
+
+class _Leaf(NamedTuple):
+    """An operand as autograd follows it: flat on this `batch`, or without one as it came."""
+
+    name: str
+    tensor: Tensor
+    batch: Shape | None

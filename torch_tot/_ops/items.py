@@ -11,17 +11,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.tensors import Shape, SomeItems, in_dtype, to_index
-from .operands import Operands, Slot, broadcast_rows
+from .._base.tensors import Shape, SomeItems, to_index
+from .operands import Operands, Signature, Slot, broadcast_rows
 
 Kernel = Callable[[Operands], dict[str, Tensor]]
 
 
 def results_of_items(
-    kernel: Kernel, layout: Callable[[Operands], dict[str, Slot]], operands: Operands, common: dict[str, Tensor]
+    kernel: Kernel, slots: dict[str, Slot], operands: Operands, common: dict[str, Tensor]
 ) -> list[Tensor]:
-    """The results in the order of their `layout`. Those that are `common` to all items are known beforehand."""
-    slots, sound = layout(operands), _sound_items(operands)
+    """The results in the order of their `slots`. Those that are `common` to all items are known beforehand."""
+    sound = _sound_items(operands)
     if sound is None:
         flat = kernel(operands) | common
         return [_shaped(flat[name], (*slot.batch, *slot.shape), slot.dtype) for name, slot in slots.items()]
@@ -59,10 +59,12 @@ def gradients_of_items(kernel: Kernel, operands: Operands) -> list[Tensor]:
 
 def _shaped(flat: Tensor, shape: Shape, dtype: torch.dtype) -> Tensor:
     """As the fake kernel promises: contiguous, at the start of its memory, and no view in the eyes of autograd."""
-    result = in_dtype(flat, dtype)
+    result = flat if flat.dtype == dtype else flat.type(dtype)
     if result.storage_offset() or not result.is_contiguous():
         result = result.clone(memory_format=torch.contiguous_format)
-    return result.view(shape).detach()
+    if result.shape != shape:
+        result = result.view(shape)
+    return result.detach() if result.is_floating_point() else result
 
 
 def _like(gradient: Tensor, operand: Tensor) -> Tensor:
@@ -115,4 +117,5 @@ def _only(operands: Operands, items: np.ndarray) -> Operands:
         table = tensor.reshape(math.prod(batch), *tensor.shape[len(batch) :])
         rows = to_index(broadcast_rows(batch, operands.batch)[items], table)
         tensors[name] = table[0] if len(table) == 1 else table.index_select(0, rows)
-    return Operands(operands.call, tensors, SomeItems(operands.in_words(operands.batch), items))
+    signature = Signature(operands.call, [tensor.shape for tensor in tensors.values()], operands.device)
+    return Operands(signature, tensors, SomeItems(operands.in_words(operands.batch), items))

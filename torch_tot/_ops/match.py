@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.tensors import Shape, in_dtype, to_index, working_dtype
+from .._base.tensors import Shape, in_dtype, to_index
 from .._costs.dense import Dense
 from .._costs.points import Points
 from .._driver.sets import distance as driver
@@ -21,7 +21,7 @@ from .._driver.solve import longest
 from .._driver.solved import row_width
 from .._driver.weights import normalized_vjp, slack
 from .inputs import Tracked, flat_cost, regularisation_of
-from .operands import Operands, Slot, broadcast_rows
+from .operands import Operands, Signature, Slot, broadcast_rows
 from .operator import Definition, Operator
 
 _SETTINGS = "cost.0", "eps", "rho"
@@ -34,85 +34,112 @@ class _Shapes(NamedTuple):
     definition: SetOptions
     slots: tuple[int, int]
     bins: tuple[int, int]
+    settings_batch: Shape
     side_batches: list[Shape]
     tables: list[tuple[Shape, int]]
     width: int
 
 
-def _shapes(operands: Operands) -> _Shapes:
-    call, first, second = operands.call, operands["weights.0"], operands["weights.1"]
-    definition, slots, bins = call.definition, (first.shape[-2], second.shape[-2]), (first.shape[-1], second.shape[-1])
+def _shapes(signature: Signature) -> _Shapes:
+    call, first, second = signature.call, signature.shapes["weights.0"], signature.shapes["weights.1"]
+    definition, slots, bins = call.definition, (first[-2], second[-2]), (first[-1], second[-1])
     assert definition is not None
-    sides = [operands.batch_of(f"weights.{k}", f"mask.{k}", f"points.{k}", _STATES[1 + k], *_SETTINGS) for k in (0, 1)]
+    sides = [signature.batch_of(f"weights.{k}", f"mask.{k}", f"points.{k}", _STATES[1 + k], *_SETTINGS) for k in (0, 1)]
     if is_coupled(definition, slots):
-        tables, marginals = [(operands.batch, 1)] * 3, 2 * slots[0]
+        tables, marginals = [(signature.batch, 1)] * 3, 2 * slots[0]
     else:
-        tables, marginals = [(operands.batch, slots[0]), (sides[0], slots[0]), (sides[1], slots[1])], 2
+        tables, marginals = [(signature.batch, slots[0]), (sides[0], slots[0]), (sides[1], slots[1])], 2
     width = row_width(marginals * longest(bins), may_be_exact=call.may_be_exact)
     return _Shapes(
-        definition, slots, bins, sides, tables if definition.debias else [tables[0], ((), 0), ((), 0)], width
+        definition,
+        slots,
+        bins,
+        signature.batch_of(*_SETTINGS),
+        sides,
+        tables if definition.debias else [tables[0], ((), 0), ((), 0)],
+        width,
     )
 
 
-def _layout(operands: Operands) -> dict[str, Slot]:
-    shapes, batch, precise = _shapes(operands), operands.batch, working_dtype(operands.device)
+def _layout(signature: Signature) -> dict[str, Slot]:
+    shapes, batch, precise = _shapes(signature), signature.batch, signature.precise
     own, other = shapes.slots
     return {
         "total": Slot(batch, (), precise),
         "converged": Slot(batch, (), torch.bool),
         "order": Slot(batch, (2 * own + other if is_coupled(shapes.definition, shapes.slots) else own,), torch.int64),
         **{
-            name: Slot(operands.aligned(table), (size, shapes.width), precise)
+            name: Slot(signature.aligned(table), (size, shapes.width), precise)
             for name, (table, size) in zip(_STATES, shapes.tables)
         },
     }
 
 
+class _Slots(NamedTuple):
+    """Where each slot of one side's sets has its weights, setting and points, and the set of each item."""
+
+    sources: np.ndarray
+    settings: np.ndarray
+    clouds: np.ndarray | None
+    sets: np.ndarray
+
+
+def _slots(signature: Signature) -> list[_Slots]:
+    shapes, found = signature.derived(_shapes), []
+    for number, (batch, size) in enumerate(zip(shapes.side_batches, shapes.slots)):
+        points, table = signature.shapes.get(f"points.{number}"), (*batch, size)
+        sources = broadcast_rows(signature.shapes[f"weights.{number}"][:-1], table)
+        settings = broadcast_rows((*shapes.settings_batch, 1), table)
+        clouds = None if points is None else broadcast_rows(points[:-2], table)
+        found.append(_Slots(sources, settings, clouds, broadcast_rows(batch, signature.batch)))
+    return found
+
+
 class _Side(NamedTuple):
-    """The `members` before they are checked, and for each the row of the user's weights that it came from."""
+    """The `members` before they are checked, and the rows of the user's weights that they came from, unless all."""
 
     members: Members
-    sources: np.ndarray
+    sources: np.ndarray | None
 
 
 def _side(operands: Operands, shapes: _Shapes, number: int, start: int) -> _Side:
     """Gather the members that the side's mask leaves. Nothing else of its tensors is read."""
-    call, given, size = operands.call, operands[f"weights.{number}"], shapes.slots[number]
-    batch, has_mask = shapes.side_batches[number], f"mask.{number}" in operands
-    table, count = (*batch, size), math.prod(batch)
-    rows = slots = np.arange(count * size, dtype=np.int64)
+    call, size, batch = operands.call, shapes.slots[number], shapes.side_batches[number]
+    sources, settings, cloud_index, sets = operands.signature.derived(_slots)[number]
+    has_mask, points, weights = f"mask.{number}" in call.ranks, None, operands[f"weights.{number}"].flatten(0, -2)
+    rows = slots = np.arange(len(sources), dtype=np.int64)
     if has_mask:
-        slots = np.flatnonzero(operands.flat(f"mask.{number}", batch).numpy(force=True)).astype(np.int64, copy=False)
-        rows = np.full(count * size, UNMATCHED, np.int64)
+        slots = rows[operands.flat(f"mask.{number}", batch).numpy(force=True).ravel()]
+        rows = np.full(len(rows), UNMATCHED, np.int64)
         rows[slots] = np.arange(len(slots))
-    sources, sets = broadcast_rows(given.shape[:-1], table)[slots], broadcast_rows(batch, operands.batch)
-    points = cloud_index = None
-    if (name := f"points.{number}") in operands:
-        used, cloud_index = np.unique(broadcast_rows(operands[name].shape[:-2], table)[slots], return_inverse=True)
-        points = take_rows(operands[name].flatten(0, -3), used).to(operands.device, working_dtype(operands.device))
+        sources, settings = sources[slots], settings[slots]
+    is_whole = not has_mask and len(sources) == weights.shape[0]
+    if cloud_index is not None:
+        used, cloud_index = np.unique(cloud_index[slots], return_inverse=True)
+        points = take_rows(operands[f"points.{number}"].flatten(0, -3), used)
+        points = points.to(operands.device, operands.signature.precise)
     members = Members(
         name=("pq" if call.are_single else "PQ")[number],
         has_mask=has_mask,
         batch=operands.in_words(batch),
         is_single=call.are_single,
-        weights=in_dtype(take_rows(given.flatten(0, -2), sources), working_dtype(given.device)),
+        weights=in_dtype(weights if is_whole else take_rows(weights, sources), operands.signature.precise),
         slots=slots,
         sets=sets,
-        rows=rows.reshape(count, size)[sets],
-        setting_index=broadcast_rows((*operands.batch_of(*_SETTINGS), 1), table)[slots],
-        extends=np.full(len(slots), call.learned[number]),
+        rows=rows.reshape(math.prod(batch), size)[sets],
+        size=size,
+        setting_index=settings,
+        extends=np.array([call.learned[number]]).repeat(len(slots)),
         start=start,
-        prices=_prices(operands, number, size),
+        prices=_prices(operands, number, size) if "price" in call.groups else None,
         cloud_index=cloud_index,
         points=points,
     )
-    return _Side(members, sources)
+    return _Side(members, None if is_whole else sources)
 
 
-def _prices(operands: Operands, number: int, size: int) -> Tensor | None:
-    if (name := f"price.{number}") not in operands:
-        return None
-    return operands.flat(name, operands.batch).to(operands.device).expand(-1, size)
+def _prices(operands: Operands, number: int, size: int) -> Tensor:
+    return operands.flat(f"price.{number}", operands.batch).to(operands.device).expand(-1, size)
 
 
 def _pair_cost(operands: Operands, shapes: _Shapes) -> Tensor | None:
@@ -134,7 +161,8 @@ class _Posed(NamedTuple):
 
 
 def _posed(operands: Operands) -> _Posed:
-    call, shapes, batch = operands.call, _shapes(operands), operands.batch_of(*_SETTINGS)
+    call, shapes = operands.call, operands.signature.derived(_shapes)
+    batch = shapes.settings_batch
     eps, rho, settings = regularisation_of(operands, batch, 2)
     is_points, definition = call.geometry["kind"] == "points", shapes.definition
     cost = operands.structure([operands[name] for name in call.cost_names]) if is_points else flat_cost(operands, batch)
@@ -144,7 +172,7 @@ def _posed(operands: Operands) -> _Posed:
         check_rho_for_debias(rho)
     own = _side(operands, shapes, 0, start=0)
     sides, keeps_mass = (
-        (own, _side(operands, shapes, 1, start=len(own.sources))),
+        (own, _side(operands, shapes, 1, start=len(own.members.slots))),
         rho is not None and not call.options.normalize,
     )
     first, second = [
@@ -177,8 +205,14 @@ def _match(operands: Operands) -> dict[str, Tensor]:
 def _restored(operands: Operands) -> tuple[_Posed, driver.Restored]:
     posed = _posed(operands)
     tables = posed.shapes.tables if posed.shapes.definition.debias else posed.shapes.tables[:1]
-    states = [operands.flat(name, batch).flatten(0, 1) for name, (batch, _) in zip(_STATES, tables)]
+    states = [_rows_of(operands[name], batch) for name, (batch, _) in zip(_STATES, tables)]
     return posed, driver.restore(posed.sets, operands.flat("order", operands.batch).numpy(force=True), states)
+
+
+def _rows_of(state: Tensor, batch: Shape) -> Tensor:
+    """A row for each slot of a family's table."""
+    whole = state if state.shape[:-2] == batch else state.expand(*batch, -1, -1)
+    return whole.flatten(0, -2)
 
 
 def _total_vjp(operands: Operands) -> dict[str, Tensor] | None:
@@ -194,19 +228,20 @@ def _total_vjp(operands: Operands) -> dict[str, Tensor] | None:
     found = tracked.gradients(seeds)
     for number, (side, members) in enumerate(zip(posed.sides, (posed.sets.first, posed.sets.second))):
         if needs[number] and in_members is not None:
-            gradient = in_members[members.start : members.start + len(side.sources), : members.weights.shape[1]]
+            gradient = in_members[members.start : members.start + len(members.slots), : members.weights.shape[1]]
             if not posed.keeps_mass:
                 gradient = normalized_vjp(side.members.weights, members.weights, gradient)
             found[f"weights.{number}"] = _at_sources(gradient, side.sources, operands[f"weights.{number}"])
     return found
 
 
-def _at_sources(gradient: Tensor, sources: np.ndarray, weights: Tensor) -> Tensor:
+def _at_sources(gradient: Tensor, sources: np.ndarray | None, weights: Tensor) -> Tensor:
     """The members' gradients, added up at the rows of the user's weights that they came from."""
-    count = math.prod(weights.shape[:-1])
-    if len(sources) == count and (sources == np.arange(count)).all():
+    if sources is None:
         return gradient
-    return gradient.new_zeros(count, gradient.shape[1]).index_add_(0, to_index(sources, gradient), gradient)
+    return gradient.new_zeros(math.prod(weights.shape[:-1]), gradient.shape[1]).index_add_(
+        0, to_index(sources, gradient), gradient
+    )
 
 
 MATCH = Operator(

@@ -1,16 +1,19 @@
 """The tensors of one call by name, and the way from their batch axes, which broadcast, to one flat batch."""
 
+import functools
 import math
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.tensors import Shape, SomeItems, broadcast, flatten_batch
+from .._base.tensors import Shape, SomeItems, broadcast, flatten_batch, working_dtype
 from .._problem.cost import Structured
 from .call import Call, parse
+
+_Derived = TypeVar("_Derived")
 
 
 class Slot(NamedTuple):
@@ -21,37 +24,26 @@ class Slot(NamedTuple):
     dtype: torch.dtype
 
 
-class Operands:
-    """An operator's tensors.
+class Signature:
+    """A call and the shapes of its operands. A training loop repeats one, so what follows from it is remembered.
 
     Attributes:
-        batches: The batch axes of each.
+        batches: The batch axes of each operand.
         batch: Their broadcast, the axes of `vmap` included.
-        chosen: If these are only some items of the user's batch, which ones.
     """
 
-    def __init__(self, call: Call, tensors: Mapping[str, Tensor], chosen: SomeItems | None = None) -> None:
-        self.call, self.tensors, self.chosen = call, tensors, chosen
-        ranks = call.ranks
-        self.batches = {name: tuple(t.shape[: t.ndim - ranks[name]]) for name, t in tensors.items()}
+    def __init__(self, call: Call, shapes: Sequence[Sequence[int]], device: torch.device) -> None:
+        self.call, self.device, self.precise = call, device, working_dtype(device)
+        self.shapes = dict(zip(call.ranks, map(tuple, shapes), strict=True))
+        self.batches = {name: shape[: len(shape) - call.ranks[name]] for name, shape in self.shapes.items()}
         self.batch = broadcast(self.batches.values())
+        self._derived: dict[Callable, Any] = {}
 
-    def __getitem__(self, name: str) -> Tensor:
-        return self.tensors[name]
-
-    def __contains__(self, name: str) -> bool:
-        return name in self.tensors
-
-    @property
-    def device(self) -> torch.device:
-        """Where the weights are, and so the results."""
-        return self.tensors["weights.0"].device
-
-    def replaced(self, tensors: Mapping[str, Tensor]) -> "Operands":
-        """The same with other tensors, of the same shapes, under some names."""
-        other = object.__new__(Operands)
-        other.__dict__.update(self.__dict__, tensors={**self.tensors, **tensors})
-        return other
+    def derived(self, function: Callable[["Signature"], _Derived]) -> _Derived:
+        """`function(self)`, which is called once. Nobody may change its result."""
+        if function not in self._derived:
+            self._derived[function] = function(self)
+        return self._derived[function]
 
     def batch_of(self, *names: str) -> Shape:
         """The broadcast batch of those of these operands that exist."""
@@ -60,6 +52,30 @@ class Operands:
     def aligned(self, batch: Shape) -> Shape:
         """A batch with the rank of the whole one."""
         return (1,) * (len(self.batch) - len(batch)) + batch
+
+
+@functools.lru_cache(maxsize=64)
+def _signature(text: str, shapes: tuple[torch.Size, ...], device: torch.device, precise: torch.dtype) -> Signature:
+    return Signature(parse(text), shapes, device)
+
+
+class Operands:
+    """An operator's tensors by name. If they are only some items of the user's batch, `chosen` says which."""
+
+    def __init__(self, signature: Signature, tensors: Mapping[str, Tensor], chosen: SomeItems | None = None) -> None:
+        self.signature, self.tensors, self.chosen = signature, tensors, chosen
+        self.call, self.device = signature.call, signature.device
+        self.batch, self.batches = signature.batch, signature.batches
+
+    def __getitem__(self, name: str) -> Tensor:
+        return self.tensors[name]
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.tensors
+
+    def replaced(self, tensors: Mapping[str, Tensor]) -> "Operands":
+        """The same with other tensors, of the same shapes, under some names."""
+        return Operands(self.signature, {**self.tensors, **tensors}, self.chosen)
 
     def in_words(self, batch: Shape) -> Shape:
         """What messages number the items of a batch by: the axes that the user sees."""
@@ -85,9 +101,12 @@ class Operands:
 
 
 def named(tensors: Sequence[Tensor], text: str) -> Operands:
-    """An operator's tensors under the names that its call gives them."""
+    """An operator's tensors under the names that its call gives them. The results go where the weights are."""
     call = parse(text)
-    return Operands(call, dict(zip(call.ranks, tensors, strict=True)))
+    by_name = dict(zip(call.ranks, tensors))
+    device = by_name["weights.0"].device
+    shapes = tuple([tensor.shape for tensor in tensors])
+    return Operands(_signature(text, shapes, device, working_dtype(device)), by_name)
 
 
 def broadcast_rows(source: Shape, target: Shape) -> np.ndarray:

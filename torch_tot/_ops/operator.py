@@ -24,11 +24,11 @@ from .._base.transforms import (
 )
 from .call import parse, written
 from .items import gradients_of_items, results_of_items
-from .operands import Operands, Slot, named
+from .operands import Operands, Signature, Slot, named
 
 _LIBRARY = torch.library.Library("torch_tot", "DEF")
 
-Layout = Callable[[Operands], dict[str, Slot]]
+Layout = Callable[[Signature], dict[str, Slot]]
 """The results, by name, from shapes alone."""
 
 
@@ -77,24 +77,28 @@ class Operator:
         return self.overload.redispatch(below, tensors, call)
 
     def _fake_kernel(self, tensors: list[Tensor], call: str) -> list[Tensor]:
-        operands = named(tensors, call)
+        parsed = parse(call)
+        given = dict(zip(parsed.ranks, tensors))
         if self.is_backward:
-            return [operands[name].new_empty(operands[name].shape) for name in operands.call.needs[-1]]
-        like = operands["weights.0"]
-        return [like.new_empty((*s.batch, *s.shape), dtype=s.dtype) for s in self.definition.layout(operands).values()]
+            return [given[name].new_empty(given[name].shape) for name in parsed.needs[-1]]
+        like = given["weights.0"]
+        slots = self.definition.layout(Signature(parsed, [tensor.shape for tensor in tensors], like.device))
+        return [like.new_empty((*slot.batch, *slot.shape), dtype=slot.dtype) for slot in slots.values()]
 
     def _kernel(self, tensors: list[Tensor], call: str) -> list[Tensor]:
         operands = named([tensor.detach() if tensor.requires_grad else tensor for tensor in tensors], call)
-        return without_autocast(operands.device, self._run, operands)
+        if not torch.is_grad_enabled():
+            return without_autocast(operands.device, self._run, operands)
+        with torch.no_grad():
+            return without_autocast(operands.device, self._run, operands)
 
     @with_fallback
     def _run(self, operands: Operands) -> list[Tensor]:
         definition = self.definition
-        with torch.set_grad_enabled(False):
-            if self.is_backward:
-                return gradients_of_items(self._gradients, operands)
-            common = {} if definition.guard is None else definition.guard(operands)
-            return results_of_items(definition.kernel, definition.layout, operands, common)
+        if self.is_backward:
+            return gradients_of_items(self._gradients, operands)
+        common = {} if definition.guard is None else definition.guard(operands)
+        return results_of_items(definition.kernel, operands.signature.derived(definition.layout), operands, common)
 
     def _gradients(self, operands: Operands) -> dict[str, Tensor]:
         order, vjp = len(operands.call.needs), self.definition.vjp

@@ -3,20 +3,23 @@
 import torch
 from torch import Tensor
 
-from .._base.tensors import working_dtype
 from .._driver import solve as driver
 from .._driver.readout import check_readout_size
 from .._driver.solved import BACKENDS
 from .fingerprint import fingerprint
-from .inputs import Tracked, inputs_of, packed, regularisation_of
-from .operands import Operands, Slot
+from .inputs import Tracked, inputs_of, packed, regularisation_of, sizes_of
+from .operands import Operands, Signature, Slot
 from .operator import Definition, Operator
 
 
-def _solve_layout(operands: Operands) -> dict[str, Slot]:
-    call, batch, common = operands.call, operands.batch, operands.aligned(())
-    sizes = [operands[name].shape[-1] for name in call.groups["weights"]]
-    width = driver.state_width(sizes, _scopes(operands), may_be_exact=call.may_be_exact)
+def _state_width(signature: Signature) -> int:
+    # Under `rho`, no cost splits.
+    call, scopes = signature.call, None if "rho" in signature.shapes else signature.call.geometry.get("scopes")
+    return driver.state_width(sizes_of(signature), scopes, may_be_exact=call.may_be_exact)
+
+
+def _solve_layout(signature: Signature) -> dict[str, Slot]:
+    call, batch, common = signature.call, signature.batch, signature.aligned(())
     return {
         "value": Slot(batch, (), call.dtype),
         "converged": Slot(batch, (), torch.bool),
@@ -24,13 +27,8 @@ def _solve_layout(operands: Operands) -> dict[str, Slot]:
         "iterations": Slot(batch, (), torch.int64),
         "backend": Slot(common, (), torch.int64),
         "fingerprint": Slot(common, (), torch.int64),
-        "state": Slot(batch, (width,), working_dtype(operands.device)),
+        "state": Slot(batch, (_state_width(signature),), signature.precise),
     }
-
-
-def _scopes(operands: Operands) -> tuple[tuple[int, ...], ...] | None:
-    """The axes of each factor of a cost that may split."""
-    return None if "rho" in operands else operands.call.geometry.get("scopes")
 
 
 def _task(operands: Operands) -> driver.Task:
@@ -42,8 +40,7 @@ def _task(operands: Operands) -> driver.Task:
 
 def _solve(operands: Operands) -> dict[str, Tensor]:
     task, call = _task(operands), operands.call
-    width = driver.state_width(task.inputs.sizes, _scopes(operands), may_be_exact=call.may_be_exact)
-    found = driver.solve(task, width, extends=any(call.learned))
+    found = driver.solve(task, operands.signature.derived(_state_width), extends=any(call.learned))
     return found._asdict() | {"backend": task.eps.new_full((1,), BACKENDS.index(found.backend), dtype=torch.int64)}
 
 
@@ -62,7 +59,7 @@ def _value_vjp(operands: Operands) -> dict[str, Tensor] | None:
         return None
     tracked, names = Tracked(operands), call.groups["weights"]
     wanted = [axis for axis, name in enumerate(names) if name in call.needs[0]]
-    scale = operands.flat("grad0.0", batch).type(working_dtype(operands.device))
+    scale = operands.flat("grad0.0", batch).type(operands.signature.precise)
     in_weights, seeds = tracked.run(_restored).vjp(scale, needs_weights=bool(wanted), is_extended=any(call.learned))
     found = tracked.gradients(seeds)
     for axis in wanted:
@@ -89,14 +86,13 @@ SOLVE = Operator(
 )
 
 
-def _readout_layout(operands: Operands) -> dict[str, Slot]:
-    call = operands.call
-    sizes = [operands[name].shape[-1] for name in call.groups["weights"]]
+def _readout_layout(signature: Signature) -> dict[str, Slot]:
+    call, sizes = signature.call, sizes_of(signature)
     if call.output == "potentials":
         shape: tuple[int, ...] = (len(sizes), driver.longest(sizes))
     else:
         shape = tuple([sizes[axis] for axis in call.axes])
-    return {"output": Slot(operands.batch, shape, call.dtype)}
+    return {"output": Slot(signature.batch, shape, call.dtype)}
 
 
 def _read(operands: Operands) -> Tensor:
@@ -117,7 +113,7 @@ def _needs_no_cost(operands: Operands) -> bool:
 def _guard_readout(operands: Operands) -> dict[str, Tensor]:
     call = operands.call
     if call.axes:
-        check_readout_size([operands[name].shape[-1] for name in call.groups["weights"]], call.axes, operands.batch)
+        check_readout_size(operands.signature.derived(sizes_of), call.axes, operands.batch)
     must_hold = call.exposed and not _needs_no_cost(operands)
     if must_hold and (_take_fingerprint(operands)["fingerprint"] != operands["fingerprint"]).any():
         raise RuntimeError(

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.tensors import Index, Shape, along, batch_item, per_item, to_device, unpack
+from .._base.tensors import Index, Shape, along, batch_item, per_item, take, to_device, unpack
 from .cost import Cost, Interval
 from .problem import Problem
 
@@ -25,7 +25,7 @@ _FEW_ENTRIES = 2**14
 
 
 class CostBounds(NamedTuple):
-    """What the solvers know of each problem's cost, over the bins that have mass.
+    """What the solvers know of each problem's cost, over the bins that have mass. All may share one row.
 
     Attributes:
         offset: The constant that was taken out of the cost.
@@ -43,11 +43,15 @@ class CostBounds(NamedTuple):
 
     def take(self, index: Index) -> "CostBounds":
         """Some items of the batch."""
-        return CostBounds(*(field[index] for field in self))
+        return CostBounds(*(take(field, index) for field in self))
+
+    def for_each(self, count: int) -> "CostBounds":
+        """With a row for each of so many problems."""
+        return self if len(self.offset) == count else CostBounds(*(t.expand(count, *t.shape[1:]) for t in self))
 
     def removed(self, weights: Tensor) -> Tensor:
         """What any plan with these marginals would have paid for all that was taken out."""
-        return self.offset + paid_for(self.shifts, weights) if self.shifts.numel() else self.offset
+        return self.offset + paid_for(self.shifts, weights) if self.shifts.numel() else self.offset.expand(len(weights))
 
     def may_have_moved(self) -> bool:
         """False if nothing was taken out. It does not wait for a device to find that out."""

@@ -147,7 +147,7 @@ def split_masses(problem: Problem, bounds: _Bounds, name: Callable[[int, int], s
     if bounds is not None and stand_in.shape[1] > 1:
         # A stand-in occupies bins that the survey left out. The cost stays where that survey moved it.
         _, again = center_cost(unit.detach())
-        bounds = bounds._replace(
+        bounds = bounds.for_each(len(unit))._replace(
             cost_min=again.cost_min + again.offset,
             cost_range=again.cost_range,
             finite_max=again.finite_max + again.offset,

@@ -31,11 +31,15 @@ def load(name: str = "api") -> Any:
         return importlib.import_module(f"torch_tot._backends.numba.{name}")
 
 
+@functools.cache
+def _try_to_load() -> None:
+    with contextlib.suppress(NumbaError):
+        load()
+
+
 def import_failure() -> str | None:
     """Why the core cannot be used, if Numba does not import or has failed since."""
-    if first_failure() is None:
-        with contextlib.suppress(NumbaError):
-            load()
+    _try_to_load()
     return None if (failure := first_failure()) is None else str(failure)
 
 
@@ -89,7 +93,8 @@ def as_indices(array: np.ndarray) -> np.ndarray:
 
 def as_array(tensor: Tensor) -> np.ndarray:
     """The numbers of a plain tensor, copied only if the compiled code could not take them as they are."""
-    return contiguous(tensor.numpy(force=True))
+    array = tensor.numpy(force=True)
+    return array if array.flags.carray else contiguous(array)
 
 
 def for_each(tensor: Tensor, count: int) -> np.ndarray:

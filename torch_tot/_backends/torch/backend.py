@@ -17,4 +17,4 @@ class TorchBackend(Backend):
 
     def solve(self, problem: Problem, bounds: CostBounds, start: Tensor | None, extends: bool | np.ndarray) -> Duals:
         stop = self.options.stop(self.dtype, len(problem.cost.sizes))
-        return run(self.options.algorithm, stop, problem, bounds, start)
+        return run(self.options.algorithm, stop, problem, bounds.for_each(len(problem)), start)

@@ -46,6 +46,7 @@ class Candidates:
         problem, self._masses, may_forbid = problem.detach(), None, bounds.may_forbid()
         if problem.rho is not None:
             problem, bounds, self._masses = split_masses(problem, bounds, name)
+        bounds = bounds.for_each(len(problem))
         self._settings, self._problem, self._cost_bounds = settings, problem, bounds
         self._removed = bounds.removed(problem.weights)
         self._found: Duals | None = None

@@ -56,7 +56,7 @@ def compare(sets: Sets, width: int, table_sizes: Sequence[int]) -> Compared:
         is_lost = worst.infeasible | (worst.error.isinf() & total.isnan())
         mark_infeasible(state[: len(terms.items)], is_lost[to_index(terms.items, total)])
         total, converged = total.masked_fill(is_lost, math.inf), report(sets.settings, worst, sets.batch)
-    own = state.split([len(family.slots) for family in terms.families])
+    own = torch.split_with_sizes_copy(state, [len(family.slots) for family in terms.families])
     states = [_in_table(rows, family.slots, size) for rows, family, size in zip(own, terms.families, table_sizes)]
     return Compared(total, converged, order, states)
 
@@ -65,8 +65,13 @@ def _joined(tensors: list[Tensor]) -> Tensor:
     return tensors[0] if len(tensors) == 1 else torch.cat(tensors)
 
 
+def _by_batch(rows: Tensor, terms: Terms) -> Sequence[Tensor]:
+    counts = [len(pairs.first_rows) for pairs in terms.batches]
+    return rows.split_with_sizes(counts) if len(counts) > 1 else [rows] * len(counts)
+
+
 def _in_table(rows: Tensor, slots: np.ndarray, size: int) -> Tensor:
-    if len(slots) == size and (slots[1:] > slots[:-1]).all():
+    if len(slots) == size and (size == 1 or (slots[1:] > slots[:-1]).all()):
         return rows
     return rows.new_zeros(size, *rows.shape[1:]).index_copy_(0, to_index(slots, rows), rows)
 
@@ -123,9 +128,7 @@ class Restored(NamedTuple):
             return Pullback(in_members, seeds)
         scales = grad_output.index_select(0, to_index(terms.items, grad_output)).masked_fill_(self._is_lost(), 0)
         seeds += mass_term_vjp(sets, terms, scales, in_members)
-        for (pairs, solved), own in zip(
-            self.parts, combined_vjp(terms, scales).split([len(p.solved) for p in self.parts])
-        ):
+        for (pairs, solved), own in zip(self.parts, _by_batch(combined_vjp(terms, scales), terms)):
             sides = [side for members in (pairs.first, pairs.second) for side in members.sides or [members]]
             is_wanted = any(needs_weights[side is second] for side in sides)
             pulled = solved.vjp(own, needs_weights=is_wanted, is_extended=is_extended)
@@ -150,6 +153,6 @@ def restore(sets: Sets, order: np.ndarray, states: Sequence[Tensor]) -> Restored
     combiner = _combiner(sets)
     terms = combiner.terms(order)
     state = _joined([take_rows(table, family.slots) for table, family in zip(states, terms.families)])
-    own = state.split([len(pairs.first_rows) for pairs in terms.batches]) if terms.batches else ()
+    own = _by_batch(state, terms)
     parts = [restore_pairs(sets.settings, combiner.poser, *batch) for batch in zip(terms.batches, own)]
     return Restored(sets, order, terms, parts)

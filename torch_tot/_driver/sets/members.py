@@ -13,7 +13,7 @@ from ..weights import Remedies, checked, normalized
 UNMATCHED = -1
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Members:
     """A set that several items share has its members here once.
 
@@ -39,6 +39,7 @@ class Members:
     slots: np.ndarray
     sets: np.ndarray
     rows: np.ndarray
+    size: int
     setting_index: np.ndarray
     extends: np.ndarray
     start: int
@@ -49,11 +50,6 @@ class Members:
 
     def __len__(self) -> int:
         return len(self.slots)
-
-    @property
-    def size(self) -> int:
-        """The slots of a set."""
-        return self.rows.shape[1]
 
     def describe(self, member: int, _: int = 0) -> str:
         """Words for one member, as the user wrote it."""
@@ -79,7 +75,7 @@ def checked_members(members: Members, points_name: str, slack: float | None, *, 
             return f"The cost's {points_name} for {members.describe(int((clouds == cloud).argmax()))}"
 
         refuse_bad_points(members.points, name)
-    if not len(raw):
+    if not len(members.slots):
         return members
     if keeps_mass:
         checked(raw[:, None], members.describe)
@@ -103,18 +99,18 @@ class Pairs(NamedTuple):
     def weights(self) -> Tensor:
         """The packed marginals."""
         if self.first is self.second:
-            rows = np.column_stack([self.first_rows, self.second_rows])
+            rows = side_by_side(self.first_rows, self.second_rows)
             return take_rows(self.first.weights, rows.ravel()).view(*rows.shape, self.first.weights.shape[1])
         sides = (self.first, np.atleast_2d(self.first_rows.T)), (self.second, np.atleast_2d(self.second_rows.T))
         return pack([take_rows(members.weights, rows) for members, axes in sides for rows in axes])
 
     def extends(self) -> np.ndarray:
         """For each marginal, whether its empty bins need potentials."""
-        return np.column_stack([self.first.extends[self.first_rows], self.second.extends[self.second_rows]])
+        return side_by_side(self.first.extends[self.first_rows], self.second.extends[self.second_rows])
 
     def rows_among_both(self) -> np.ndarray:
         """For each marginal, its member among those of both sides."""
-        return np.column_stack([self.first.start + self.first_rows, self.second.start + self.second_rows])
+        return side_by_side(self.first.start + self.first_rows, self.second.start + self.second_rows)
 
     def describe(self, problem: int, axis: int) -> str:
         """Words for one marginal."""
@@ -122,6 +118,11 @@ class Pairs(NamedTuple):
         words = self.first.describe(own[axis]) if axis < len(own) else self.second.describe(other[axis - len(own)])
         is_self_term = self.first is self.second and set(own) == set(other)
         return words + (", against itself for debias=True," if is_self_term else "")
+
+
+def side_by_side(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The columns of two tables or vectors, in one table."""
+    return np.array([first, second]).T if first.ndim == 1 else np.concatenate([first, second], 1)
 
 
 def take_rows(tensor: Tensor, rows: np.ndarray) -> Tensor:

@@ -95,8 +95,7 @@ class SameBins(PairCosts):
     def centred(self, pairs: Pairs) -> Centred:
         (pooled, bounds), settings = self._centred, pairs.first.setting_index[pairs.first_rows]
         problem = self.posed(_of_settings(pooled.cost, settings), pairs.weights(), settings)
-        index = to_index(settings, problem.weights)
-        return Centred(problem, CostBounds(*[field.index_select(0, index) for field in bounds]))
+        return Centred(problem, bounds.take(to_index(settings, problem.weights)) if self.count > 1 else bounds)
 
     def table(self) -> Centred:
         pooled, bounds = self._centred

@@ -35,14 +35,14 @@ class Summed:
     def terms(self, order: np.ndarray, *, joins: bool = True) -> Terms:
         """Those of an order. Where all are on the same bins, it `joins` them into one batch."""
         sets, first, second = self._sets, self._sets.first, self._sets.second
-        items, slots = np.nonzero(order >= 0)
+        items, slots = (order >= 0).nonzero()
         own, other, count = first.rows[items, slots], second.rows[items, order[items, slots]], len(items)
         compared = [Pairs(first, own, second, other)] if count else []
         families = [Family(items * first.size + slots, np.arange(len(order)), first.size)]
         if not sets.definition.debias:
             return Terms(compared, families, compared, items, np.arange(count)[:, None])
         families += [Family(members.slots, members.sets, members.size) for members in (first, second)]
-        positions = np.column_stack([np.arange(count), count + own, count + second.start + other])
+        positions = np.array([np.arange(count), count + own, count + second.start + other]).T
         batches = self._self_terms()
         if joins and count and sets.costs.shares_bins:
             everyone = batches[0].first_rows
