@@ -100,11 +100,8 @@ def test_the_matching_finishes_only_the_pairs_that_it_takes(max_iter):
 
 
 def test_a_target_that_the_batch_shares_meets_itself_once():
-    from torch_tot._backends.numba.backend import NumbaBackend
+    from torch_tot._backends.numba import api
 
-    with (
-        tot.backend("compiled"),
-        mock.patch.object(NumbaBackend, "solve", autospec=True, side_effect=NumbaBackend.solve) as calls,
-    ):
+    with tot.backend("compiled"), mock.patch.object(api, "solve", side_effect=api.solve) as calls:
         tot.set_distance(oracle.histogram(4, 10, 3), oracle.histogram(4, 3), tot.Grid(4), eps=1)
-    assert [len(call.args[1]) for call in calls.call_args_list] == [30 + 3]
+    assert [call.args[5].total for call in calls.call_args_list] == [30 + 3]

@@ -45,6 +45,7 @@ class Matchings(NamedTuple):
         bounds: For each item, or one for all.
         extras: `(items, l, m)`: what each pair pays besides, if anything.
         shares_bins: Whether all pairs of an item pay the same cost.
+        with_self_terms: Whether to solve each member against itself too, which is worth asking only if they do.
     """
 
     problem: Problem
@@ -53,13 +54,18 @@ class Matchings(NamedTuple):
     second: Side
     extras: np.ndarray | None
     shares_bins: bool
+    with_self_terms: bool
 
 
 class Matched(NamedTuple):
-    """For each slot of the first sets, a slot of the second or -1. `duals` are of those pairs, in order, if known."""
+    """For each slot of the first sets, a slot of the second or -1.
+
+    `duals` are of those pairs, in order, if known. If it `has_self_terms`, those of both sides' members follow.
+    """
 
     order: np.ndarray
     duals: Duals | None
+    has_self_terms: bool = False
 
 
 @dataclass(frozen=True)

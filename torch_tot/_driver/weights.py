@@ -41,8 +41,8 @@ def normalized(raw: Tensor, slacks: Sequence[float] | None, name: Namer, remedie
 
     Without `slacks`, any positive sum will do.
     """
-    if _are_ordinary(raw, slacks):
-        return raw / raw.sum(-1, keepdim=True)
+    if (sums := _ordinary_sums(raw, slacks)) is not None:
+        return raw / sums
     if raw.ndim == 2:
         return normalized(raw[:, None], slacks, name, remedies).squeeze(1)
     (divisor, negligible) = opaque(lambda plain: _check(plain, slacks, name, remedies), raw.detach())
@@ -64,18 +64,17 @@ def checked(raw: Tensor, name: Namer) -> Tensor:
     return raw
 
 
-def _are_ordinary(raw: Tensor, slacks: Sequence[float] | None) -> bool:
-    """A quick test that there is nothing to refuse, to rescale or to drop."""
+def _ordinary_sums(raw: Tensor, slacks: Sequence[float] | None) -> Tensor | None:
+    """The histograms' sums, if a quick test finds nothing to refuse, to rescale or to drop."""
     if not raw.is_cpu or not raw.numel() or is_transformed():
-        return False
-    weights = raw.numpy(force=True)
-    with np.errstate(all="ignore"):
-        sums = weights.sum(-1)
+        return None
+    sums, weights = raw.sum(-1, keepdim=True), raw.numpy(force=True)
     least, most = (_MODERATE**-1, _MODERATE) if slacks is None else (1 - min(slacks), 1 + min(slacks))
-    if not (least < sums.min() and (largest := sums.max()) < most):
-        return False
-    lightest = LIGHTEST[raw.dtype] * largest
-    return weights.min() >= lightest or np.count_nonzero(weights < lightest) == np.count_nonzero(weights == 0)
+    totals = sums.numpy(force=True)
+    if np.count_nonzero((least < totals) & (totals < most)) < totals.size:
+        return None
+    lightest = LIGHTEST[raw.dtype] * (totals if slacks is None else most)
+    return sums if np.count_nonzero(weights >= lightest) == np.count_nonzero(weights) else None
 
 
 def _check(raw: Tensor, slacks: Sequence[float] | None, name: Namer, remedies: Remedies) -> tuple[Tensor, Tensor]:

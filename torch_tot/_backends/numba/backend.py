@@ -62,9 +62,6 @@ def items_of(problem: Problem, bounds: CostBounds, count: int) -> Any:
     return load().Items(eps, rho, low, cost_range, effective_range, finite_max, count)
 
 
-_NOBODY = np.empty(0, np.int64)
-
-
 class NumbaBackend(Backend):
     """One call solves a whole batch, each problem on its occupied bins and to its own end."""
 
@@ -104,10 +101,13 @@ class NumbaBackend(Backend):
         )
         tables = _tables(matchings, masses)
         items, pairs = items_of(problem, bounds, tables.total), tables.order.size * tables.second.size
-        spec, _ = self._ground(problem, items, weights, pairs, may_store=False)
-        nothing = api.Listed(_NOBODY, _NOBODY, _NOBODY, 0)
-        found = api.solve(spec, histograms, items, self.stop(2), threads(), nothing, tables)
-        return Matched(tables.order, _duals_of(found.matched)) if tables.is_possible.all() else None
+        listed = _self_terms(tables, len(weights) if matchings.with_self_terms else 0)
+        spec, _ = self._ground(problem, items, weights, pairs + listed.total, may_store=False)
+        found = api.solve(spec, histograms, items, self.stop(2), threads(), listed, tables)
+        if not tables.is_possible.all():
+            return None
+        fields = map(np.concatenate, zip(found.matched, found.listed)) if listed.total else found.matched
+        return Matched(tables.order, _duals_of(fields), matchings.with_self_terms)
 
     def barycenter_sweeps(
         self, problem: BarycenterProblem, trial: Tensor, tol: float, budget: int
@@ -190,6 +190,14 @@ def _tables(matchings: Matchings, masses: np.ndarray | None) -> Any:
         extras=matchings.extras,
         shares_bins=matchings.shares_bins,
     )
+
+
+def _self_terms(tables: Any, count: int) -> Any:
+    """The first so many members against themselves, each under the setting of an item that has it."""
+    members, items = np.arange(count, dtype=np.int64), np.zeros(count + 1, np.int64)
+    for sets in (tables.first, tables.second) if count else ():
+        items[sets.members] = np.arange(tables.total)[:, None]  # Padding writes to the spare last entry.
+    return load().Listed(members, members, items, count)
 
 
 def _is_ordinary(problem: Problem, bounds: CostBounds, masses: np.ndarray) -> bool:

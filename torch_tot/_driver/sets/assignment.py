@@ -51,15 +51,20 @@ def refuse_unequal_sets(sets: Sets) -> None:
             )
 
 
-def best_matching(sets: Sets, self_terms: np.ndarray | None) -> Matched:
+def best_matching(sets: Sets, self_terms: np.ndarray | None, *, with_self_terms: bool) -> Matched:
     """The best matching of each item.
 
-    `self_terms` are the values of both sides' members that debiasing will take off.
+    `self_terms` are the values of both sides' members that debiasing will take off. If they are not solved yet, a back
+    end may return the matching `with_self_terms`.
     """
     choice = _read_choice(sets, self_terms)
     if sets.definition.ordered:
         rounds = match_in_place(sets.settings, sets.costs, choice)
-    elif len(sets.first) and len(sets.second) and (matched := _match_in_the_backend(sets, choice)) is not None:
+    elif (
+        len(sets.first)
+        and len(sets.second)
+        and (matched := _match_in_the_backend(sets, choice, with_self_terms)) is not None
+    ):
         return matched
     else:
         rounds = match_in_rounds(sets.settings, sets.costs, choice)
@@ -112,7 +117,7 @@ def read_numbers(flat: Tensor, counts: np.ndarray, name: str, batch: Shape, *, e
     return numbers
 
 
-def _match_in_the_backend(sets: Sets, choice: Choice) -> Matched | None:
+def _match_in_the_backend(sets: Sets, choice: Choice, with_self_terms: bool) -> Matched | None:
     """`None` unless the back end has a matcher for these sets, and every item has a matching."""
     costs, (problem, bounds) = sets.costs, sets.costs.table()
     sides = [
@@ -123,7 +128,9 @@ def _match_in_the_backend(sets: Sets, choice: Choice) -> Matched | None:
         )
     ]
     backend = select(sets.settings, problem.cost, problem.weights.device)
-    return backend.match(Matchings(problem, bounds, sides[0], sides[1], choice.extras, costs.shares_bins))
+    return backend.match(
+        Matchings(problem, bounds, sides[0], sides[1], choice.extras, costs.shares_bins, with_self_terms)
+    )
 
 
 def _refuse_impossible(sets: Sets, choice: Choice, item: int) -> NoReturn:

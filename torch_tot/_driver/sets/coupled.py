@@ -81,7 +81,7 @@ class Coupled:
         """The best order, its terms, and their solves."""
         sets, first, second = self._sets, self._sets.first, self._sets.second
         refuse_unequal_sets(sets)
-        if sets.costs.shares_bins and len(first):
+        if self._is_max and sets.costs.shares_bins and len(first):
             sets.costs.table()  # It checks the cost, in words that name the user's own batch item.
         for members in (first, second):
             _refuse_own_points(members)

@@ -23,14 +23,19 @@ class Summed:
         if (order := only_order(sets)) is not None:
             terms = self.terms(order)
             return order, terms, [solve_pairs(settings, sets.costs, pairs) for pairs in terms.batches]
-        own = [solve_pairs(settings, sets.costs, pairs) for pairs in self._self_terms()]
         # A price is weighed against a debiased distance. Without prices, every matching pays all self terms.
-        is_weighed = own and sets.first.prices is not None
-        values = np.concatenate([to_host(part.solved.values().total()) for part in own]) if is_weighed else None
-        matched = best_matching(sets, values)
-        terms = self.terms(matched.order, joins=False)
-        cross = [solve_pairs(settings, sets.costs, pairs, matched.duals) for pairs in terms.compared]
-        return matched.order, terms, cross + own
+        own = self._solve_self_terms() if sets.first.prices is not None else None
+        values = np.concatenate([to_host(part.solved.values().total()) for part in own]) if own else None
+        may_join = own is None and sets.definition.debias and sets.costs.shares_bins
+        order, duals, has_self_terms = best_matching(sets, values, with_self_terms=may_join)
+        terms = self.terms(order, joins=has_self_terms)
+        if has_self_terms:
+            return order, terms, [solve_pairs(settings, sets.costs, terms.batches[0], duals)]
+        cross = [solve_pairs(settings, sets.costs, pairs, duals) for pairs in terms.compared]
+        return order, terms, cross + (self._solve_self_terms() if own is None else own)
+
+    def _solve_self_terms(self) -> list[SolvedPairs]:
+        return [solve_pairs(self._sets.settings, self._sets.costs, pairs) for pairs in self._self_terms()]
 
     def terms(self, order: np.ndarray, *, joins: bool = True) -> Terms:
         """Those of an order. Where all are on the same bins, it `joins` them into one batch."""
