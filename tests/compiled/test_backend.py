@@ -90,11 +90,11 @@ def test_the_matching_finishes_only_the_pairs_that_it_takes(max_iter):
     boards = []
 
     def remembered(*sizes):
-        boards.append(board.new_board(*sizes))
+        boards.append(board.new_assignment_workspace(*sizes))
         return boards[-1]
 
     P = (torch.eye(8) + 0.01) / 1.08
-    with tot.backend("compiled"), mock.patch.object(solve, "new_board", remembered):
+    with tot.backend("compiled"), mock.patch.object(solve, "new_assignment_workspace", remembered):
         found = tot.match_sets(P, P.flip(0).roll(1, 1), tot.Grid(8), eps=0.2, max_iter=max_iter)
     assert found.converged and 8 <= (boards[0].progress == board.FINISHED).sum() <= 12
 

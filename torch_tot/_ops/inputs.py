@@ -137,7 +137,8 @@ class Tracked(Operands):
         """Those of the tracked operands, given those of the tensors that were made from them."""
         if not self._names:
             return {}
-        leaves, found = self._leaves, {}
+        leaves = self._leaves
+        found: dict[str, Tensor] = {}
         pulled = pull_back([s.tensor for s in seeds], [s.gradient for s in seeds], [leaf.tensor for leaf in leaves])
         for (name, _, batch), gradient in zip(leaves, pulled):
             own = gradient if batch is None else self.unflattened(name, gradient, batch)

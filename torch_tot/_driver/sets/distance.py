@@ -56,7 +56,7 @@ def compare(sets: Sets, width: int, table_sizes: Sequence[int]) -> Compared:
         is_lost = worst.infeasible | (worst.error.isinf() & total.isnan())
         mark_infeasible(state[: len(terms.items)], is_lost[to_index(terms.items, total)])
         total, converged = total.masked_fill(is_lost, math.inf), report(sets.settings, worst, sets.batch)
-    own = torch.split_with_sizes_copy(state, [len(family.slots) for family in terms.families])
+    own = state.split_with_sizes([len(family.slots) for family in terms.families])
     states = [_in_table(rows, family.slots, size) for rows, family, size in zip(own, terms.families, table_sizes)]
     return Compared(total, converged, order, states)
 
