@@ -12,6 +12,8 @@ import torch_tot as tot
 from tests import oracle
 
 PROMISED = 1e-5  # The default options must converge on feasible problems down to this eps over the cost's range.
+# A seed must keep its problem, since tests name seeds. So the kinds that training meets are drawn from this one on.
+TRAINING_SEEDS = 1_000_000
 
 
 @dataclass
@@ -25,6 +27,17 @@ class Draw:
     promised: bool
     size: float  # Of the costs that matter, which leaves out masks and padding.
     rho: list | None = None
+    tol: float | None = None
+    attached: torch.Tensor | None = None  # `tensor` as a function of the leaves, where its slopes are to be checked.
+
+
+def loose_tol(rng):
+    return 10 ** rng.uniform(-3.5, -0.3)
+
+
+def accuracy_of(dtype, tol):
+    """The marginal error that the manual promises of a solve with gradients."""
+    return min(tol or (1e-4 if dtype == torch.float32 else 1e-9), 1e-3)
 
 
 def histograms(rng, shape, dtype):
@@ -68,11 +81,22 @@ def draw(seed):
         kinds = [masks, blocks, high_power, far_points, huge_slice]
         axes = rng.choice([2, 2, 3, 4])
         case = rng.choice(kinds)(rng, dtype, [rng.randint(2, {2: 25, 3: 9, 4: 5}[axes]) for _ in range(axes)])
+    if seed >= TRAINING_SEEDS and not exact and case.attached is not None:
+        flatten_or_loosen(rng, case)
     if exact:
         case.eps, case.promised = 0.0, case.promised or case.kind != "forbidden"
     elif case.kind in ("dense", "forbidden", "factored", "points", "grid") and rng.random() < 0.3:
         unbalance(rng, case)
     return case
+
+
+def flatten_or_loosen(rng, case):
+    """An eps of up to 1e6 times the cost's range, a loose tol, or both."""
+    finite, choice = case.tensor[case.tensor.isfinite()], rng.choice(["flat", "loose", "both"])
+    if choice != "loose" and len(finite) and finite.max() > finite.min():
+        case.eps = float(finite.max() - finite.min()) * 10 ** rng.uniform(-1, 6)
+    if choice != "flat":
+        case.tol = loose_tol(rng)
 
 
 def unbalance(rng, case):
@@ -201,4 +225,5 @@ def ordinary(rng, dtype):
     ratio = 10 ** rng.choice([rng.uniform(-5, 2), rng.uniform(-5, -3), rng.uniform(-8, 6)])
     marginals = [p.requires_grad_() for p in marginals]
     size, promised = float(finite.abs().max()) if len(finite) else 0, feasible and ratio >= PROMISED
-    return Draw(kind, cost, tensor.detach(), leaves, marginals, ratio * (spread or scale), promised, size)
+    eps = ratio * (spread or scale)
+    return Draw(kind, cost, tensor.detach(), leaves, marginals, eps, promised, size, attached=tensor)

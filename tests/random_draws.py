@@ -7,27 +7,24 @@ import contextlib
 import itertools
 import math
 import sys
+import time
 import traceback
 import warnings
 from collections import Counter
 from fractions import Fraction
 from pathlib import Path
-from unittest import mock
 
 import torch
 
 import torch_tot as tot
 from tests import optima, oracle
-from tests.draws import draw
+from tests.draw_slopes import check_slopes, items_of
+from tests.draws import TRAINING_SEEDS, accuracy_of, draw
+from tests.set_draws import check_comparison, check_prices
 
 EXTREME = ("masks", "blocks", "huge slice", "high power", "far points")
-# The sizes up to which a problem takes a route of its own.
-SMALL_ROUTES = [
-    "_backends.torch.kernels.choice._DENSE_ENTRIES",
-    "_costs.grid._FEW_CELLS",
-    "_costs.distances._FEW_DIFFERENCES",
-    "_driver.sets.candidates._WORTH_TWO_SOLVES",
-]
+# Where no dense tensor is allowed, these small structured costs take the routes of large ones.
+STRUCTURED = ("factored", "points", "grid")
 
 
 def check_optimal(case, tensor, marginals, potentials, value, paid):
@@ -66,13 +63,23 @@ def check_value(case, tensor, marginals, plan, potentials, value, tol):
     return min(paid * unit, sys.float_info.max)
 
 
-def items_of(vectors, item):
-    return [vector.detach().reshape(-1, vector.shape[-1])[item] for vector in vectors]
+@contextlib.contextmanager
+def dense_limit(entries):
+    default, tot.limits.dense_entries = tot.limits.dense_entries, entries
+    try:
+        yield
+    finally:
+        tot.limits.dense_entries = default
 
 
-def check_solution(case, eps, tol):
-    """Solve, and return the results and whether they converged. The converged plans must meet `tol`."""
-    solution = tot.solve(case.cost, case.marginals, eps=eps)
+def solved(case, eps, rho, seed):
+    as_large = seed % 3 == 0 and case.kind in STRUCTURED and case.eps > 0
+    with dense_limit(1) if as_large else contextlib.nullcontext():
+        return tot.solve(case.cost, case.marginals, eps=eps, rho=rho, tol=case.tol)
+
+
+def check_solution(case, solution, tol):
+    """The converged plans must meet `tol`, and give the values."""
     sizes, values = [p.shape[-1] for p in case.marginals], solution.value.detach().flatten()
     with torch.no_grad():
         plans, converged, all_potentials = solution.plan().reshape(-1, *sizes), solution.converged, solution.potentials
@@ -83,13 +90,12 @@ def check_solution(case, eps, tol):
         paid = check_value(case, tensor, marginals, plans[item].double(), potentials, values[item], tol)
         if case.eps == 0:
             check_optimal(case, tensor, marginals, potentials, values[item], paid)
-    return [solution.value, solution.transport_cost, *all_potentials], bool(converged.all())
 
 
 def check_sets(case, eps, tol):
-    """The same for a set distance, which must be the least value of the explicit tensor over both orders."""
+    """A set distance must be the least value of the explicit tensor over both orders. Returns the matching."""
     first, second = torch.stack(case.marginals[:2], -2), torch.stack(case.marginals[2:], -2)
-    matching = tot.match_sets(first, second, case.cost, eps=eps, combine=case.kind, debias=False)
+    matching = tot.match_sets(first, second, case.cost, eps=eps, combine=case.kind, debias=False, tol=case.tol)
     plain = [p.detach().double() for p in case.marginals]
     with tot.backend("auto"):
         both = [*plain[:2], torch.stack(plain[2:]), torch.stack(plain[:1:-1])]
@@ -97,7 +103,7 @@ def check_sets(case, eps, tol):
     gap = (matching.distance - orders.value.amin(0)).abs()
     known = matching.converged & orders.converged.all(0)
     assert (gap[known] <= 30 * tol * (case.tensor.abs().max() + case.eps)).all()
-    return [matching.distance], bool(matching.converged.all())
+    return matching
 
 
 def unbalanced_objective(case, tensor, marginals, plan):
@@ -106,9 +112,8 @@ def unbalanced_objective(case, tensor, marginals, plan):
     return paid + sum(rho * oracle.divergence(oracle.marginal(plan, axis), marginals[axis]) for axis, rho in soft)
 
 
-def check_unbalanced(case, eps, tol):
+def check_unbalanced(case, solution, tol):
     """The value must be the plan's objective, and the marginals those that the potentials ask for."""
-    solution = tot.solve(case.cost, case.marginals, eps=eps, rho=case.rho)
     sizes = [p.shape[-1] for p in case.marginals]
     with torch.no_grad():
         plans, converged, all_potentials = solution.plan().reshape(-1, *sizes), solution.converged, solution.potentials
@@ -121,7 +126,9 @@ def check_unbalanced(case, eps, tol):
         for own, p, f, rho in zip(found, marginals, potentials, case.rho):
             if rho:
                 wanted = torch.where((p > 0) & ((own > 0) | (f != 0)), (p.log() - f / rho).exp(), 0)
-                error += ((own - wanted).abs() - 4 * rounding * wanted * (f / rho).abs()).sum()
+                # Before it is rounded to its dtype, a potential is a float64 difference of costs.
+                doubt = 4 * (rounding * f.abs() + sys.float_info.epsilon * case.size) / rho
+                error += ((own - wanted).abs() - wanted * doubt).sum()
             if rho < math.inf:
                 scale = scale + rho * (own - p).abs().sum()
         assert error <= tol * mass or not plan.any()
@@ -131,64 +138,75 @@ def check_unbalanced(case, eps, tol):
             # The mass that `tol` lets stray is dear in a light bin. Then a plan that strays far less decides.
             closer = tot.solve(tensor, marginals, eps=case.eps, rho=case.rho, tol=tol / 1e4).plan()
             assert abs(value - unbalanced_objective(case, tensor, marginals, closer)) <= allowed
-    return [solution.value, solution.transport_cost, *all_potentials], bool(converged.all())
 
 
 def check(seed, backend):
     """Raise on a silent wrong answer. Returns what happened otherwise."""
-    with tot.backend(backend), contextlib.ExitStack() as stack:
-        # These problems are small, so a third of them are sent down the routes of large ones.
-        for name in [] if seed % 3 else SMALL_ROUTES:
-            stack.enter_context(mock.patch(f"torch_tot.{name}", 0))
-        return check_draw(seed)
+    checks = [check_draw] if seed < TRAINING_SEEDS else [check_draw, check_comparison] * 2 + [check_prices]
+    with tot.backend(backend):
+        return checks[seed % len(checks)](seed)
 
 
-def check_slopes_in_weights(case, name, slopes):
+def check_slopes_in_weights(case, name, found):
     """They may be infinite only where the true slope is past the dtype."""
-    if all(slope.isfinite().all() for slope in slopes):
+    if all(slope.isfinite().all() for slope in found):
         return
-    largest = torch.finfo(slopes[0].dtype).max
+    largest = torch.finfo(found[0].dtype).max
     if not case.rho:
         # A slope is a difference of costs.
         assert case.kind in EXTREME
         is_at_the_top = case.eps == 0 and case.tensor.abs().max() > largest / 100
-        for axis, (slope, p) in enumerate(zip(slopes, case.marginals)):
+        for axis, (slope, p) in enumerate(zip(found, case.marginals)):
             # Or it is the least cost through its bin, which may be the largest number there is.
             is_dearest = case.tensor.abs().movedim(axis, 0).flatten(1).amin(1) == largest
             assert is_at_the_top or slope[(p > 0) & ~is_dearest].isfinite().all()
-        assert is_at_the_top or not any(slope.isnan().any() for slope in slopes)
+        assert is_at_the_top or not any(slope.isnan().any() for slope in found)
         return
     marginals = [p.detach().double().requires_grad_() for p in case.marginals]
     with tot.backend("torch"):
         precise = getattr(tot.solve(case.tensor, marginals, eps=case.eps, rho=case.rho), name)
-    for slope, truth in zip(slopes, torch.autograd.grad(precise.sum(), marginals)):
+    for slope, truth in zip(found, torch.autograd.grad(precise.sum(), marginals)):
         # A slope is exponential in the potentials, so the float32 tolerance may leave it a few per cent off.
-        assert slopes[0].dtype == torch.float32 and (truth * slope.sign() > 0.9 * largest)[~slope.isfinite()].all()
+        assert found[0].dtype == torch.float32 and (truth * slope.sign() > 0.9 * largest)[~slope.isfinite()].all()
 
 
 def check_draw(seed):
     case = draw(seed)
-    tol = 1e-4 if case.marginals[0].dtype == torch.float32 else 1e-9
-    eps = torch.tensor(case.eps, dtype=torch.float64, requires_grad=seed % 2 == 0)
-    parameters = [*case.leaves, *[eps] * eps.requires_grad]
-    checker = check_sets if case.kind in ("sum", "max") else check_unbalanced if case.rho else check_solution
+    tol, learns = case.tol or accuracy_of(case.marginals[0].dtype, None), seed % 2 == 0
+    eps, *rho = (
+        torch.tensor(number, dtype=torch.float64, requires_grad=learns) for number in [case.eps, *(case.rho or [])]
+    )
+    inputs, is_known = [*case.marginals, *case.leaves, *[eps, *rho] * learns], True
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            outputs, converged = checker(case, eps, tol)
+            result = check_sets(case, eps, tol) if case.kind in ("sum", "max") else solved(case, eps, rho or None, seed)
         except ValueError as error:
             assert case.kind == "forbidden" and not case.promised and "forbids" in str(error)
             return "refused as infeasible"
+        if isinstance(result, tot.Matching):
+            outputs, potentials = {"value": result.distance}, []
+        else:
+            (check_unbalanced if case.rho else check_solution)(case, result, tol)
+            outputs, potentials = {"value": result.value}, result.potentials
+            # Its backward pass takes longer than all the rest, and the earlier seeds try it every time.
+            if seed < TRAINING_SEEDS or seed % 7 == 0:
+                outputs["transport_cost"] = result.transport_cost
+        converged = bool(result.converged.all())
         assert converged == (not any(w.category is tot.ConvergenceWarning for w in caught))
-        assert not any(output.isnan().any() for output in outputs)
+        assert not any(output.isnan().any() for output in (*outputs.values(), *potentials))
         if not converged:
             return "FAILED to converge" if case.promised else "reported as not converged"
-        assert all(output.isfinite().all() for output in outputs)
-        for name, output in zip(["value", "transport_cost"], outputs):
-            found = torch.autograd.grad(output.sum(), [*case.marginals, *parameters], retain_graph=True)
+        assert all(output.isfinite().all() for output in (*outputs.values(), *potentials))
+        for name, output in outputs.items():
+            found = torch.autograd.grad(output.sum(), inputs, retain_graph=True)
             assert all(gradient.isfinite().all() for gradient in found[len(case.marginals) :])
             check_slopes_in_weights(case, name, found[: len(case.marginals)])
-    return "converged, with a warning from the backward pass" if caught else "converged"
+            if name == "value" and potentials and case.attached is not None and case.eps > 0:
+                is_known = check_slopes(case, result, found)
+    if caught:
+        return "converged, with a warning from the backward pass"
+    return "converged" if is_known else "converged, without a reference for its slopes"
 
 
 def last_line_of_ours(error):
@@ -207,8 +225,7 @@ if __name__ == "__main__":
             result, place = f"FAILED with {type(error).__name__}", last_line_of_ours(error)
         tally[result] += 1
         if result.startswith("FAILED"):
-            case = draw(seed)
-            problem = f"{case.kind}, eps={case.eps:.2g}, rho={case.rho}"
-            print(f"seed {seed} on {backend} ({problem}): {result}{place}", flush=True)
+            print(f"seed {seed} on {backend}: {result}{place}", flush=True)
     print(*(f"{number:6} {result}" for result, number in tally.most_common()), sep="\n")
+    print(f"{1e3 * time.process_time() / tally.total():.0f} ms of processor time for each, with any compilation")
     sys.exit(any(result.startswith("FAILED") for result in tally))

@@ -13,7 +13,7 @@ from tests.random_draws import check
 LARGEST = torch.finfo(torch.float64).max
 NEAR = torch.tensor([[0.0, 1.0], [1.0, 0.0]], dtype=torch.float64)
 EXTREME_SEEDS = [3595, 10379, 10522, 11950, 12204, 12366, 12747, 12819, 12999, 103021, 108776]
-EXTREME_SEEDS += [202758, 209913, 212291, 226163, 227382, 235718, 235978, 243559, 304794, 336793, 342061]
+EXTREME_SEEDS += [202758, 209913, 212291, 226163, 227382, 235718, 235978, 243559, 304794, 315160, 336793, 342061]
 
 
 def slopes_beside_a_far_empty_bin(far, **options):
@@ -80,7 +80,7 @@ def test_a_float32_slope_in_a_weight_overflows_just_where_the_true_one_does(back
 
 @pytest.mark.parametrize("seed", EXTREME_SEEDS)
 def test_draws_with_extreme_numbers(backend, seed):
-    assert check(seed, backend) == "converged"
+    assert check(seed, backend) in ("converged", "converged, without a reference for its slopes")
 
 
 @pytest.mark.parametrize("seed", [225440, 227945, 240282])
@@ -102,6 +102,23 @@ def test_the_value_is_the_optimum_where_the_plan_misses_dear_mass(backend):
     solution, marginals = tot.solve(case.cost, case.marginals, eps=case.eps), [p.detach() for p in case.marginals]
     optimum = optima.polished(case.tensor, marginals, case.eps, [f.detach() for f in solution.potentials])
     assert solution.value.item() == pytest.approx(optimum, rel=1e-12, abs=0)
+
+
+def test_a_value_is_low_by_no_more_than_its_stray_mass_could_pay(backend):
+    case = draw(217810)
+    solution, marginals = tot.solve(case.cost, case.marginals, eps=case.eps), [p.detach() for p in case.marginals]
+    closer = tot.solve(case.tensor, [p.double() for p in marginals], eps=case.eps, tol=1e-7)
+    misses = [f.detach() - best for f, best in zip(solution.potentials, closer.potentials)]
+    spread = max(miss.max() - miss.min() for miss in misses)
+    assert -1e-4 * closer.value <= closer.value - solution.value <= solution.error * spread / 2 + 1e-4 * closer.value
+
+
+def test_the_exact_value_is_right_where_the_true_potentials_are_as_large_as_a_mask():
+    case = draw(318874)
+    # The last axis has two bins under 1e-33, which must pay a mask of 4e16. The rest can avoid it.
+    cost, marginals = case.tensor[..., 0], case.marginals[:-1]
+    expected = oracle.linear_program(cost.masked_fill(cost > 1, math.inf), marginals)
+    assert tot.solve(case.cost, case.marginals, eps=0).value.item() == pytest.approx(expected, rel=1e-9)
 
 
 def test_the_polished_optimum_does_not_depend_on_its_start():
