@@ -55,7 +55,18 @@ def built_costs(cost, P, Q, eps):
     return (values + tot.distance(P[:, 0], None, tot.Points(*clouds[:2]), eps=eps)).sum()
 
 
-FUNCTIONS = [every_output, unequal_mass, exact, distances, priced_matching, barycentre, *[built_costs] * BUILDS_COSTS]
+CLOUDS = torch.linspace(0, 3, 36, dtype=torch.float64).sin().view(3, 6, 2).unbind()
+HELD = [tot.pairwise_cost(CLOUDS, "cycle"), tot.FactoredCost({(0, 1): GRID.dense(), (2, 1): GRID.dense().sqrt()})]
+POINTS = tot.Points(*CLOUDS[:2])
+
+
+def held_costs(cost, P, Q, eps):
+    values = torch.stack([tot.solve(own, [P[:, 0], None, Q[:, 0]], eps=eps).value for own in HELD])
+    return (values + tot.distance(P[:, 0], None, POINTS, eps=eps)).sum()
+
+
+FUNCTIONS = [every_output, unequal_mass, exact, distances, priced_matching, barycentre]
+FUNCTIONS += [built_costs if BUILDS_COSTS else held_costs]
 
 
 class Modules(nn.Module):
@@ -69,7 +80,7 @@ class Modules(nn.Module):
 
     def forward(self, cost, P, Q):
         own = self.sets(P, Q) + self.histograms(P, Q) + self.layer(cost, [P, Q]).square().sum()
-        return own + sum(function(cost, P, Q, 0.5) for function in FUNCTIONS)
+        return own + torch.stack([function(cost, P, Q, 0.5) for function in FUNCTIONS]).sum()
 
 
 def draw(batch):
@@ -101,7 +112,7 @@ def counted(function, **options):
 @pytest.mark.parametrize("function", FUNCTIONS)
 def test_one_graph_serves_every_batch_size_and_a_learned_eps(function):
     compiled, graphs = counted(function, dynamic=True)
-    for batch, eps in ((3, 0.5), (4, 0.8), (9, 0.3)):
+    for batch, eps in ((5, 0.5), (7, 0.8), (9, 0.3)):
         assert_same(compiled, function, [*draw(batch), leaf(torch.tensor(eps, dtype=torch.float64))])
     assert len(graphs) == 1
 
@@ -130,9 +141,9 @@ torch.save([value, *torch.autograd.grad(value, inputs)], sys.argv[2])
 
 
 def test_an_exported_program_is_saved_loaded_and_differentiated(tmp_path):
-    model, batch = Modules(), {0: torch.export.Dim("batch")}
+    model, batch = Modules(), {0: torch.export.Dim("batch", max=1024)}
     # Exported without gradients, and run with them, on empty bins too.
-    program = torch.export.export(model, tuple(t.detach() for t in draw(3)), dynamic_shapes=(None, batch, batch))
+    program = torch.export.export(model, tuple(t.detach() for t in draw(7)), dynamic_shapes=(None, batch, batch))
     cost, P, Q = draw(5)
     inputs = [cost, P, leaf(Q.masked_fill(Q < 0.03, 0) / Q.masked_fill(Q < 0.03, 0).sum(-1, keepdim=True))]
     paths = tmp_path / "program.pt2", tmp_path / "inputs.pt"

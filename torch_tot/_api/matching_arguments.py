@@ -36,7 +36,7 @@ def read_prices(unmatched: Any, slots: tuple[int, int], device: torch.device) ->
     """The prices `(*batch, size or 1)` for each side; none if `unmatched` is `None`."""
     if unmatched is None:
         return []
-    prices = unmatched if isinstance(unmatched, list | tuple) else (unmatched, unmatched)
+    prices = unmatched if isinstance(unmatched, (list, tuple)) else (unmatched, unmatched)
     if len(prices) != 2:
         raise ValueError(
             f"unmatched has {len(prices)} entries; expected one price, or two: (for P, for Q). "
@@ -46,7 +46,7 @@ def read_prices(unmatched: Any, slots: tuple[int, int], device: torch.device) ->
 
 
 def _read_price(price: Any, name: str, size: int, device: torch.device) -> Tensor:
-    if not isinstance(price, Tensor | np.ndarray | list | tuple):
+    if not isinstance(price, (Tensor, np.ndarray, list, tuple)):
         return number(real_number(price, name), working_dtype(device), device)[None]
     tensor = as_tensor(price, name, device)
     if tensor.ndim:

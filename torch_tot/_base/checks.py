@@ -34,5 +34,5 @@ def one_of(value: Any, name: str, options: Sequence[str]) -> None:
 
 def flag(value: Any, name: str) -> None:
     """Refuse a value that is not a boolean, such as the string "False"."""
-    if not isinstance(value, bool | np.bool_):
+    if not isinstance(value, (bool, np.bool_)):
         raise TypeError(f"{name} must be True or False, not {value!r}.")

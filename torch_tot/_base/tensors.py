@@ -27,7 +27,7 @@ def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tens
         if value.is_complex() or value.layout != torch.strided:
             raise TypeError(f"{name} must be a real, dense tensor, but it is {value.dtype} with layout {value.layout}.")
         return value
-    if isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
+    if isinstance(value, (list, tuple)) and any(isinstance(item, Tensor) for item in value):
         rows = [as_tensor(item, name, device) for item in value]
         if len({row.shape for row in rows}) > 1:
             raise ValueError(f"{name} is a list of tensors of different shapes; expected one rectangular tensor.")
@@ -54,15 +54,15 @@ def as_weights(value: Any, name: str, device: torch.device | None = None) -> Ten
 
 
 def _has_mask(value: Any) -> bool:
-    if isinstance(value, list | tuple):
-        return any(_has_mask(item) for item in value if not isinstance(item, float | int))
+    if isinstance(value, (list, tuple)):
+        return any(_has_mask(item) for item in value if not isinstance(item, (float, int)))
     return isinstance(value, np.ndarray) and type(value) is not np.ndarray and np.ma.is_masked(value)
 
 
 def _zero_filled(value: Any) -> Any:
     if not _has_mask(value):
         return value
-    return [_zero_filled(item) for item in value] if isinstance(value, list | tuple) else value.filled(0)
+    return [_zero_filled(item) for item in value] if isinstance(value, (list, tuple)) else value.filled(0)
 
 
 def _describe(value: Any, array: np.ndarray) -> str:
@@ -75,7 +75,7 @@ def floating_dtype(value: Any) -> torch.dtype | None:
         return value.dtype if value.is_floating_point() else None
     if isinstance(value, np.ndarray) and value.dtype.kind == "f":
         return {2: torch.float16, 4: torch.float32}.get(value.dtype.itemsize, torch.float64)
-    if isinstance(value, list | tuple) and value:
+    if isinstance(value, (list, tuple)) and value:
         return floating_dtype(value[0])
     return None
 
@@ -119,7 +119,7 @@ def common_device(named: Mapping[str, Any]) -> torch.device:
     if len(devices) > 1:
         places = ", ".join(f"{name} is on {device}" for device, name in devices.items())
         raise ValueError(f"The inputs must be on one device, but {places}. Move them with .to(device).")
-    return next(iter(devices), torch.device("cpu"))
+    return next(iter(devices)) if devices else torch.device("cpu")
 
 
 def broadcast(shapes: Iterable[Sequence[int]]) -> Shape:

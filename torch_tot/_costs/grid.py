@@ -129,7 +129,7 @@ class Grid(Structured, kind="grid"):
 def _one_or_each(given: Any, name: str, axes: int, read: Callable[[Any, str], _Value]) -> _Value | tuple[_Value, ...]:
     """An argument that is one value, or one for each axis."""
     given = given.tolist() if isinstance(given, np.ndarray) else given
-    if not isinstance(given, list | tuple):
+    if not isinstance(given, (list, tuple)):
         return read(given, name)
     if len(given) != axes:
         raise ValueError(f"{name} has {len(given)} entries, but shape has {axes} axes.")
@@ -137,7 +137,7 @@ def _one_or_each(given: Any, name: str, axes: int, read: Callable[[Any, str], _V
 
 
 def _flag(value: Any, name: str) -> bool:
-    if not isinstance(value, bool | np.bool_):
+    if not isinstance(value, (bool, np.bool_)):
         raise TypeError(f"{name} must be True or False, or one of those for each axis, not {value!r}.")
     return bool(value)
 

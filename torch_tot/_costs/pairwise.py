@@ -199,7 +199,7 @@ def _index(rows: list[int], like: Tensor) -> Tensor:
 
 
 def _clouds(points: Sequence[Any]) -> tuple[list[Tensor], tuple[int, ...]]:
-    if not isinstance(points, list | tuple):
+    if not isinstance(points, (list, tuple)):
         raise TypeError(
             f"points must be a list of clouds, not {type(points).__name__}. Split a stacked tensor with unbind()."
         )

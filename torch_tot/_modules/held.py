@@ -15,7 +15,7 @@ class Holder(nn.Module):
     def _hold(self, name: str, value: Any) -> None:
         if isinstance(value, Points):
             value = HeldPoints(value)
-        if isinstance(value, list | tuple) and any(isinstance(entry, Tensor) for entry in value):
+        if isinstance(value, (list, tuple)) and any(isinstance(entry, Tensor) for entry in value):
             value = Entries(value)
         if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
             # A copy, or `load_state_dict` would write into the caller's tensor.

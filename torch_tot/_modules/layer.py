@@ -49,7 +49,7 @@ class Layer(Holder):
             return super().__setattr__(name, value)
         held, is_priced = getattr(self, name), name in ("rho", "unmatched")
         is_other_kind = isinstance(value, Structured) or (
-            is_priced and (value is None or isinstance(value, list | tuple))
+            is_priced and (value is None or isinstance(value, (list, tuple)))
         )
         if is_other_kind or isinstance(held, nn.Module):
             delattr(self, name)
@@ -70,7 +70,7 @@ class Layer(Holder):
 
     def _describe(self, names: Sequence[str]) -> str:
         eps = self.eps.detach().item() if isinstance(self.eps, Tensor) and not self.eps.is_meta else self.eps
-        shown = [f"eps={eps:g}" if isinstance(eps, int | float) else "eps=?"]
+        shown = [f"eps={eps:g}" if isinstance(eps, (int, float)) else "eps=?"]
         shown[0] += " (learned)" if isinstance(self.eps, nn.Parameter) else ""
         shown += [f"{name}={_brief(value)}" for name, value in self._values(self._ADDED).items() if value is not None]
         changed = [name for name in SOLVER_OPTIONS if getattr(self, name) != getattr(Options, name)]
@@ -89,7 +89,7 @@ def _check_numbers(eps: Any, rho: Any) -> None:
 
 
 def _brief(value: Any) -> str:
-    if isinstance(value, list | tuple):
+    if isinstance(value, (list, tuple)):
         return f"[{', '.join(map(_brief, value))}]"
     if not isinstance(value, Tensor):
         return repr(value)

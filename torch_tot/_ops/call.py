@@ -113,7 +113,10 @@ def _specialised(value: Any) -> Any:
         return tuple([_specialised(entry) for entry in value])
     if value is None or isinstance(value, (bool, str)):
         return value
-    return float.fromhex(value.hex()) if isinstance(value, float) else operator.index(value)
+    if isinstance(value, float):
+        numerator, denominator = value.as_integer_ratio()
+        return numerator / denominator
+    return operator.index(value)
 
 
 @functools.lru_cache(maxsize=1024)
