@@ -143,7 +143,8 @@ torch.save([value, *torch.autograd.grad(value, inputs)], sys.argv[2])
 def test_an_exported_program_is_saved_loaded_and_differentiated(tmp_path):
     model, batch = Modules(), {0: torch.export.Dim("batch", max=1024)}
     # Exported without gradients, and run with them, on empty bins too.
-    program = torch.export.export(model, tuple(t.detach() for t in draw(7)), dynamic_shapes=(None, batch, batch))
+    example = tuple(t.detach() for t in draw(7))
+    program = torch.export.export(model, example, dynamic_shapes=(None, batch, batch), strict=False)
     cost, P, Q = draw(5)
     inputs = [cost, P, leaf(Q.masked_fill(Q < 0.03, 0) / Q.masked_fill(Q < 0.03, 0).sum(-1, keepdim=True))]
     paths = tmp_path / "program.pt2", tmp_path / "inputs.pt"

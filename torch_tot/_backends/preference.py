@@ -21,7 +21,7 @@ def backend(name: Backend) -> contextlib.AbstractContextManager[None]:
     """Choose what finds the potentials within a `with` block, on this thread. `TORCH_TOT_BACKEND` sets the default.
 
     Args:
-        name: ``"auto"`` uses the compiled core wherever it applies and is faster. ``"compiled"`` raises where it cannot
+        name: ``"auto"`` uses the compiled core wherever it applies. ``"compiled"`` raises where it cannot
             serve, and ``"torch"`` keeps every iteration in PyTorch operations.
 
     Example:

@@ -15,7 +15,7 @@ from ..solved import Pullback, Seed, Values, mark_infeasible
 from .coupled import Coupled
 from .limits import is_coupled
 from .members import take_rows
-from .refinement import refined
+from .refinement import refined, tight_enough
 from .sets import Sets, SolvedPairs, restore_pairs
 from .summed import Summed, paid_besides
 from .terms import Terms, combined, combined_vjp, mass_term_vjp, with_mass_term
@@ -42,7 +42,7 @@ def _combiner(sets: Sets) -> Summed | Coupled:
 
 def compare(sets: Sets, width: int, table_sizes: Sequence[int]) -> Compared:
     """Match, solve, debias, add the prices and report. The state of each family has so many rows of this `width`."""
-    combiner, like = _combiner(sets), sets.first.weights
+    combiner, like = _combiner(tight_enough(sets)), sets.first.weights
     order, terms, parts = combiner.match()
     if not parts:
         total, states = _totals(sets, terms, order, like.new_zeros(0)), [like.new_zeros(n, width) for n in table_sizes]
