@@ -51,7 +51,7 @@ class Candidate:
 
 
 @dataclass(frozen=True)
-class Duals:
+class Outcome:
     """How a candidate did. Only one that reached the accuracy has an answer and a finite time."""
 
     name: str
@@ -65,17 +65,17 @@ def is_accurate(error: float, tol: float) -> bool:
     return error <= tol * ERROR_SLACK
 
 
-def race(candidates: Iterable[Candidate], tol: float) -> list[Duals]:
+def race(candidates: Iterable[Candidate], tol: float) -> list[Outcome]:
     """Tries each candidate, and returns the outcomes with the fastest accurate one first."""
-    duals: list[Duals] = []
+    outcomes: list[Outcome] = []
     for candidate in candidates:
-        best = min((outcome.seconds for outcome in duals), default=math.inf)
+        best = min((outcome.seconds for outcome in outcomes), default=math.inf)
         limit = min(PATIENCE_SECONDS, max(CONTENTION * best, MIN_DEADLINE_SECONDS))
-        duals.append(_try(candidate, tol, limit))
-    return sorted(duals, key=lambda outcome: outcome.seconds)
+        outcomes.append(_try(candidate, tol, limit))
+    return sorted(outcomes, key=lambda outcome: outcome.seconds)
 
 
-def _try(candidate: Candidate, tol: float, limit: float) -> Duals:
+def _try(candidate: Candidate, tol: float, limit: float) -> Outcome:
     """Tightens the peer's own threshold from `tol` until the verified error passes, so that it does no spare work."""
     threshold = tol
     for _ in range(MAX_ATTEMPTS):
@@ -86,13 +86,13 @@ def _try(candidate: Candidate, tol: float, limit: float) -> Duals:
             with torch.enable_grad(), timing.deadline(limit):
                 result, seconds = timing.timed(entry.call)
         except TimeoutError:
-            return Duals(candidate.name, f"stopped after {limit:.3g} s")
+            return Outcome(candidate.name, f"stopped after {limit:.3g} s")
         answer = entry.inspect(result)
         if is_accurate(answer.error, tol):
             if seconds < timing.SLOW_SECONDS:
                 seconds = timing.median_seconds(entry.call)
-            return Duals(candidate.name, f"accurate at threshold {threshold:.2g}", seconds, answer)
+            return Outcome(candidate.name, f"accurate at threshold {threshold:.2g}", seconds, answer)
         if not answer.error < HOPELESS_ERROR:
             break
         threshold *= min(LEAST_TIGHTENING, AIM * tol / answer.error)
-    return Duals(candidate.name, f"missed the accuracy, with error {answer.error:.2g}")
+    return Outcome(candidate.name, f"missed the accuracy, with error {answer.error:.2g}")

@@ -22,7 +22,13 @@ PRODUCTS = {aten.mm, aten.bmm, aten.mv, aten.addmm, aten.addmm_, aten.baddbmm, a
 class TensorFloat32(TorchDispatchMode):
     """Rounds the operands of float32 products to 10 bits, as a GPU may."""
 
+    products = 0
+
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        if operation.namespace == "torch_tot":
+            with self:  # A mode does not see inside an operator by itself.
+                return operation.redispatch(torch.DispatchKeySet(torch.DispatchKey.CPU), *args)
+        self.products += operation.overloadpacket in PRODUCTS
         if operation.overloadpacket in PRODUCTS and args[-1].dtype == torch.float32:
             args = (*args[:-2], *(((t.view(torch.int32) + 2**12) & -(2**13)).view(torch.float32) for t in args[-2:]))
         return operation(*args, **(kwargs or {}))
@@ -34,9 +40,9 @@ def test_the_error_is_true_when_products_are_rounded(precision, cost):
     first, second = oracle.histogram(144, 2, 120, dtype=torch.float32)
     torch.set_float32_matmul_precision(precision)
     try:
-        with TensorFloat32():
+        with TensorFloat32() as mode, tot.backend("torch"):
             solution = tot.solve(cost, [first, second], eps=0.1)
-        assert torch.get_float32_matmul_precision() == precision
+        assert torch.get_float32_matmul_precision() == precision and mode.products
     finally:
         torch.set_float32_matmul_precision("highest")
     close(solution.error, [oracle.marginal_error(plan, p) for plan, *p in zip(solution.plan(), first, second)], 2e-6)
@@ -78,14 +84,10 @@ def test_every_public_cost_is_safe_to_load():
 
 
 @pytest.mark.parametrize("saved", [[], [aten.sin.default], [aten.mm.default, aten.bmm.default]], ids=str)
-def test_selective_checkpointing_works_or_is_refused_by_name(backend, saved):
+def test_selective_checkpointing(backend, saved):
     def value(x):
         return tot.solve((x @ x.T).sin(), [None, None], eps=0.1).value
 
     x, contexts = torch.rand(9, 3, requires_grad=True), partial(create_selective_checkpoint_contexts, saved)
-    try:
-        found = torch.autograd.grad(checkpoint(value, x, use_reentrant=False, context_fn=contexts), x)
-    except RuntimeError as error:
-        assert "torch_tot cannot run under selective activation checkpointing" in str(error) and len(saved) == 2
-    else:
-        torch.testing.assert_close(found, torch.autograd.grad(value(x), x))
+    found = torch.autograd.grad(checkpoint(value, x, use_reentrant=False, context_fn=contexts), x)
+    torch.testing.assert_close(found, torch.autograd.grad(value(x), x))

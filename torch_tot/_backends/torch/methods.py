@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -58,27 +58,13 @@ def run(method: str, stop: Termination, problem: Problem, bounds: CostBounds, st
 def _iterate(method: str, stop: Termination, problem: Problem, scales: Scales, start: Tensor | None) -> Duals:
     rule: StepRule
     # Inference mode shortens every dispatch. A callback must not inherit it.
-    with _inference_mode() if stop.callback is None else contextlib.nullcontext():
+    with torch.inference_mode() if stop.callback is None else contextlib.nullcontext():
         if method in PLAIN:
             rule = PLAIN[method](problem, PLAIN[method].start(problem) if start is None else start)
         else:
             rule = OTHERS[method](problem, scales, start, stop)
         potentials, *numbers = iterate(rule, scales, stop)
     return Duals(potentials.clone(), *(to_device(field, potentials) for field in numbers))
-
-
-@contextlib.contextmanager
-def _inference_mode() -> Iterator[None]:
-    try:
-        with torch.inference_mode():
-            yield
-    except RuntimeError as error:
-        if "do not track version counter" not in str(error):
-            raise
-        raise RuntimeError(
-            "torch_tot cannot run under selective activation checkpointing whose policy saves the operations of its "
-            "iterations, which no backward pass needs. Solve outside that region, or checkpoint without context_fn."
-        ) from error
 
 
 def _largest_useful_eps(problem: Problem, scales: Scales) -> np.ndarray:
