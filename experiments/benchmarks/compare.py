@@ -48,13 +48,13 @@ def compare(
         value_bound: An absolute bound on the difference of the values, in place of the usual relative one.
     """
     row, ours = measure(name, entry, tol)
-    duals = race(candidates, tol)
-    if not duals:
+    outcomes = race(candidates, tol)
+    if not outcomes:
         return row
-    best, goal = duals[0], f"≥ {times(target)}" if target else ""
-    tried = [{"name": o.name, "status": o.status, "seconds": o.seconds if o.answer else None} for o in duals]
+    best, goal = outcomes[0], f"≥ {times(target)}" if target else ""
+    tried = [{"name": o.name, "status": o.status, "seconds": o.seconds if o.answer else None} for o in outcomes]
     if best.answer is None:
-        cells = {"Peer's setting": "; ".join(f"{o.name}: {o.status}" for o in duals)}
+        cells = {"Peer's setting": "; ".join(f"{o.name}: {o.status}" for o in outcomes)}
         return Row(name, row.cells | cells, goal, row.met, row.data | {"candidates": tried})
 
     speedup, difference = best.seconds / row.data["seconds"], (ours.value - best.answer.value).abs()

@@ -43,11 +43,11 @@ class Candidate:
 
     Attributes:
         name: The peer and its setting.
-        center_cost: Makes the entry for a stopping threshold, in whatever norm the peer uses. Compilation belongs here.
+        prepare: Makes the entry for a stopping threshold, in whatever norm the peer uses. Compilation belongs here.
     """
 
     name: str
-    center_cost: Callable[[float], Entry]
+    prepare: Callable[[float], Entry]
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ def _try(candidate: Candidate, tol: float, limit: float) -> Outcome:
     """Tightens the peer's own threshold from `tol` until the verified error passes, so that it does no spare work."""
     threshold = tol
     for _ in range(MAX_ATTEMPTS):
-        entry = candidate.center_cost(threshold)
+        entry = candidate.prepare(threshold)
         timing.settle()
         try:
             # GeomLoss turns grad mode off by hand, and would leave it so if the deadline interrupted it.

@@ -17,7 +17,7 @@ def two_marginals(problem: Problem) -> Iterator[Candidate]:
     """Yields `geomloss.ot.solve`. It has no stopping rule, so a tighter threshold becomes a longer annealing."""
     a, b = problem.marginals
 
-    def center_cost(threshold: float) -> Entry:
+    def prepare(threshold: float) -> Entry:
         iterations = math.ceil(FIRST_ITERATIONS * TOL / threshold)
         return Entry(
             lambda: (
@@ -28,4 +28,4 @@ def two_marginals(problem: Problem) -> Iterator[Candidate]:
             functools.partial(plan_answer, problem),
         )
 
-    yield Candidate("GeomLoss ot.solve", center_cost)
+    yield Candidate("GeomLoss ot.solve", prepare)

@@ -27,7 +27,7 @@ def linear_program(problem: Problem) -> Iterator[Candidate]:
         plan = torch.from_numpy(result.x).view(cost.shape)
         return Answer(torch.tensor(result.fun, dtype=plan.dtype), [], checks.plan_error(plan, problem.marginals))
 
-    def center_cost(edge_weights: Any, threshold: float) -> Entry:
+    def prepare(edge_weights: Any, threshold: float) -> Entry:
         options: Any = {"presolve": False, "simplex_dual_edge_weight_strategy": edge_weights}
         return Entry(
             lambda: optimize.linprog(cost.ravel(), A_eq=matrix, b_eq=masses, method="highs-ds", options=options),
@@ -35,4 +35,4 @@ def linear_program(problem: Problem) -> Iterator[Candidate]:
         )
 
     for edge_weights in EDGE_WEIGHTS:
-        yield Candidate(f"HiGHS dual simplex, {edge_weights}", functools.partial(center_cost, edge_weights))
+        yield Candidate(f"HiGHS dual simplex, {edge_weights}", functools.partial(prepare, edge_weights))

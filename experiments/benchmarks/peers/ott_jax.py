@@ -76,11 +76,11 @@ def two_marginals(problem: Problem) -> Iterator[Candidate]:
 
         compiled = functools.cache(lambda: jax.jit(solve).lower(*arrays, 1.0).compile())
 
-        def center_cost(threshold: float) -> Entry:
+        def prepare(threshold: float) -> Entry:
             run = compiled()
             return Entry(lambda: run(*arrays, threshold).block_until_ready(), functools.partial(plan_answer, problem))
 
-        return Candidate(f"OTT-JAX Sinkhorn, {name}", center_cost)
+        return Candidate(f"OTT-JAX Sinkhorn, {name}", prepare)
 
     settings = SINKHORN_SETTINGS if problem.rho is None else UNBALANCED_SETTINGS
     return (candidate(*setting) for setting in settings.items())

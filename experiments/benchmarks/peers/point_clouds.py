@@ -135,8 +135,8 @@ def _ott_candidate(name: str, pairs: CloudPairs, checked: CloudPairs, value: Cal
         gradients, (values, f, g) = jax.tree.map(lambda array: torch.from_numpy(np.array(array)), result)
         return Answer(values, gradients, checked.error(f, g))
 
-    def center_cost(threshold: float) -> Entry:
+    def prepare(threshold: float) -> Entry:
         run = compiled()
         return Entry(lambda: jax.block_until_ready(run(ends, threshold)), inspect)
 
-    return Candidate(name, center_cost)
+    return Candidate(name, prepare)

@@ -20,7 +20,7 @@ def two_marginals(problem: Problem) -> Iterator[Candidate]:
     exact = problem.as_dense(torch.float64)
     cost, a, b = (np.asfortranarray(x.numpy()) for x in (*exact.inputs, *exact.marginals))
 
-    def center_cost(name: str, threshold: float) -> Entry:
+    def prepare(name: str, threshold: float) -> Entry:
         solve = getattr(regot, name)
         return Entry(
             lambda: solve(cost, a, b, problem.eps, tol=threshold, max_iter=MAX_ITERATIONS),
@@ -28,4 +28,4 @@ def two_marginals(problem: Problem) -> Iterator[Candidate]:
         )
 
     for name in SOLVERS:
-        yield Candidate(f"RegOT {name}", functools.partial(center_cost, name))
+        yield Candidate(f"RegOT {name}", functools.partial(prepare, name))

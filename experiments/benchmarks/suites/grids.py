@@ -217,11 +217,11 @@ def _ott_jax(maps: Maps) -> Iterator[Candidate]:
 
         compiled = functools.cache(lambda: jax.jit(solve).lower(arrays, 1.0).compile())
 
-        def center_cost(threshold: float) -> Entry:
+        def prepare(threshold: float) -> Entry:
             run = compiled()
             return Entry(lambda: jax.block_until_ready(run(arrays, threshold)), inspect)
 
-        return Candidate(f"OTT-JAX Sinkhorn on Grid, {name}", center_cost)
+        return Candidate(f"OTT-JAX Sinkhorn on Grid, {name}", prepare)
 
     for name, options in SINKHORN_SETTINGS.items():
         yield candidate(name, options, maps.eps)
