@@ -1,8 +1,12 @@
 """`eps=0` on costs of very different sizes, against SciPy's assignment solver and closed forms."""
 
 import math
+import signal
+import sys
+import threading
 
 import pytest
+import scipy.optimize
 import torch
 from scipy.optimize import linear_sum_assignment
 
@@ -112,3 +116,25 @@ def test_the_lightest_bins_get_their_mass(axes):
     plan = tot.solve(torch.rand([9] * axes, dtype=torch.float64), marginals, eps=0).plan()
     for axis, marginal in enumerate(marginals):
         torch.testing.assert_close(oracle.marginal(plan, axis), marginal, rtol=1e-8, atol=0)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a signal that a thread can send")
+def test_a_signal_does_not_wait_for_highs(monkeypatch):
+    linprog, finished, main = scipy.optimize.linprog, threading.Event(), threading.get_ident()
+
+    def interrupted(*arguments, **options):
+        threading.Timer(0.1, signal.pthread_kill, (main, signal.SIGINT)).start()
+        try:
+            return linprog(*arguments, **options)
+        finally:
+            finished.set()
+
+    monkeypatch.setattr(scipy.optimize, "linprog", interrupted)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            tot.solve(torch.rand(45, 45, 45), [None] * 3, eps=0)
+        assert not finished.is_set()
+    finally:
+        signal.signal(signal.SIGINT, previous)
+        finished.wait()

@@ -3,6 +3,7 @@
 import ot
 import pytest
 import torch
+from scipy.stats import wasserstein_distance
 
 import torch_tot as tot
 from tests import oracle
@@ -14,7 +15,7 @@ each_axis = pytest.mark.parametrize("periodic", [False, True])
 
 @pytest.fixture
 def no_matrix(monkeypatch):
-    monkeypatch.setattr("torch_tot._driver.exact._Route._on_matrices", lambda *_: pytest.fail("A matrix was built."))
+    monkeypatch.setattr("torch_tot._driver.exact._Route._on_tuples", lambda *_: pytest.fail("A matrix was built."))
 
 
 def bump(size, centre, width, dtype=torch.float64):
@@ -98,3 +99,53 @@ def test_the_lightest_bins_get_their_mass(no_matrix, periodic):
     plan = tot.solve(tot.Grid(40, periodic=periodic), marginals, eps=0).plan()
     for axis, marginal in enumerate(marginals):
         torch.testing.assert_close(oracle.marginal(plan, axis), marginal, rtol=1e-12, atol=0)
+
+
+@pytest.mark.parametrize("power", [1, 1.5, 2])
+@pytest.mark.parametrize("kind", ["uniform", "counts", "peaked"])
+@pytest.mark.parametrize("places", ["float64", "float32", "tied"])
+def test_the_potentials_prove_the_plan_between_samples(no_matrix, power, kind, places):
+    for sizes in (1, 1), (1, 7), (7, 1), (12, 12), (9, 40), (150, 100):
+        x, y = (torch.randn(size, 1, dtype=torch.float64) for size in sizes)
+        if places != "float64":
+            x, y = (own.float().double() if places == "float32" else own.round() for own in (x, y))
+        marginals = [weights(kind, size) for size in sizes]
+        check_proof(tot.solve(tot.Points(x, y, power=power), marginals, eps=0), (x - y.T).abs() ** power, marginals)
+
+
+def test_many_samples_against_scipy(no_matrix):
+    x, y, marginals = torch.randn(20_000, 1), torch.rand(30_000, 1), [weights("counts", n) for n in (20_000, 30_000)]
+    found = tot.solve(tot.Points(x, y, power=1), marginals, eps=0).value
+    close(found, wasserstein_distance(x[:, 0], y[:, 0], *marginals), 1e-10)
+    moved = (x.double() + 0.25).requires_grad_()
+    value = tot.solve(tot.Points(moved, x.double(), power=1), [None, None], eps=0).value
+    close(value, 0.25, 1e-12)
+    close(torch.autograd.grad(value, moved)[0], torch.full_like(moved, 1 / 20_000), 1e-15)
+
+
+@pytest.mark.parametrize("power", [1, 2, 2.5])
+@pytest.mark.parametrize("batches", [(3, 3), (1, 3), (3, 1)])
+def test_gradients_in_samples_and_their_weights_are_finite_differences(no_matrix, power, batches):
+    def value(x, y, *logits):
+        return tot.solve(tot.Points(x, y, power=power), [own.softmax(-1) for own in logits], eps=0).value
+
+    shapes = (batches[0], 5, 1), (batches[1], 4, 1), (3, 5), (3, 4)
+    assert torch.autograd.gradcheck(value, [torch.randn(shape).double().requires_grad_() for shape in shapes])
+
+
+@pytest.mark.parametrize("far", [1e6, 1e17, 1e200])
+@pytest.mark.parametrize("power", [1, 2])
+def test_empty_samples_far_out_leave_the_others_their_potentials(no_matrix, far, power):
+    x, y = torch.randn(2, 40, 1).double()
+    marginals = [torch.cat([torch.zeros(20), weights("random", 20)]) for _ in range(2)]
+    for own in x, y:
+        own[:8, 0] = far * torch.tensor([-2, -1, 1, 1, 1, 2, 3, 3]).double()
+    f, g = tot.solve(tot.Points(x, y, power=power), marginals, eps=0).potentials
+    slack = ((x - y.T).abs() ** power - f[:, None] - g)[8:]
+    close(slack[:, 20:].amin(1), torch.zeros(32), 1e-12)
+    assert slack[:, 8:].min() > -1e-12
+
+
+def test_a_concave_cost_between_samples_is_not_sorted():
+    points = tot.Points(torch.tensor([[0.0], [1]]), torch.tensor([[1.0], [2]]), power=0.5)
+    close(tot.solve(points, [None, None], eps=0).value, 2**0.5 / 2, 1e-6)

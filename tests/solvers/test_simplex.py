@@ -163,7 +163,7 @@ def test_threads_change_no_bit():
 @pytest.mark.parametrize("at_once", [1, 2**24])
 @pytest.mark.parametrize("cost", [tot.Points, lambda *clouds: tot.pairwise_cost(clouds)])
 def test_gradients_reach_the_points_behind_a_cost(monkeypatch, shared, at_once, cost):
-    monkeypatch.setattr("torch_tot._gradients.subgradients._BUILT_AT_ONCE", at_once)
+    monkeypatch.setattr("torch_tot._driver.exact._BUILT_AT_ONCE", at_once)
     x, y = (torch.rand(*[3] * (not shared), size, 2).double().requires_grad_() for size in (5, 4))
     logits = [torch.randn(3, size).double().requires_grad_() for size in (5, 4)]
 
@@ -200,7 +200,7 @@ def test_a_signal_ends_a_long_solve():
     finally:
         signal.setitimer(signal.ITIMER_VIRTUAL, 0)
         signal.signal(signal.SIGVTALRM, previous)
-    optima = next(entry.locals["optima"] for entry in caught.traceback if "optima" in entry.locals)
+    optima = next(entry.locals["optima"] for entry in reversed(caught.traceback) if "optima" in entry.locals)
     assert not optima.is_proven.all()
 
 

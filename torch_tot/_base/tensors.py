@@ -221,6 +221,16 @@ def unpack(packed: Tensor, sizes: Sequence[int]) -> list[Tensor]:
     return [row if size == row.shape[-1] else row[..., :size] for row, size in zip(packed.unbind(-2), sizes)]
 
 
+def split_cells(cells: Tensor, sizes: Sequence[int]) -> list[Tensor]:
+    """The bin on each axis of some flat indices into a tensor of these sizes."""
+    bins = []
+    for size in sizes[:0:-1]:
+        rest = cells.div(size, rounding_mode="trunc")
+        bins.append(cells - rest * size)
+        cells = rest
+    return [cells, *bins[::-1]]
+
+
 def to_host(tensor: Tensor) -> np.ndarray:
     """The numbers of a plain tensor in float64. On an accelerator this waits for all that was launched."""
     return tensor.numpy(force=True).astype(np.float64, copy=False)

@@ -166,12 +166,20 @@ def _exact_move(is_circle: bool, setting: Setting) -> Answer:
     return Answer([solution.value], [3**2 if is_circle else 13**2])
 
 
-def _exact_matrix(setting: Setting) -> Answer:
+def _exact_matrix(is_uniform: bool, setting: Setting) -> Answer:
     """Every entry off the antidiagonal is dearer than every entry on it."""
-    plan = torch.eye(_BINS).flip(0) / _BINS
-    cost = _random(_BINS, _BINS) + (plan == 0)
-    solution = tot.solve(setting.cost(cost), [setting.weights(plan.sum(0))] * 2, eps=0)
+    plan = (torch.ones(_BINS) if is_uniform else torch.arange(1.0, _BINS + 1)).diag().flip(0)
+    cost, plan = _random(_BINS, _BINS) + (plan == 0), plan / plan.sum()
+    solution = tot.solve(setting.cost(cost), [setting.weights(plan.sum(axis)) for axis in (1, 0)], eps=0)
     return Answer([solution.value, solution.plan()], [(cost * plan).sum(), plan])
+
+
+def _exact_shift(dimensions: int, setting: Setting) -> Answer:
+    """Under the squared distance, each point of a shifted cloud goes back to where it was."""
+    cloud, weights = _random(_BINS, dimensions), setting.weights(torch.ones(_BINS) / _BINS)
+    given = setting.cost(cloud + 1).requires_grad_()
+    found = tot.solve(tot.Points(given, setting.cost(cloud.flip(0))), [weights, weights], eps=0).value
+    return Answer([found, *torch.autograd.grad(found, given)], [dimensions, torch.full_like(cloud, 2 / _BINS)])
 
 
 def _barycenter(setting: Setting) -> Answer:
@@ -203,7 +211,10 @@ KINDS: dict[str, dict[str, Route]] = {
     "exact": {
         "line": functools.partial(_exact_move, False),
         "circle": functools.partial(_exact_move, True),
-        "matrix": _exact_matrix,
+        "matrix": functools.partial(_exact_matrix, False),
+        "uniform matrix": functools.partial(_exact_matrix, True),
+        "samples on a line": functools.partial(_exact_shift, 1),
+        "uniform clouds": functools.partial(_exact_shift, 3),
     },
     "barycenter": {"grid": _barycenter},
 }

@@ -15,7 +15,7 @@ from torch import Tensor
 from .._base.limits import check_limit
 from .._base.logspace import exponents, log_add, log_cumsum, log_sum, log_zero
 from .._base.tensors import along
-from .._problem.cost import Cost, LogKernel
+from .._problem.cost import Cost, LogKernel, at_bins
 
 
 class Bottleneck(Cost):
@@ -31,6 +31,10 @@ class Bottleneck(Cost):
         ground, count = self.tensors[0], self.members
         shapes = [[size if axis % count == k else 1 for axis, size in enumerate(self.sizes)] for k in range(count)]
         return reduce(torch.maximum, [ground.reshape(len(ground), *shape) for shape in shapes])
+
+    def entries(self, bins: Sequence[Tensor]) -> Tensor:
+        pairs = zip(bins[: self.members], bins[self.members :])
+        return reduce(torch.maximum, [at_bins(self.tensors[0], pair) for pair in pairs])
 
     def log_kernel(self, logs: Sequence[Tensor], eps: Tensor) -> LogKernel:
         return _BottleneckLogKernel(self.tensors[0], eps, logs)

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._base.logspace import exponents, log_sum
 from .._base.opaque import opaque, pull_back, recording
 from .._base.tensors import CHUNK, pack, slices, unpack
-from .._problem.cost import Cost, Interval, LogKernel
+from .._problem.cost import Cost, Interval, LogKernel, at_bins
 from .._problem.plan import Plan
 from .dense import Dense
 from .distances import distances
@@ -85,6 +85,10 @@ class PointCloud(Cost):
     def dense(self) -> Tensor:
         x, y = self.tensors
         return distances(x, y, self.power)
+
+    def entries(self, bins: Sequence[Tensor]) -> Tensor:
+        x, y = (at_bins(points, [own]) for points, own in zip(self.tensors, bins))
+        return torch.linalg.vector_norm(x - y, dim=-1).pow(self.power)
 
     def log_kernel(self, logs: Sequence[Tensor], eps: Tensor) -> LogKernel:
         return (

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._base.limits import limits
 from .._base.logspace import exponents, log_sum, log_zero, safe_log
-from .._base.tensors import Shape, to_host
+from .._base.tensors import Shape, split_cells, to_host
 from .._contraction.tree import build_tree
 from .._problem.cost import Cost, LogKernel
 from .convolution import Convolution
@@ -58,6 +58,11 @@ class SeparableGrid(Cost):
 
     def dense(self) -> Tensor:
         return reduce(_add_axis, map(_axis_matrix, self.grid_profiles()))[None]
+
+    def entries(self, bins: Sequence[Tensor]) -> Tensor:
+        rows, columns = (split_cells(own, self.shape) for own in bins)
+        terms = [profile[(own - other).abs_()] for profile, own, other in zip(self.grid_profiles(), rows, columns)]
+        return sum(terms[1:], terms[0])
 
     def log_kernel(self, logs: Sequence[Tensor], eps: Tensor) -> LogKernel:
         return _GridLogKernel(self, logs, eps)

@@ -28,6 +28,7 @@ class Settings:
         exact: Whether `eps` is 0.
         weights_dtype: At `eps=0`, the coarsest dtype that the weights have been rounded to.
         preference: What `tot.backend` asks for.
+        is_whole: Whether the problems are the user's own, and not parts of them. It only words advice.
     """
 
     options: Options
@@ -35,6 +36,7 @@ class Settings:
     exact: bool = False
     weights_dtype: torch.dtype | None = None
     preference: str = "auto"
+    is_whole: bool = False
 
     @property
     def tol(self) -> float:
@@ -75,7 +77,7 @@ def select(settings: Settings, cost: Cost | None, device: torch.device) -> Backe
     """
     options, dtype = settings.options, settings.dtype
     if settings.exact:
-        return _ExactBackend(options, dtype, Exact(settings.tol, settings.weights_dtype))
+        return _ExactBackend(options, dtype, Exact(settings.tol, settings.weights_dtype, settings.is_whole))
     if settings.preference != "torch":
         reason = unsupported(cost, options, device)
         if reason is None and is_available():

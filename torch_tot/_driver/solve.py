@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -103,6 +103,7 @@ def solve(task: Task, width: int, *, extends: bool) -> Results:
     found: Solved | split.SolvedBlocks
     if forest is None:
         centred = center_cost(task.problem(weights), inputs.batch, levels_slices=True)
+        settings = replace(settings, is_whole=True) if settings.exact else settings
         found = solved.solve(settings, centred, inputs.describe, extends=extends, start=task.start())
         backend = found.backend.name
     else:
@@ -116,9 +117,9 @@ def solve(task: Task, width: int, *, extends: bool) -> Results:
 
 def _check_exact_sizes(inputs: Inputs, forest: Forest | None) -> None:
     if forest is None:
-        check_exact_size(inputs.cost, inputs.sizes, len(inputs))
+        check_exact_size(inputs.sizes, len(inputs))
     for sizes in {tuple(inputs.sizes[axis] for axis in block.axes) for block in forest.blocks} if forest else ():
-        check_exact_size(None, sizes, len(inputs))
+        check_exact_size(sizes, len(inputs))
 
 
 class Restored(NamedTuple):

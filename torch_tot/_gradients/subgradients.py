@@ -7,11 +7,13 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from .._backends.numba.loading import as_array, is_available, load
 from .._backends.scipy.linear_program import ExactDuals
 from .._base.opaque import Gradients, opaque_gradients, pull_back, recording, refuse
-from .._base.tensors import Shape, per_item, slices, take
-from .._costs.dense import Dense
+from .._base.tensors import per_item, split_cells
+from .._costs.clouds import PointCloud
 from .._problem.cost import Cost
+from .._problem.extension import extend_to_empty_bins
 from .._problem.problem import Problem
 from .outputs import Outputs
 
@@ -19,19 +21,10 @@ _NO_DERIVATIVE = (
     "With eps=0 the plan and the potentials jump as the problem changes, so they have no derivative, and the value has "
     "no second one. Use eps > 0, or detach them."
 )
-# The entries of dense costs that are built at once, where each item has its own: enough to keep the threads busy.
-_BUILT_AT_ONCE = 2**24
-
-
-def dense_parts(cost: Cost, count: int) -> list[slice]:
-    """Parts of a batch of `count`, for each of which `cost.dense()` takes little memory beyond one problem's."""
-    if isinstance(cost, Dense) or all(len(tensor) == 1 for tensor in cost.tensors):
-        return [slice(None)]
-    return slices(count, _BUILT_AT_ONCE // math.prod(cost.sizes))
 
 
 class ExactOutputs(Outputs):
-    """The plan stays sparse until it is asked for, or until the cost needs its gradient."""
+    """The plan stays sparse until it is asked for."""
 
     def __init__(self, problem: Problem, found: ExactDuals) -> None:
         super().__init__(problem)
@@ -49,13 +42,13 @@ class ExactOutputs(Outputs):
         return self._optimal(with_entropy=False)
 
     def potentials(self) -> Tensor:
-        return self._constant(torch.clone, self._found.potentials)
+        return self._constant(lambda *known: extend_to_empty_bins(*known).clone(), self._found.potentials)
 
     def marginal(self, axes: tuple[int, ...]) -> Tensor:
-        return self._constant(partial(_marginal, self.problem.cost.sizes, axes), self._found.cells, self._found.masses)
+        return self._constant(partial(_marginal, axes), self._found.cells, self._found.masses)
 
     def _constant(self, function: Callable[..., Tensor], *state: Tensor) -> Tensor:
-        return self.problem.apply(lambda problem, *known: [function(*known)], *state, rule=refuse(_NO_DERIVATIVE))[0]
+        return self.problem.apply(lambda *known: [function(*known)], *state, rule=refuse(_NO_DERIVATIVE))[0]
 
     def _optimal(self, *, with_entropy: bool) -> Tensor:
         rebuild = self.problem.rebuilder()
@@ -71,10 +64,11 @@ class ExactOutputs(Outputs):
         return self.problem.apply(lambda problem, value, *_: [value.clone()], *state, rule=rule)[0]
 
 
-def _marginal(sizes: Shape, axes: tuple[int, ...], cells: Tensor, masses: Tensor) -> Tensor:
-    places, kept = torch.zeros_like(cells), [sizes[axis] for axis in axes]
+def _marginal(axes: tuple[int, ...], problem: Problem, cells: Tensor, masses: Tensor) -> Tensor:
+    sizes = problem.cost.sizes
+    places, kept, bins = torch.zeros_like(cells), [sizes[axis] for axis in axes], split_cells(cells, sizes)
     for axis in axes:
-        places = places * sizes[axis] + cells // math.prod(sizes[axis + 1 :]) % sizes[axis]
+        places = places * sizes[axis] + bins[axis]
     return masses.new_zeros(len(masses), math.prod(kept)).scatter_add_(1, places, masses).reshape(len(masses), *kept)
 
 
@@ -82,7 +76,7 @@ def _subgradients(
     rebuild: Callable[..., Problem], with_entropy: bool, needs: Sequence[bool], *tensors: Tensor
 ) -> list[Tensor]:
     *inputs, cells, masses, potentials, grad_output = tensors
-    found = [potentials * per_item(grad_output, potentials)] if needs[0] else []
+    found = [extend_to_empty_bins(rebuild(*inputs), potentials) * per_item(grad_output, potentials)] if needs[0] else []
     if needs[1]:
         weights, eps = inputs[:2]
         divergence = torch.special.entr(weights).sum((1, 2)) * masses.any(1) - torch.special.entr(masses).sum(1)
@@ -94,21 +88,12 @@ def _subgradients(
 
 def _in_cost(cost: Cost, needs: Sequence[bool], cells: Tensor, masses: Tensor) -> list[Tensor]:
     """The gradient of what `masses` pay at `cells`, in those of the cost's tensors that need one."""
-    if isinstance(cost, Dense):
-        return [_scattered(cost.dense(), cells, masses)]
+    if isinstance(cost, PointCloud) and cells.is_cpu and masses.dtype == torch.float64 and is_available():
+        dtype = torch.promote_types(*(points.dtype for points in cost.tensors))
+        ends = [as_array(points.to(dtype)) for points in cost.tensors]
+        found = load("exact.api").points_vjp(ends, needs, cost.power, as_array(cells), as_array(masses))
+        return [torch.from_numpy(own).to(t.dtype) for own, t, need in zip(found, cost.tensors, needs) if need]
     with recording():
         tensors = [tensor.detach().requires_grad_(need) for tensor, need in zip(cost.tensors, needs)]
-    wanted = [tensor for tensor in tensors if tensor.requires_grad]
-    totals = [torch.zeros_like(tensor) for tensor in wanted]
-    for part in dense_parts(cost, len(cells)):
-        with recording():
-            dense = cost.with_tensors([take(tensor, part) for tensor in tensors]).dense()
-        for total, gradient in zip(totals, pull_back([dense], [_scattered(dense, cells[part], masses[part])], wanted)):
-            total += gradient
-    return totals
-
-
-def _scattered(like: Tensor, cells: Tensor, masses: Tensor) -> Tensor:
-    """The plans as tensors like this cost; their sum if the batch shares it."""
-    places, values = cells.reshape(len(like), -1), masses.reshape(len(like), -1).to(like.dtype)
-    return like.new_zeros(len(like), like[0].numel()).scatter_add_(1, places, values).reshape(like.shape)
+        paid = cost.with_tensors(tensors).entries(split_cells(cells, cost.sizes))
+    return pull_back([paid], [masses.to(paid.dtype)], [tensor for tensor in tensors if tensor.requires_grad])

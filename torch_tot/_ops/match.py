@@ -167,7 +167,7 @@ def _posed(operands: Operands) -> _Posed:
     is_points, definition = call.geometry["kind"] == "points", shapes.definition
     cost = operands.structure([operands[name] for name in call.cost_names]) if is_points else flat_cost(operands, batch)
     if not call.needs:
-        check_limits(cost, definition, math.prod(operands.batch), shapes.slots, shapes.bins, exact=settings.exact)
+        check_limits(definition, math.prod(operands.batch), shapes.slots, shapes.bins, exact=settings.exact)
     if rho is not None and definition.debias:
         check_rho_for_debias(rho)
     own = _side(operands, shapes, 0, start=0)

@@ -12,7 +12,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from .._base.tensors import Shape
+from .._base.tensors import Shape, per_item
 
 Pairs = dict[tuple[int, int], Tensor]
 
@@ -51,6 +51,14 @@ class Interval(NamedTuple):
     high: Tensor
 
 
+def at_bins(tensor: Tensor, bins: Sequence[Tensor]) -> Tensor:
+    """A tensor `(batch or 1, ...)` at indices `(batch, ...)` into the axes that follow its batch."""
+    if not bins:
+        return tensor
+    items = torch.arange(len(tensor), device=tensor.device)
+    return tensor[(per_item(items, bins[0]), *bins)]
+
+
 class Cost(ABC):
     """A structure and its tensors.
 
@@ -87,6 +95,11 @@ class Cost(ABC):
     @abstractmethod
     def dense(self) -> Tensor:
         """The whole tensor, `(batch or 1, *sizes)`. The caller checks its size."""
+
+    def entries(self, bins: Sequence[Tensor]) -> Tensor:
+        """The cost of some tuples, given each axis's bins as indices `(batch, ...)` that broadcast. Differentiable."""
+        terms = [at_bins(tensor, [bins[axis] for (axis,) in scope]) for tensor, scope in zip(self.tensors, self.scopes)]
+        return sum(terms[1:], terms[0]).expand(torch.broadcast_shapes(*(own.shape for own in bins)))
 
     @abstractmethod
     def log_kernel(self, logs: Sequence[Tensor], eps: Tensor) -> LogKernel:

@@ -24,8 +24,8 @@ _NEGLIGIBLE = 2 ** (SPARE_BITS // 2)
 _TIED_BITS = 45
 # Each round gains four digits or more, and floats span some six hundred.
 _ROUNDS = 200
-# A tuple is masked if it costs this many times more than any that carries real mass.
-_MASKED = 256
+# A tuple has a big-M cost if it costs this many times more than any that carries real mass.
+_BIG_M = 256
 # Mass under this is left to chance by the solvers, whatever the weights' dtype.
 FINEST = 1e-14
 
@@ -60,7 +60,7 @@ def certified_optimum(
     best = program.optimize()
     if best is None:
         return None
-    best = thinned(program.unmasked(best, rounding, tol), bins, room=starts[-1])
+    best = thinned(program.without_big_m(best, rounding, tol), bins, room=starts[-1])
     duals = best.duals + program.slice_costs
     # Constants that cancel between the axes would cost the duals their digits.
     levels = duals[heaviest]
@@ -97,24 +97,24 @@ class _Program:
             scale = fault * _REACH
         raise RuntimeError("HiGHS failed to resolve costs this far apart. Forbid tuples with +inf, or use eps > 0.")
 
-    def unmasked(self, best: Vertex, rounding: float, tol: float) -> Vertex:
+    def without_big_m(self, best: Vertex, rounding: float, tol: float) -> Vertex:
         """The optimum as if huge costs were `+inf`, unless the weights need them by more than their `rounding`."""
         paid, shares = self.costs[best.used], as_floats(best.masses, self.polytope.total)
         dearest = max(paid[shares > rounding], default=paid.max())
         if not dearest and self.polytope.bins.shape[1] * shares[paid > 0].sum() > tol:
-            # Missing `tol` is only worth it if some cheaper tuple shows that these are masks.
+            # Missing `tol` is only worth it if some cheaper tuple shows that these are big-M costs.
             dearest = self.costs[self.costs > 0].min()
-        masked = paid > _MASKED * dearest
-        if masked.any():
-            charge = paid[masked] @ best.masses[masked]
-            is_felt = charge > times(np.array([rounding]), paid[~masked] @ best.masses[~masked])[0]
+        is_big_m = paid > _BIG_M * dearest
+        if is_big_m.any():
+            charge = paid[is_big_m] @ best.masses[is_big_m]
+            is_felt = charge > times(np.array([rounding]), paid[~is_big_m] @ best.masses[~is_big_m])[0]
             if not is_felt or charge > self._sensitivity(best.duals, rounding):
                 return best
-            best = Vertex(best.used[~masked], best.masses[~masked], best.duals)
-        return self._with_small_duals(best, _MASKED * dearest)
+            best = Vertex(best.used[~is_big_m], best.masses[~is_big_m], best.duals)
+        return self._with_small_duals(best, _BIG_M * dearest)
 
     def _with_small_duals(self, best: Vertex, ceiling: int) -> Vertex:
-        """Duals as large as an unused mask are optimal too, but useless as gradients. Look for others without it."""
+        """Duals as large as an unused big-M cost are optimal, but useless as gradients. Look for others without it."""
         if np.abs(best.duals).max() <= ceiling:
             return best
         whole, allowed = self.polytope, np.flatnonzero(self.costs <= ceiling)
@@ -147,7 +147,7 @@ class _Program:
         return min(positive.max(), positive[np.argpartition(bit_lengths(positive), rank)[rank]] * _REACH)
 
     def _accuracy(self, vertex: Vertex) -> int:
-        """How far the duals may be off. Only what this plan pays has a say, so no mask can hide a fault."""
+        """How far the duals may be off. Only what this plan pays has a say, so no big-M cost can hide a fault."""
         paid = self.costs[vertex.used]
         distinct = paid[paid > np.abs(self._given[vertex.used]) >> _TIED_BITS]
         of_the_mean = paid @ vertex.masses // (self.polytope.total * _OF_THE_MEAN)

@@ -1,7 +1,10 @@
 """The plans of one transport program by SciPy's HiGHS, refined until bins of very different masses are all served."""
 
 import itertools
-from collections.abc import Sequence
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, wait
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +21,8 @@ _NOISE = 1e-15
 _SERVED = 10**9
 # Each round gains some ten digits, and weights span at most a hundred.
 _ROUNDS = 40
+# Seconds between two looks at Ctrl-C, on a system where it does not end a wait.
+_PATIENCE = 0.1
 
 
 class Vertex(NamedTuple):
@@ -111,8 +116,24 @@ class Polytope:
         from scipy.optimize import linprog
 
         constraints["options"] = _OPTIONS
-        result = linprog(objective, **constraints)
+        result = _interruptibly(partial(linprog, objective, **constraints))
         self.iterations += result.nit
         if result.status not in (_OPTIMAL, _INFEASIBLE):
             raise RuntimeError(f"HiGHS failed on the exact problem: {result.message} Use eps > 0 or tot.approximate.")
         return result
+
+
+def _interruptibly(solve: Callable[[], Any]) -> Any:
+    """HiGHS does not see Ctrl-C, so it runs on a thread of its own. An interrupted one is left to finish."""
+    result: Future[Any] = Future()
+
+    def run() -> None:
+        try:
+            result.set_result(solve())
+        except Exception as failure:
+            result.set_exception(failure)
+
+    threading.Thread(target=run, name="torch_tot HiGHS", daemon=True).start()
+    while not result.done():
+        wait([result], _PATIENCE)
+    return result.result()

@@ -16,7 +16,7 @@ class ExactDuals(NamedTuple):
     """The fields of `Duals`, with potentials in the cost's units that are feasible on all bins, and a sparse plan.
 
     The plan has `masses` at the flat indices `cells`, both `(batch, Σ sizes)` and padded with entries without mass. An
-    infeasible problem has an infinite value and error, and no mass.
+    infeasible problem has an infinite value and error, and no mass. Empty bins may be `LEFT_OUT` of the potentials.
     """
 
     potentials: Tensor

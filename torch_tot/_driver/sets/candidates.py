@@ -16,6 +16,7 @@ from ..._backends.torch.counts import sweep_work
 from ..._base.tensors import to_host
 from ..._problem.centering import CostBounds
 from ..._problem.duals import Duals
+from ..._problem.extension import extend_to_empty_bins
 from ..._problem.masses import split_masses
 from ..._problem.problem import Problem
 from ..._problem.unreachable import unreachable_bins
@@ -87,7 +88,10 @@ class Candidates:
         assert self._found is not None
         solved = solved[np.isfinite(self.bounds[solved])]
         weights, values = self._problem.weights.flatten(1).numpy(force=True), self._values.numpy(force=True).copy()
-        potentials = self._found.potentials.flatten(1)[torch.from_numpy(solved)].numpy(force=True)
+        rows = torch.from_numpy(solved).to(self._values.device)
+        potentials = (
+            extend_to_empty_bins(self._problem.take(rows), self._found.potentials[rows]).flatten(1).numpy(force=True)
+        )
         for group in np.unique(groups[solved]):
             run, own = (slice(*np.searchsorted(numbers, [group, group + 1])) for numbers in (groups, groups[solved]))
             with np.errstate(all="ignore"):

@@ -1,9 +1,6 @@
 """The sizes past which a set distance is refused."""
 
-from torch import Tensor
-
 from ..._base.limits import check_limit
-from ..._problem.cost import Structured
 from ..exact import check_exact_size
 from .options import SetOptions
 
@@ -14,7 +11,6 @@ def is_coupled(definition: SetOptions, slots: tuple[int, int]) -> bool:
 
 
 def check_limits(
-    cost: Tensor | Structured,
     definition: SetOptions,
     count: int,
     slots: tuple[int, int],
@@ -33,7 +29,7 @@ def check_limits(
     check_limit("work_entries", count * sum(slots) * max(bins), "These pairs of sets hold {} weights", fewer)
     if not is_coupled(definition, slots):
         if exact:
-            check_exact_size(cost, bins, count * min(slots))
+            check_exact_size(bins, count * min(slots))
         if not definition.ordered:
             entries = 2 * slots[0] * slots[1] * max(bins)
             check_limit("work_entries", entries, "The table of all members holds {} weights", "Use smaller sets")
@@ -44,7 +40,7 @@ def check_coupled_limits(
 ) -> None:
     """The limits that depend on how many members the masks leave."""
     if exact:
-        check_exact_size(None, (bins[0],) * members + (bins[1],) * members, count)
+        check_exact_size((bins[0],) * members + (bins[1],) * members, count)
     if not definition.ordered:
         check_limit(
             "permuted_members",

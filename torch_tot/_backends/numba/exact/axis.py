@@ -1,16 +1,20 @@
 """A line or a circle of cells with a convex cost, and the largest potentials that one side leaves to the other."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..runtime.functions import YES, compiled, with_methods
-from ..runtime.memory import Pointer
+from ..runtime.functions import FIRST, YES, compiled, with_methods
+from ..runtime.memory import Pointer, at
+from .batch import Batch
 from .plan import Floor
 
+ROWS, COLUMNS = FIRST, FIRST + 1
 # A profile is convex if it bends the wrong way by no more than this many spacings of its dtype.
 _ROUNDINGS = 8
+# Bounds that differ by this share of a cost may do so by rounding alone.
+_TIED = 2.0**-50
 # Sums of costs up to this size do not overflow.
 _HUGE = 1e280
 
@@ -24,13 +28,21 @@ class Axis(NamedTuple):
     reach: int
     is_circle: bool
 
+    def turns(self) -> int:
+        """How often the axis is unrolled to either side."""
+        return 1 if self.is_circle else 0
+
     def cost(self, first: int, second: int) -> float:
         """The cost between two cells."""
         return self.profile[abs(first - second)]
 
-    def unrolled_cost(self, first: int, second: int) -> float:
-        """A convex cost between places on the unrolled axis. Its least over whole turns is the circle's."""
-        offset = abs(first - second)
+    def offset(self, row: int, column: int) -> int:
+        """How far one place on the unrolled axis is to the right of another."""
+        return row - column
+
+    def convex_cost(self, offset: int) -> float:
+        """A convex cost of an offset on the unrolled axis. Its least over whole turns is the circle's."""
+        offset = abs(offset)
         if offset <= self.reach:
             return self.profile[offset]
         last = self.profile[self.reach]
@@ -64,28 +76,29 @@ class Envelope(NamedTuple):
     nearest: Pointer
 
 
-def new_envelope(axis: Axis) -> Envelope:
-    """Room for one problem."""
-    room = 3 * axis.size if axis.is_circle else axis.size
-    return Envelope(np.empty(room, np.int64), np.empty(room), *np.empty((2, axis.size), np.int64))
+def new_envelope(size: int, turns: int) -> Envelope:
+    """Room for one problem of up to `size` bins a side, unrolled so many `turns` either way."""
+    room = (2 * turns + 1) * size
+    return Envelope(np.empty(room, np.int64), np.empty(room), *np.empty((2, size), np.int64))
 
 
 @compiled
-def extend(axis: Axis, envelope: Envelope, known: Pointer, wanted: Pointer) -> None:
-    """Replace each `-inf` in `wanted` by the largest potential that is feasible beside the finite ones in `known`.
+def extend(axis: Any, envelope: Envelope, batch: Batch, potentials: Pointer, side: int) -> None:
+    """Replace each `-inf` among the `potentials` of a `side` by the largest that the other's finite ones allow.
 
     Under a convex cost, the place that binds a cell moves the same way as the cell, so bisection finds them all.
     """
+    wanted, known = at(potentials, side * batch.width()), at(potentials, (1 - side) * batch.width())
+    size, other_size = (batch.columns, batch.rows) if side == COLUMNS else (batch.rows, batch.columns)
     cells = places = 0
-    for cell in range(axis.size):
+    for cell in range(size):
         envelope.cells[cells] = cell
         cells += wanted[cell] == -math.inf
     if cells == 0:
         return
-    turns = 1 if axis.is_circle else 0
-    for turn in range(-turns, turns + 1):
-        for cell in range(axis.size):
-            envelope.places[places], envelope.potentials[places] = cell + turn * axis.size, known[cell]
+    for turn in range(-axis.turns(), axis.turns() + 1):
+        for cell in range(other_size):
+            envelope.places[places], envelope.potentials[places] = cell + turn * other_size, known[cell]
             places += known[cell] > -math.inf
     stride = 1
     while 2 * stride <= cells:
@@ -96,8 +109,14 @@ def extend(axis: Axis, envelope: Envelope, known: Pointer, wanted: Pointer) -> N
             last = envelope.nearest[k + stride] if k + stride < cells else places - 1
             cell, least = envelope.cells[k], math.inf
             for place in range(nearest, last + 1):
-                bound = axis.unrolled_cost(cell, envelope.places[place]) - envelope.potentials[place]
-                if bound < least:
-                    least, nearest = bound, place
-            wanted[cell], envelope.nearest[k] = least, nearest
+                other = envelope.places[place]
+                offset = -axis.offset(other, cell) if side == COLUMNS else axis.offset(cell, other)
+                cost = axis.convex_cost(offset)
+                bound, doubt = cost - envelope.potentials[place], _TIED * abs(cost)
+                # From a cell far out, rounding makes all places alike. The one that binds it is then the closest.
+                if bound <= least + doubt if offset > 0 else bound < least - doubt:
+                    nearest = place
+                least = min(least, bound)
+            # Nothing bounds the potential of a cell whose costs overflow.
+            wanted[cell], envelope.nearest[k] = least if least < math.inf else 0.0, nearest
         stride //= 2

@@ -13,9 +13,9 @@ from ..runtime.cache import Entry
 from ..runtime.functions import FIRST, compiled
 from ..runtime.memory import Pointer, at
 from ..runtime.team import Chunks, Threads, ThreadTeam, new_chunks, next_task, poll_interrupt
-from .axis import Axis, Envelope, extend, new_envelope
+from .axis import COLUMNS, ROWS, Axis, Envelope, extend, new_envelope
 from .batch import Batch, Optima, run
-from .monotone import Side, conclude, couple, forget, heaviest, list_occupied, new_side
+from .monotone import Occupied, conclude, couple, forget, heaviest, list_occupied, new_occupied
 from .plan import Plan, dearest_owed, new_plan
 
 # The best rotation is at most one turn. The search starts beyond that, on columns unrolled this many turns either way.
@@ -36,8 +36,8 @@ class _Unrolled(NamedTuple):
 class _Memory(NamedTuple):
     """`rises` holds, for each occupied row, those at the rotations just below and just above the best."""
 
-    rows: Side
-    columns: Side
+    rows: Occupied
+    columns: Occupied
     unrolled_rows: _Unrolled
     unrolled_columns: _Unrolled
     rises: Pointer
@@ -59,8 +59,8 @@ def solve_circles(axis: Axis, batch: Batch, threads: Threads) -> Optima:
     def new_memory() -> _Memory:
         sizes = axis.size + 1, (2 * _TURNS + 1) * axis.size + 1
         rows, columns = (_Unrolled(np.empty(size, np.int64), np.empty(size)) for size in sizes)
-        sides, rises = (new_side(axis.size), new_side(axis.size)), np.empty(2 * axis.size)
-        return _Memory(*sides, rows, columns, rises, new_plan(batch), new_envelope(axis), new_chunks())
+        sides, rises = (new_occupied(axis.size), new_occupied(axis.size)), np.empty(2 * axis.size)
+        return _Memory(*sides, rows, columns, rises, new_plan(batch), new_envelope(axis.size, 1), new_chunks())
 
     return run(_solve_circles, None, axis, batch, new_memory, threads, _WORK_PER_CELL * axis.size * batch.total)
 
@@ -78,11 +78,11 @@ def _solve_circles(axis: Axis, batch: Batch, optima: Optima, memory: _Memory, te
         list_occupied(memory.columns, at(weights, axis.size), axis.size, cut.column)
         couple(axis, memory.rows, memory.columns, memory.plan)
         # The empty rows answer to the occupied columns alone, and the empty columns then to all rows.
-        extend(axis, memory.envelope, of_rows, of_columns)
+        extend(axis, memory.envelope, batch, of_rows, COLUMNS)
         for cell in range(axis.size):
             of_columns[cell] = of_columns[cell] if weights[axis.size + cell] > 0 else -math.inf
-        extend(axis, memory.envelope, of_columns, of_rows)
-        extend(axis, memory.envelope, of_rows, of_columns)
+        extend(axis, memory.envelope, batch, of_rows, ROWS)
+        extend(axis, memory.envelope, batch, of_rows, COLUMNS)
         conclude(axis, memory.plan, dearest_owed(memory.plan, axis.floor(), batch, optima, item), batch, optima, item)
         item = next_task(team)
 
@@ -112,7 +112,7 @@ def _rotate(axis: Axis, memory: _Memory, weights: Pointer, of_rows: Pointer, tea
 
 
 @compiled
-def _unroll(side: Side, unrolled: _Unrolled, size: int, start: int, turns: int) -> None:
+def _unroll(side: Occupied, unrolled: _Unrolled, size: int, start: int, turns: int) -> None:
     """Lay out `turns` more to either side, and then one cell that never ends."""
     length, quantile, lost = side.length[0], 0.0, 0.0
     for k in range(length):
@@ -144,7 +144,7 @@ def _column_at(memory: _Memory, quantile: float) -> int:
 def _rise(axis: Axis, memory: _Memory, row: int, column: int) -> float:
     """What the potential gains from a row to the next, if both send mass to this column."""
     places, target = memory.unrolled_rows.places, memory.unrolled_columns.places[column]
-    return axis.unrolled_cost(places[row + 1], target) - axis.unrolled_cost(places[row], target)
+    return axis.convex_cost(places[row + 1] - target) - axis.convex_cost(places[row] - target)
 
 
 @compiled

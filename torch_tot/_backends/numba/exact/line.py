@@ -1,61 +1,74 @@
 """Exact transport on a line: the monotone plan, and the potentials along its staircase."""
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 from ..runtime.cache import Entry
 from ..runtime.functions import FIRST, compiled
 from ..runtime.memory import Pointer, at
 from ..runtime.team import Chunks, Threads, ThreadTeam, new_chunks, next_task, poll_interrupt
-from .axis import Axis, Envelope, extend, new_envelope
+from .axis import COLUMNS, ROWS, Axis, Envelope, extend, new_envelope
 from .batch import Batch, Optima, run
-from .monotone import Side, conclude, couple, forget, heaviest, list_occupied, new_side
+from .monotone import Occupied, conclude, couple, forget, heaviest, list_occupied, new_occupied
 from .plan import Plan, dearest_owed, mass_above, new_plan
 
-# What a problem takes, in arithmetic operations for each cell.
-_WORK_PER_CELL = 60.0
+# What a problem takes, in arithmetic operations for each cell of either side.
+WORK_PER_CELL = 30.0
 
 
-class _Memory(NamedTuple):
-    rows: Side
-    columns: Side
+class LineMemory(NamedTuple):
+    """One thread's."""
+
+    rows: Occupied
+    columns: Occupied
     plan: Plan
     envelope: Envelope
     chunks: Chunks
 
 
+def new_line_memory(batch: Batch) -> LineMemory:
+    """Room for any one problem."""
+    sides = new_occupied(batch.rows), new_occupied(batch.columns)
+    return LineMemory(*sides, new_plan(batch), new_envelope(batch.width(), 0), new_chunks())
+
+
 def solve_lines(axis: Axis, batch: Batch, threads: Threads) -> Optima:
     """Solve in time and memory that are linear in the cells, but for a logarithm where some are empty."""
-
-    def new_memory() -> _Memory:
-        return _Memory(new_side(axis.size), new_side(axis.size), new_plan(batch), new_envelope(axis), new_chunks())
-
-    return run(_solve_lines, None, axis, batch, new_memory, threads, _WORK_PER_CELL * axis.size * batch.total)
+    work = WORK_PER_CELL * batch.weights.size
+    return run(_solve_lines, None, axis, batch, lambda: new_line_memory(batch), threads, work)
 
 
 @Entry
-def _solve_lines(axis: Axis, batch: Batch, optima: Optima, memory: _Memory, team: ThreadTeam) -> None:
+def _solve_lines(axis: Axis, batch: Batch, optima: Optima, memory: LineMemory, team: ThreadTeam) -> None:
     """The exact solver on a line."""
     item = next_task(team)
     while item < batch.total:
-        weights, potentials = batch.own(batch.weights, item), batch.own(optima.potentials, item)
-        list_occupied(memory.rows, weights, axis.size, FIRST)
-        list_occupied(memory.columns, at(weights, axis.size), axis.size, FIRST)
-        couple(axis, memory.rows, memory.columns, memory.plan)
-        _find_potentials(axis, memory, axis.profile[axis.reach], potentials)
-        owed = dearest_owed(memory.plan, axis.floor(), batch, optima, item)
-        if mass_above(memory.plan, owed) > 0:
-            _find_potentials(axis, memory, owed, potentials)
-        conclude(axis, memory.plan, owed, batch, optima, item)
-        poll_interrupt(team, memory.chunks, _WORK_PER_CELL * axis.size)
+        solve_line(axis, batch, optima, memory, item, team)
         item = next_task(team)
 
 
 @compiled
-def _find_potentials(axis: Axis, memory: _Memory, limit: float, of_rows: Pointer) -> None:
+def solve_line(axis: Any, batch: Batch, optima: Optima, memory: LineMemory, item: int, team: ThreadTeam) -> None:
+    """Solve one item, whose bins lie in order along the `axis`. Entry `k` of `memory.plan` becomes its cell `k`."""
+    weights, potentials = batch.own(batch.weights, item), batch.own(optima.potentials, item)
+    list_occupied(memory.rows, weights, batch.rows, FIRST)
+    list_occupied(memory.columns, at(weights, batch.width()), batch.columns, FIRST)
+    couple(axis, memory.rows, memory.columns, memory.plan)
+    _find_potentials(axis, memory, batch, math.inf, potentials)
+    owed = dearest_owed(memory.plan, axis.floor(), batch, optima, item)
+    if mass_above(memory.plan, owed) > 0:
+        _find_potentials(axis, memory, batch, owed, potentials)
+    conclude(axis, memory.plan, owed, batch, optima, item)
+    poll_interrupt(team, memory.chunks, WORK_PER_CELL * (batch.rows + batch.columns))
+
+
+@compiled
+def _find_potentials(axis: Any, memory: LineMemory, batch: Batch, limit: float, of_rows: Pointer) -> None:
     """Those of the entries that cost at most `limit`. They start at the heaviest, so far tails cost it no digits."""
-    plan, of_columns = memory.plan, at(of_rows, axis.size)
+    plan, of_columns = memory.plan, at(of_rows, batch.width())
     start = heaviest(plan.masses, plan.length[0])
-    forget(of_rows, 2 * axis.size)
+    forget(of_rows, batch.rows)
+    forget(of_columns, batch.columns)
     of_rows[plan.rows[start]], of_columns[plan.columns[start]] = 0.0, plan.costs[start]
     for stop in (-1, plan.length[0]):
         step = 1 if stop > start else -1
@@ -68,5 +81,5 @@ def _find_potentials(axis: Axis, memory: _Memory, limit: float, of_rows: Pointer
                 potential += min(max(change / 2, lowest), highest)
                 row, column, cost = next_row, next_column, plan.costs[k]
                 of_rows[row], of_columns[column] = potential, cost - potential
-    extend(axis, memory.envelope, of_columns, of_rows)
-    extend(axis, memory.envelope, of_rows, of_columns)
+    extend(axis, memory.envelope, batch, of_rows, ROWS)
+    extend(axis, memory.envelope, batch, of_rows, COLUMNS)

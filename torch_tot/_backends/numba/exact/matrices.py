@@ -1,6 +1,6 @@
 """Exact transport on a batch of matrices.
 
-The simplex sees every cost cut off at a ceiling, which makes `+inf` and masks finite. Cutting only lowers costs, so the
+The simplex sees every cost cut off at a ceiling, which tames `+inf` and big-M costs. Cutting only lowers costs, so the
 potentials stay feasible, and a plan that pays nothing above the ceiling is optimal for the true costs too.
 """
 
@@ -15,7 +15,7 @@ from ..runtime.memory import Pointer, at, whole_lanes
 from ..runtime.simd import LANES, doubles, gather, largest, load, maximum, minimum, smallest, store, where_positive
 from ..runtime.team import Threads, ThreadTeam, next_task
 from .batch import Batch, Optima, run
-from .plan import MASKED, Floor, Plan, dearest_owed, dearest_paid, mass_above, new_plan, write_down
+from .plan import BIG_M, Floor, Plan, dearest_owed, dearest_paid, mass_above, new_plan, write_down
 from .proof import Matrix, arc_cost, optimize
 from .simplex import Simplex, new_simplex, plant
 
@@ -102,10 +102,10 @@ def _solve(memory: _Memory, entries: Pointer, batch: Batch, optima: Optima, item
         return optimize(simplex, matrix, not YES, team) and _declare_infeasible(optima, item)
     floor = Floor(floor.lowest, floor.step, is_strict or dearest_arc < math.inf)
     owed = dearest_owed(plan, floor, batch, optima, item)
-    # Potentials that hold the ceiling would make any mask look like rounding.
+    # Potentials that hold the ceiling would make any big-M cost look like rounding.
     if owed >= state.ceiling or (dearest_arc == math.inf and owed < dearest_paid(plan, 0.0, math.inf)):
         return False
-    if mass_above(plan, owed) > 0 or dearest_arc > floor.lowest + MASKED * (owed - floor.lowest):
+    if mass_above(plan, owed) > 0 or dearest_arc > floor.lowest + BIG_M * (owed - floor.lowest):
         is_proven = _lower_ceiling(memory, matrix, owed, is_strict, potentials, batch.width(), team)
     write_down(plan, state.ceiling, batch, optima, item)
     _extend(memory, matrix, weights, potentials, batch)
@@ -124,7 +124,7 @@ def _lower_ceiling(
 ) -> bool:
     """Solve again under a low ceiling that gets no more mass than lay above `owed`. Returns whether that is proven.
 
-    Potentials as large as a mask that nothing pays are optimal too, but useless as gradients.
+    Potentials as large as a big-M cost that nothing pays are optimal too, but useless as gradients.
     """
     simplex, dropped, multiple = memory.simplex, mass_above(memory.plan, owed), _FIRST_HEIGHT
     while True:

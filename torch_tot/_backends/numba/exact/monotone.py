@@ -1,13 +1,12 @@
 """The plan that keeps the order of two lists of cells, and the check of a plan by its potentials."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..runtime.functions import FIRST, compiled
 from ..runtime.memory import Pointer, at
-from .axis import Axis
 from .batch import Batch, Optima
 from .plan import Plan, sensitivity, write_down
 
@@ -19,7 +18,7 @@ _SUMMED_ROUNDING = 2.0**-40
 _QUANTILE_SPACING = 2.0**-52
 
 
-class Side(NamedTuple):
+class Occupied(NamedTuple):
     """`length[0]` occupied cells in order, and their weights."""
 
     cells: Pointer
@@ -35,13 +34,13 @@ class _Front(NamedTuple):
     left: float
 
 
-def new_side(size: int) -> Side:
+def new_occupied(size: int) -> Occupied:
     """Room for one histogram."""
-    return Side(np.empty(size, np.int64), np.empty(size), np.zeros(1, np.int64))
+    return Occupied(np.empty(size, np.int64), np.empty(size), np.zeros(1, np.int64))
 
 
 @compiled
-def list_occupied(side: Side, weights: Pointer, size: int, start: int) -> None:
+def list_occupied(side: Occupied, weights: Pointer, size: int, start: int) -> None:
     """List the cells that have mass, from `start` to the end and on from cell 0."""
     length = 0
     for place in range(start, start + size):
@@ -62,7 +61,7 @@ def heaviest(weights: Pointer, length: int) -> int:
 
 
 @compiled
-def couple(axis: Axis, rows: Side, columns: Side, plan: Plan) -> None:
+def couple(axis: Any, rows: Occupied, columns: Occupied, plan: Plan) -> None:
     """The monotone plan, in order. Sweeps from both ends meet at the heaviest row, which bears all their rounding."""
     middle, last_row, last_column = heaviest(rows.weights, rows.length[0]), rows.length[0] - 1, columns.length[0] - 1
     end = last_row + last_column + 1
@@ -84,7 +83,7 @@ def couple(axis: Axis, rows: Side, columns: Side, plan: Plan) -> None:
 
 
 @compiled
-def _sweep(rows: Side, columns: Side, plan: Plan, front: _Front, row: int, stop: int) -> _Front:
+def _sweep(rows: Occupied, columns: Occupied, plan: Plan, front: _Front, row: int, stop: int) -> _Front:
     """Empty the rows from `row` towards `stop`, which is left out."""
     slot, column, column_left = front
     step, row_left = 1 if row < stop else -1, rows.weights[row]
@@ -109,19 +108,21 @@ def forget(potentials: Pointer, length: int) -> None:
 
 
 @compiled
-def conclude(axis: Axis, plan: Plan, owed: float, batch: Batch, optima: Optima, item: int) -> None:
+def conclude(axis: Any, plan: Plan, owed: float, batch: Batch, optima: Optima, item: int) -> None:
     """Write down the entries that cost at most `owed`, and whether the feasible potentials prove them optimal."""
     write_down(plan, owed, batch, optima, item)
     of_rows, gap = batch.own(optima.potentials, item), 0.0
-    of_columns = at(of_rows, axis.size)
+    of_columns = at(of_rows, batch.width())
     for k in range(plan.length[0]):
         if plan.costs[k] <= owed:
             gap += plan.masses[k] * abs(plan.costs[k] - (of_rows[plan.rows[k]] + of_columns[plan.columns[k]]))
-    is_strict = axis.size**2 <= batch.strict_entries
+    is_strict = batch.rows * batch.columns <= batch.strict_entries
     allowed = (_STRICT_GAP if is_strict else _LOOSE_GAP) * abs(optima.value[item])
     if gap > allowed:
         # Potentials beyond what the plan's own costs can add up to must not excuse a gap.
-        allowed += _SUMMED_ROUNDING * min(sensitivity(batch, optima, item), axis.size * (owed - axis.profile[0]))
+        allowed += _SUMMED_ROUNDING * min(
+            sensitivity(batch, optima, item), batch.width() * (owed - axis.floor().lowest)
+        )
     if not is_strict:
-        allowed += _QUANTILE_SPACING * axis.size**2 * axis.floor().step
+        allowed += _QUANTILE_SPACING * batch.rows * batch.columns * axis.floor().step
     optima.is_proven[item] = gap <= allowed

@@ -9,8 +9,8 @@ from ..runtime.functions import compiled
 from ..runtime.memory import Pointer, at
 from .batch import Batch, Optima
 
-# An entry is masked if it costs this many times more than any that carries real mass.
-MASKED = 256.0
+# An entry is a big-M cost if it costs this many times more than any that carries real mass.
+BIG_M = 256.0
 
 
 class Plan(NamedTuple):
@@ -25,11 +25,11 @@ class Plan(NamedTuple):
 
 
 class Floor(NamedTuple):
-    """The `lowest` cost of a problem, the `step` from there to the next, and whether that one `may_be_a_mask`."""
+    """The `lowest` cost of a problem, the `step` from there to the next, and whether that one `may_be_big_m`."""
 
     lowest: float
     step: float
-    may_be_a_mask: bool
+    may_be_big_m: bool
 
 
 def new_plan(batch: Batch) -> Plan:
@@ -80,24 +80,24 @@ def mass_above(plan: Plan, limit: float) -> float:
 
 @compiled
 def dearest_owed(plan: Plan, floor: Floor, batch: Batch, optima: Optima, item: int) -> float:
-    """The highest cost to pay. Masks count as `+inf`, unless the weights need them by more than their rounding."""
+    """The highest cost to pay. Big-M costs count as `+inf`, unless the weights need them beyond their rounding."""
     paid, real = dearest_paid(plan, 0.0, math.inf), dearest_paid(plan, batch.rounding, math.inf)
     if real == -math.inf or real == paid:
         return paid
     height = real - floor.lowest
-    if height == 0 and (not floor.may_be_a_mask or 2 * mass_above(plan, real) > batch.tol):
-        # Missing `tol` is only worth it if some cheaper entry shows that these are masks.
+    if height == 0 and (not floor.may_be_big_m or 2 * mass_above(plan, real) > batch.tol):
+        # Missing `tol` is only worth it if some cheaper entry shows that these are big-M costs.
         height = floor.step
-    limit = np.nextafter(max(floor.lowest + MASKED * height, real), math.inf)
+    limit = np.nextafter(max(floor.lowest + BIG_M * height, real), math.inf)
     charge = rest = 0.0
     for k in range(plan.length[0]):
         if plan.costs[k] < limit:
             rest += plan.masses[k] * (plan.costs[k] - floor.lowest)
         elif plan.costs[k] < math.inf:
             charge += plan.masses[k] * (plan.costs[k] - floor.lowest)
-    # A mask is felt in the value, or else in the potentials of heavy bins.
+    # A big-M cost is felt in the value, or else in the potentials of heavy bins.
     slope = sensitivity(batch, optima, item)
-    is_felt = charge > batch.rounding * rest or slope > MASKED * height > 0
+    is_felt = charge > batch.rounding * rest or slope > BIG_M * height > 0
     if is_felt and charge <= batch.rounding * slope:
         return dearest_paid(plan, 0.0, limit)
     return paid

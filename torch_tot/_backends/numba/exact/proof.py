@@ -22,7 +22,7 @@ _ROUNDING = 2.0**-102
 _OF_THE_MEAN, _OF_THE_LEAST = 1e-10, 2.0**-50
 # Where no cost is negative, mass that pays nothing cannot gain, so it dilutes the mean by no more than this.
 _DILUTION = 2.0**-52
-# Three rounds span the digits of the potentials. Each mask that leaves the tree may take another.
+# Three rounds span the digits of the potentials. Each big-M cost that leaves the tree may take another.
 _ROUNDS = 40
 
 

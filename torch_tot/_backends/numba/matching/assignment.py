@@ -109,7 +109,7 @@ class Assignment(NamedTuple):
 
 def new_assignment(table: Any, longest: int) -> Assignment:
     """Room for sets of up to `longest` members."""
-    length = padded(longest) + LANES
+    length = padded(longest) + 2 * LANES
     numbers, indices = iter(np.zeros((10, length))), iter(np.zeros((5, length), np.int64))
     rows, columns = (Party(next(indices), next(numbers), next(numbers), next(indices)) for _ in range(2))
     frontier = Frontier(next(numbers), next(numbers), next(numbers), next(indices), next(numbers))

@@ -90,7 +90,7 @@ def is_resolved(assignment: Assignment, finest: float) -> bool:
 
 @compiled
 def measure(assignment: Assignment) -> Margins:
-    """Hold the duals of a matching against all entries and prices. The rows' are left in `frontier.final`."""
+    """Hold the duals of a matching against all entries and prices. What each row pays is left in `frontier.final`."""
     state, rows, columns, duals = assignment.state, assignment.rows, assignment.columns, assignment.duals
     of_columns, of_rows, least, lowest = 0.0, 0.0, math.inf, 0.0
     for column in range(state.columns):
@@ -102,7 +102,8 @@ def measure(assignment: Assignment) -> Margins:
     for row in range(state.rows):
         costs, own = assignment.row_costs(row), assignment.row_dual(row)
         tight, of_rows = _NEARLY_TIGHT * (of_columns + abs(own)), max(of_rows, abs(own))
-        left, price, assignment.frontier.final[row] = rows.limits[row] - own, abs(rows.prices[row]), own
+        left, price, partner = rows.limits[row] - own, abs(rows.prices[row]), rows.partners[row]
+        assignment.frontier.final[row] = rows.prices[row] if partner == UNMATCHED else costs[partner]
         least, lowest = min(least, price) if left <= tight and price else least, min(lowest, left)
         for k in range(0, state.columns, LANES):
             slack, size = load(costs, k) - load(duals, k) - own, magnitude(load(costs, k))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from ..runtime.functions import FIRST, compiled
 from ..runtime.memory import Pointer, whole_lanes
-from ..runtime.simd import LANES, doubles, load, minimum, smallest, store, where_positive
+from ..runtime.simd import LANES, doubles, load, maximum, minimum, smallest, store, where_positive
 from ..runtime.team import ThreadTeam, poll_interrupt
 from ..runtime.vectors import find_least
 from .assignment import HUGE, UNMATCHED, Assignment
@@ -35,6 +35,34 @@ class _Exit(NamedTuple):
     column: int
 
 
+class Cheapest(NamedTuple):
+    """The `column` at which a row's entry less the dual is `least`, and the next such amount."""
+
+    column: int
+    least: float
+    next: float
+
+
+@compiled
+def cheapest(assignment: Assignment, row: int) -> Cheapest:
+    """The best offer for a row at the present duals."""
+    costs, duals, scratch = assignment.row_costs(row), assignment.duals, assignment.frontier.distances
+    leasts = nexts = doubles(math.inf)
+    starts = start = doubles(0.0)
+    for k in range(0, assignment.state.columns, LANES):
+        found = load(costs, k) - load(duals, k)
+        starts, nexts = where_positive(leasts - found, start, starts), minimum(maximum(leasts, found), nexts)
+        leasts, start = minimum(found, leasts), start + LANES
+    store(scratch, 0, leasts)
+    store(scratch, LANES, starts)
+    best, runner_up = 0, smallest(nexts)
+    for lane in range(1, LANES):
+        runner_up = min(runner_up, max(scratch[best], scratch[lane]))
+        best = lane if scratch[lane] < scratch[best] else best
+    assignment.state.scans += 1
+    return Cheapest(int(scratch[LANES + best]) + best, scratch[best], runner_up)
+
+
 @compiled
 def clear(assignment: Assignment) -> None:
     """Undo the matching, and keep the duals."""
@@ -53,6 +81,12 @@ def place(assignment: Assignment, new_row: int, team: ThreadTeam) -> bool:
     so the path must end there: by a row that takes it, or by freeing it from outside.
     """
     frontier, vacated = assignment.frontier, assignment.rows.partners[new_row]
+    best = cheapest(assignment, new_row)
+    poll_interrupt(team, assignment.chunks, WORK_PER_COLUMN * assignment.state.columns)
+    is_open = assignment.taken[best.column] == 0 if vacated == UNMATCHED else best.column == vacated
+    if is_open and abs(best.least) < HUGE and best.least <= assignment.rows.limits[new_row]:
+        _join(assignment, new_row, best.column)
+        return True
     for k in range(0, assignment.state.columns, LANES):
         store(frontier.distances, k, math.inf)
         store(frontier.offsets, k, 0.0 - load(assignment.duals, k))
@@ -79,7 +113,7 @@ def place(assignment: Assignment, new_row: int, team: ThreadTeam) -> bool:
         level = length - assignment.row_dual(row)
     _move_duals(assignment, closed, length, min(way_out.distance, length))
     _follow(assignment, new_row, way_out, vacated)
-    poll_interrupt(team, assignment.chunks, WORK_PER_COLUMN * assignment.state.columns * (closed + 1))
+    poll_interrupt(team, assignment.chunks, WORK_PER_COLUMN * assignment.state.columns * closed)
     return True
 
 
@@ -139,6 +173,13 @@ def _follow(assignment: Assignment, new_row: int, way_out: _Exit, column: int) -
             assignment.columns.partners[column], assignment.taken[column] = UNMATCHED, 0.0
             assignment.duals[column], column = assignment.columns.limits[column], UNMATCHED
             continue
-        if column != UNMATCHED:
-            assignment.columns.partners[column], assignment.taken[column] = row, math.inf
-        assignment.rows.partners[row], column = column, assignment.rows.partners[row]
+        column = _join(assignment, row, column)
+
+
+@compiled
+def _join(assignment: Assignment, row: int, column: int) -> int:
+    """Give a row this column, or none. Returns the one that it had."""
+    if column != UNMATCHED:
+        assignment.columns.partners[column], assignment.taken[column] = row, math.inf
+    assignment.rows.partners[row], before = column, assignment.rows.partners[row]
+    return before
