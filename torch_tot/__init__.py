@@ -1,6 +1,7 @@
 """Entropic multi-marginal optimal transport as a differentiable PyTorch layer, and a loss on sets of histograms."""
 
 from . import theory
+from ._api.assign import assign
 from ._api.barycenter import barycenter
 from ._api.sets import Matching, distance, match_sets, set_distance
 from ._api.solution import Solution
@@ -37,6 +38,7 @@ __all__ = [
     "TensorOT",
     "WassersteinLoss",
     "approximate",
+    "assign",
     "backend",
     "barycenter",
     "distance",

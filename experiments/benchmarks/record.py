@@ -14,7 +14,7 @@ import torch
 import torch_tot as tot
 from experiments.benchmarks.tables import Table
 
-PACKAGES = ["torch", "numpy", "scipy", "numba", "jax", "ott-jax", "POT", "geomloss", "regot"]
+PACKAGES = ["torch", "numpy", "scipy", "numba", "jax", "ott-jax", "POT", "geomloss", "regot", "lap"]
 SPEED_VARIABLES = ("OMP_", "MKL_", "OPENBLAS_", "XLA_")  # Prefixes of the variables that change threads or kernels.
 
 

@@ -157,6 +157,7 @@ SETS = {
     "sets of points, in order": lambda d: matched(d, tot.Points(d(6, 2)), ordered=True, rho=0.7),
     "sets with masks and prices": with_masks_and_prices,
     "sets at eps=0": lambda d: matched(d, d(6, 6), eps=0, debias=False),
+    "an assignment": lambda d: list(vars(tot.assign(d(2, 4, 3), q_mask=[True, False, True], unmatched=0.3)).values()),
     "sets by their worst pair": lambda d: [
         tot.set_distance(d.weights(2, 6), d.weights(2, 6), tot.Grid((2, 3)), eps=0.5, combine="max")
     ],

@@ -226,7 +226,7 @@ def test_a_huge_price_that_nobody_pays_changes_nothing_beside_huge_costs(eps):
 
 
 @pytest.mark.parametrize("likeness", [0, 0.01, 2])
-@pytest.mark.parametrize("sizes", [(24, 24), (40, 9), (12, 30)])
+@pytest.mark.parametrize("sizes", [(24, 24), (40, 9), (32, 35)])
 @pytest.mark.parametrize("prices", ["demand", "finite", "mixed"])
 def test_a_large_table_has_the_total_of_all_pairs_and_scipy(likeness, sizes, prices):
     P, Q = (likeness * torch.randn(sizes[0], 9).double()).softmax(-1), oracle.histogram(9, sizes[1], empty=[2])
@@ -257,3 +257,24 @@ def test_more_targets_than_slots_are_named_as_the_cause():
     with pytest.raises(ValueError, match=r"but P has 2 members and Q has 4\. Give more members a finite price"):
         tot.set_distance(P, Q, tot.Grid(3), unmatched=(0.5, math.inf), **options)
     assert tot.set_distance(P, Q, tot.Grid(3), unmatched=(0.5, 9.0), **options).isfinite()
+
+
+@pytest.mark.parametrize("eps", [0, 0.5])
+@pytest.mark.parametrize("kind", ["points", "cells", "matrices"])
+def test_sets_of_single_bins_solve_only_the_pairs_that_they_match(monkeypatch, eps, kind):
+    for name in "_match_in_the_backend", "match_in_rounds":
+        monkeypatch.setattr(f"torch_tot._driver.sets.assignment.{name}", lambda *_: pytest.fail("Pairs were tried."))
+    cells, masks = [torch.randint(10, (2, size)) for size in (20, 30)], [torch.rand(2, size) < 0.8 for size in (20, 30)]
+    matrices = (LINE.dense() ** 2 + (kind == "matrices") * torch.rand(2, 10, 10)).double()
+    matrices = (matrices + matrices.mT) / 2
+    own = matrices.diagonal(dim1=1, dim2=2) / 2
+    tables = (matrices - own[..., None] - own[:, None])[
+        torch.arange(2)[:, None, None], cells[0][..., None], cells[1][:, None]
+    ]
+    sets = (None, None) if kind == "points" else [CELLS[side] for side in cells]
+    points = tot.Points(*(side[..., None, None].double() for side in cells))
+    cost = {"points": points, "cells": tot.Grid(10), "matrices": matrices}[kind]
+    found = tot.set_distance(*sets, cost, eps=eps, p_mask=masks[0], q_mask=masks[1], unmatched=0.75)
+    for item, table in enumerate(tables):
+        gains = (table[masks[0][item]][:, masks[1][item]] - 1.5).clamp(max=0)
+        close(found[item], gains[linear_sum_assignment(gains)].sum() + 0.75 * sum(gains.shape))

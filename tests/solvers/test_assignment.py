@@ -10,12 +10,23 @@ import pytest
 from scipy.optimize import linear_sum_assignment
 
 from tests import oracle
+from torch_tot._backends.numba.loading import load, threads
 from torch_tot._backends.scipy.assignment import best_order
 
 INF, LARGEST = math.inf, sys.float_info.max
 
 
-@pytest.fixture(params=[best_order])
+def on_the_core(table, row_prices, column_prices):
+    api = load()
+    sets = [
+        api.Sets(np.zeros((1, len(prices)), np.int64), prices[None], len(prices))
+        for prices in (row_prices, column_prices)
+    ]
+    found = api.assign(table[None], *sets, threads())
+    return found.order[0] if found.is_possible[0] else None
+
+
+@pytest.fixture(params=[best_order, on_the_core])
 def solver(request):
     return request.param
 

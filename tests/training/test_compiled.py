@@ -43,6 +43,11 @@ def priced_matching(cost, P, Q, eps):
     return (found.distance * found.converged).sum() + found.order.sum()
 
 
+def assignment(cost, P, Q, eps):
+    priced = tot.assign(P[:, 0, :, None] * cost, q_mask=Q[:, 0] > 0.1, unmatched=(P[:, 1] / 9, 0.01))
+    return (priced.distance * priced.converged).sum() + priced.order.sum() + eps * tot.assign(Q).distance.sum()
+
+
 def barycentre(cost, P, Q, eps):
     return tot.barycenter(P, GRID, eps=eps, weights=Q[..., 0]).square().sum()
 
@@ -65,7 +70,7 @@ def held_costs(cost, P, Q, eps):
     return (values + tot.distance(P[:, 0], None, POINTS, eps=eps)).sum()
 
 
-FUNCTIONS = [every_output, unequal_mass, exact, distances, priced_matching, barycentre]
+FUNCTIONS = [every_output, unequal_mass, exact, distances, priced_matching, assignment, barycentre]
 FUNCTIONS += [built_costs if BUILDS_COSTS else held_costs]
 
 

@@ -63,14 +63,14 @@ def check_bins(key: str, shape: Sequence[int], expected: int, name: str = "cost"
 
 def add_cost(request: Request, cost: Tensor | Structured, rank: int) -> None:
     """Add a structured cost, or a tensor with `rank` axes after its batch."""
-    parts = cost._operands() if isinstance(cost, Structured) else _dense_operands(cost, rank)
+    parts = cost._operands() if isinstance(cost, Structured) else dense_operands(cost, rank)
     for position, (tensor, own_rank) in enumerate(zip(parts.tensors, parts.ranks)):
         request.add(f"{parts.role}.{position}", tensor, own_rank)
     request.settings["geometry"] = parts.geometry
     request.settings["exposed"] = tuple([f"{parts.role}.{position}" for position in parts.exposed])
 
 
-def _dense_operands(cost: Tensor, rank: int) -> CostOperands:
+def dense_operands(cost: Tensor, rank: int) -> CostOperands:
     """A cost is used where it lies, unless it must be converted or cannot be saved for a backward pass."""
     is_usable = cost.dtype in (torch.float32, torch.float64)
     if not is_usable or (not torch.compiler.is_compiling() and cost.is_inference()):

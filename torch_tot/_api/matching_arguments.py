@@ -12,8 +12,8 @@ from .._base.tensors import as_tensor, common_device, snapshot, working_dtype
 from .arguments import number
 
 
-def read_mask(mask: Any, name: str, owner: str, shape: Sequence[int], device: torch.device) -> Tensor:
-    """The mask of the sets called `owner`, which have this shape."""
+def read_mask(mask: Any, name: str, owner: str, shape: Sequence[int], device: torch.device, axis: int = -2) -> Tensor:
+    """The mask of the members along one `axis` of the tensor called `owner`, which has this shape."""
     if not isinstance(mask, Tensor):
         array = np.array(mask)
         if array.dtype != np.bool_ and array.size:
@@ -24,10 +24,10 @@ def read_mask(mask: Any, name: str, owner: str, shape: Sequence[int], device: to
             f"{name} has dtype {mask.dtype}; expected torch.bool, True at members and False at padding. "
             "From the sets' sizes, that is torch.arange(l) < sizes[..., None]."
         )
-    if mask.ndim == 0 or mask.shape[-1] != shape[-2]:
+    if mask.ndim == 0 or mask.shape[-1] != shape[axis]:
         raise ValueError(
             f"{name} has shape {tuple(mask.shape)}, but {owner} has shape {tuple(shape)}; expected one entry for each "
-            f"member, {tuple(shape[:-1])}."
+            f"member, {(*shape[:-2], shape[axis])}."
         )
     return snapshot(mask.to(device))
 

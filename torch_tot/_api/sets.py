@@ -15,10 +15,10 @@ from .set_arguments import Given, GroundCost, read_sets
 
 @dataclass(frozen=True, eq=False)
 class Matching:
-    """The result of `match_sets`.
+    """The result of `match_sets` or `assign`.
 
     Attributes:
-        distance: The set distance, `batch`.
+        distance: The set distance, or the total of an assignment, `batch`.
         order: `(*batch, l)`: `P[..., k, :]` goes with `Q[..., order[k], :]`. It is -1 without a partner.
         converged: Whether every solve that the distance rests on met `tol`, `batch`.
     """

@@ -182,6 +182,15 @@ def _exact_shift(dimensions: int, setting: Setting) -> Answer:
     return Answer([found, *torch.autograd.grad(found, given)], [dimensions, torch.full_like(cloud, 2 / _BINS)])
 
 
+def _assignment(setting: Setting) -> Answer:
+    """Every entry off the antidiagonal is dearer than every entry on it."""
+    is_best = torch.eye(_BINS).flip(0)
+    cost = _random(_BINS, _BINS) + 1 - is_best
+    given = setting.cost(cost).requires_grad_()
+    found = tot.assign(given).distance
+    return Answer([found, *torch.autograd.grad(found, given)], [(cost * is_best).sum(), is_best])
+
+
 def _barycenter(setting: Setting) -> Answer:
     """The debiased barycentre of two Gaussians of one width is the same Gaussian halfway between them."""
     gaussians = (-(((torch.arange(48.0) - torch.tensor([[20], [24], [28]])) / 3) ** 2) / 2).softmax(1)
@@ -217,5 +226,6 @@ KINDS: dict[str, dict[str, Route]] = {
         "uniform clouds": functools.partial(_exact_shift, 3),
     },
     "barycenter": {"grid": _barycenter},
+    "assign": {"matrix": _assignment},
 }
 """The routes of each kind. The kinds that take longest to compile come first, so that the workers end together."""

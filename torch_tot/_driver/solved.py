@@ -35,8 +35,8 @@ BACKENDS = "compiled", "torch", "scipy"
 
 # A row of state has these numbers, then the potentials, and at eps=0 the plan's masses and two halves of its cells.
 _HEAD = "value", "error", "iterations", "infeasible", "removed", "flags"
-# Cells are split at this number, so that float32 holds both halves exactly.
-_CELL_BASE = 2**24
+# Cells are split after so many bits, so that float32 holds both halves exactly.
+_LOW_BITS = 24
 
 
 # What a state's flags say of its solve. They are stored, so they keep their numbers.
@@ -145,7 +145,7 @@ class Solved:
         head = [duals.value, duals.error, duals.iterations, duals.infeasible, noted, torch.full_like(noted, flags)]
         parts = [torch.stack(head, 1), duals.potentials.flatten(1)]
         if isinstance(duals, ExactDuals):
-            parts += [duals.masses, duals.cells // _CELL_BASE, duals.cells % _CELL_BASE]
+            parts += [duals.masses, duals.cells >> _LOW_BITS, duals.cells & (2**_LOW_BITS - 1)]
         if rest := width - sum([part.shape[1] for part in parts]):
             parts.append(noted.new_zeros(len(noted), rest))
         return torch.cat(parts, 1)
@@ -256,7 +256,7 @@ def restore(
         if not settings.exact:
             return duals
         masses, high, low = rest[:, bins : bins + 3 * cells].split(cells, 1)
-        return cast(Duals, ExactDuals(*duals, high.long() * _CELL_BASE + low.long(), masses))
+        return cast(Duals, ExactDuals(*duals, low.long().add_(high.long(), alpha=2**_LOW_BITS), masses))
 
     if not flags & _READS_COST and not (start is not None and settings.unrolls):
         given = problem = as_given()

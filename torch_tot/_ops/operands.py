@@ -100,11 +100,16 @@ class Operands:
         return Structured._KINDS[geometry.pop("kind")]._rebuilt(tuple(tensors), **geometry)
 
 
+def leading(tensors: Mapping[str, Tensor]) -> Tensor:
+    """The operand whose device the results share: the first weights, or the cost of an assignment."""
+    return tensors["weights.0" if "weights.0" in tensors else "pair_cost"]
+
+
 def named(tensors: Sequence[Tensor], text: str) -> Operands:
-    """An operator's tensors under the names that its call gives them. The results go where the weights are."""
+    """An operator's tensors under the names that its call gives them."""
     call = parse(text)
     by_name = dict(zip(call.ranks, tensors))
-    device = by_name["weights.0"].device
+    device = leading(by_name).device
     shapes = tuple([tensor.shape for tensor in tensors])
     return Operands(_signature(text, shapes, device, working_dtype(device)), by_name)
 

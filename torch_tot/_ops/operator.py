@@ -24,7 +24,7 @@ from .._base.transforms import (
 )
 from .call import parse, written
 from .items import gradients_of_items, results_of_items
-from .operands import Operands, Signature, Slot, named
+from .operands import Operands, Signature, Slot, leading, named
 
 _LIBRARY = torch.library.Library("torch_tot", "DEF")
 
@@ -81,7 +81,7 @@ class Operator:
         given = dict(zip(parsed.ranks, tensors))
         if self.is_backward:
             return [given[name].new_empty(given[name].shape) for name in parsed.needs[-1]]
-        like = given["weights.0"]
+        like = leading(given)
         slots = self.definition.layout(Signature(parsed, [tensor.shape for tensor in tensors], like.device))
         return [like.new_empty((*slot.batch, *slot.shape), dtype=slot.dtype) for slot in slots.values()]
 

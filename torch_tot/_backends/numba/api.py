@@ -8,6 +8,7 @@ from .kernels.points_vjp import pulls
 from .kernels.table import matrices
 from .kernels.tiles import tiled_clouds
 from .matching.assignment import Sets
+from .matching.matrices import assign
 from .runtime.team import Threads
 from .solver.problems import Histograms, Items
 from .solver.propagation import Descent, Edges
@@ -24,6 +25,7 @@ __all__ = [
     "Sets",
     "Termination",
     "Threads",
+    "assign",
     "clouds",
     "exponentiate",
     "grid",

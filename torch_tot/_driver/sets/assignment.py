@@ -4,15 +4,20 @@ import math
 from typing import NoReturn
 
 import numpy as np
-from torch import Tensor
 
 from ..._backends.interface import Matched, Matchings, Side
 from ..._backends.scipy.assignment import best_order
-from ..._base.tensors import Shape, batch_item, to_host, working_dtype
+from ..._base.tensors import Shape, batch_item, slices, to_host
 from ..selection import select
 from .members import UNMATCHED, Members
 from .rounds import Choice, match_in_place, match_in_rounds
 from .sets import Sets
+from .tables import best_orders, read_numbers, refuse_impossible
+
+# A table of fewer pairs is solved sooner than its members are looked at, to see whether they are single bins.
+_FEW_PAIRS = 2**8
+# The costs between single bins that are held at once.
+_PAIRS_AT_ONCE = 2**22
 
 
 def only_order(sets: Sets) -> np.ndarray | None:
@@ -63,7 +68,7 @@ def best_matching(sets: Sets, self_terms: np.ndarray | None, *, with_self_terms:
     elif (
         len(sets.first)
         and len(sets.second)
-        and (matched := _match_in_the_backend(sets, choice, with_self_terms)) is not None
+        and (matched := _match_single_bins(sets, choice) or _match_in_the_backend(sets, choice, with_self_terms))
     ):
         return matched
     else:
@@ -106,15 +111,26 @@ def _extras(sets: Sets) -> np.ndarray | None:
     return extras
 
 
-def read_numbers(flat: Tensor, counts: np.ndarray, name: str, batch: Shape, *, elsewhere: float) -> np.ndarray:
-    """The prices or pair costs `(items, ...)` where an entry `counts`, in float64. Refuses NaN and `-inf` there."""
-    numbers = np.where(counts, to_host(flat.detach().to(working_dtype(flat.device))), elsewhere)
-    if not numbers.min(initial=0) > -math.inf:
-        item, *slots = np.argwhere(~(numbers > -math.inf))[0].tolist()
-        found = "NaN" if np.isnan(numbers[item][tuple(slots)]) else "-inf"
-        place = f"the pair {(slots[0], slots[-1])}" if name == "pair_cost" else f"member {slots[0]}"
-        raise ValueError(f"{name} is {found} at {place}{batch_item(item, batch)}; expected a number, or +inf.")
-    return numbers
+def _match_single_bins(sets: Sets, choice: Choice) -> Matched | None:
+    """Between members that have all their mass in one bin, a value is the cost between those bins, at any `eps`.
+
+    `None` for any other sets, and if some item has no matching.
+    """
+    sides = sets.first, sets.second
+    if sets.costs.rho is not None or sides[0].size * sides[1].size < _FEW_PAIRS:
+        return None
+    if any(members.weights.count_nonzero() > len(members) for members in sides):
+        return None
+    orders = []
+    for items in slices(len(sets), _PAIRS_AT_ONCE // (sides[0].size * sides[1].size)):
+        tables = to_host(sets.costs.between_single_bins(items))
+        if choice.extras is not None or choice.first_terms.any() or choice.second_terms.any():
+            tables = tables + choice.additions(items)
+        order, is_possible = best_orders(tables, *choice.seats(items), sets.settings.preference)
+        if not is_possible.all():
+            return None
+        orders.append(order)
+    return Matched(np.concatenate(orders), None)
 
 
 def _match_in_the_backend(sets: Sets, choice: Choice, with_self_terms: bool) -> Matched | None:
@@ -134,14 +150,11 @@ def _match_in_the_backend(sets: Sets, choice: Choice, with_self_terms: bool) -> 
 
 
 def _refuse_impossible(sets: Sets, choice: Choice, item: int) -> NoReturn:
-    own, other = choice.first_prices[item], choice.second_prices[item]
-    has_own, has_other = choice.first.rows[item] >= 0, choice.second.rows[item] >= 0
-    demanded, is_ordered = [(own == math.inf).sum(), (other == math.inf).sum()], sets.definition.ordered
+    first, second = choice.seats(slice(None))
+    own, other, is_ordered = first.prices[item], second.prices[item], sets.definition.ordered
     allowed = choice.additions(slice(item, item + 1), is_ordered=is_ordered)[0] < math.inf
     is_demanded = (own == math.inf) | (other == math.inf) if is_ordered else None
-    if demanded[0] > has_other.sum() or demanded[1] > has_own.sum():
-        cause = f"P has {has_own.sum()} members and Q has {has_other.sum()}"
-    elif is_demanded is not None and (is_demanded & (has_own != has_other)).any():
+    if is_demanded is not None and (is_demanded & (first.is_member[item] != second.is_member[item])).any():
         cause = "ordered=True allows only members in the same place"
     elif (
         best_order(np.where(allowed, 0.0, math.inf), own, other) is None
@@ -151,8 +164,4 @@ def _refuse_impossible(sets: Sets, choice: Choice, item: int) -> NoReturn:
         cause = "pair_cost rules out (+inf) the pairs that it would need"
     else:
         cause = "the cost's forbidden (+inf) entries leave no plan between the pairs that it would need"
-    raise ValueError(
-        f"No matching has a finite total{batch_item(item, sets.batch)}: unmatched demands a partner for "
-        f"{demanded[0]} members of P and {demanded[1]} of Q, but {cause}. Give more members a finite price in "
-        "unmatched."
-    )
+    refuse_impossible(first, second, item, sets.batch, cause)

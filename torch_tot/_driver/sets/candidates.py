@@ -6,6 +6,7 @@ not at all, and only those that look best are finished, until the best are all f
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,7 +14,8 @@ from torch import Tensor
 
 from ..._backends.constants import ROUGH_TOL
 from ..._backends.torch.counts import sweep_work
-from ..._base.tensors import to_host
+from ..._base.logspace import safe_log
+from ..._base.tensors import pack, to_device, to_host, unpack
 from ..._problem.centering import CostBounds
 from ..._problem.duals import Duals
 from ..._problem.extension import extend_to_empty_bins
@@ -33,8 +35,28 @@ _ROOM = 2.0
 _ROUNDING = 1e-12
 
 
+class Tangents(NamedTuple):
+    """Lower bounds from solved problems on those that pay the same cost.
+
+    Attributes:
+        slopes: `(problems, 2, longest)`, in the cost's units.
+        levels: `(problems, 2)`. With other weights on one axis, the value is at least its level plus `⟨slopes, them⟩`.
+            At `eps=0` there are none: both axes may change, and the value is at least the sum of the two products.
+    """
+
+    slopes: np.ndarray
+    levels: np.ndarray | None
+
+    def at(self, problems: np.ndarray, axis: int, weights: np.ndarray) -> np.ndarray:
+        """`(problems, histograms)`: one axis's share of the bounds for these `weights`, with any level."""
+        slopes = self.slopes[problems, axis, : weights.shape[1]]
+        with np.errstate(all="ignore"):
+            products = (slopes - _ROUNDING * np.abs(slopes)) @ weights.T
+        return products if self.levels is None else products + self.levels[problems, axis, None]
+
+
 class Candidates:
-    """A flat batch of problems.
+    """A flat batch of problems. They start from rough solves, or if exact or lazy from the least that the cost allows.
 
     Attributes:
         bounds: A lower bound on each value: exact once it is finished, and infinite where there is no plan.
@@ -43,7 +65,9 @@ class Candidates:
         is_finished: Which are solved to the full tolerance, or known to have no plan.
     """
 
-    def __init__(self, settings: Settings, problem: Problem, bounds: CostBounds, name: Namer) -> None:
+    def __init__(
+        self, settings: Settings, problem: Problem, bounds: CostBounds, name: Namer, *, is_lazy: bool = False
+    ) -> None:
         problem, self._masses, may_forbid = problem.detach(), None, bounds.may_forbid()
         if problem.rho is not None:
             problem, bounds, self._masses = split_masses(problem, bounds, name)
@@ -57,15 +81,10 @@ class Candidates:
             is_dead = (unreachable_bins(problem) & (problem.weights > 0)).flatten(1).any(1)
             self._values.masked_fill_(is_dead, math.inf)
             self.is_finished |= is_dead.numpy(force=True)
-        options = settings.options
-        if settings.exact:
+        if settings.exact or is_lazy:
             self._refresh()
-        elif (
-            options.tol != 0 and settings.tol < ROUGH_TOL and sweep_work(problem.cost, len(problem)) > _WORTH_TWO_SOLVES
-        ):
-            self._solve(replace(settings, options=options.for_a_bound(ROUGH_TOL)), np.flatnonzero(~self.is_finished))
         else:
-            self.finish(np.arange(len(problem)))
+            self.bound_roughly()
 
     def finish(self, wanted: np.ndarray) -> None:
         """Solve the problems at these indices to the full tolerance."""
@@ -80,24 +99,40 @@ class Candidates:
         rows = torch.from_numpy(index).to(self._values.device)
         return type(self._found)(*(field[rows] for field in self._found))
 
-    def share_bounds(self, solved: np.ndarray, groups: np.ndarray) -> None:
-        """At eps=0, the potentials of some `solved` problems bound all in their group, which pay the same cost.
+    def bound_roughly(self) -> None:
+        """Solve all that are not finished to a loose tolerance, or finish them if that saves nothing."""
+        settings, index = self._settings, np.flatnonzero(~self.is_finished)
+        if settings.exact:
+            return
+        is_large = sweep_work(self._problem.cost, len(self._problem)) > _WORTH_TWO_SOLVES
+        if is_large and settings.options.tol != 0 and settings.tol < ROUGH_TOL:
+            known = None if self._found is None else self._values.clone()
+            self._solve(replace(settings, options=settings.options.for_a_bound(ROUGH_TOL)), index)
+            if known is not None:
+                self._raise_to(known)
+        else:
+            self.finish(index)
 
-        The `groups` are runs of equal numbers, in increasing order.
-        """
+    def tangents(self, solved: np.ndarray) -> Tangents:
+        """Those of some finished problems, which have plans and no `rho`."""
         assert self._found is not None
-        solved = solved[np.isfinite(self.bounds[solved])]
-        weights, values = self._problem.weights.flatten(1).numpy(force=True), self._values.numpy(force=True).copy()
         rows = torch.from_numpy(solved).to(self._values.device)
-        potentials = (
-            extend_to_empty_bins(self._problem.take(rows), self._found.potentials[rows]).flatten(1).numpy(force=True)
-        )
-        for group in np.unique(groups[solved]):
-            run, own = (slice(*np.searchsorted(numbers, [group, group + 1])) for numbers in (groups, groups[solved]))
-            with np.errstate(all="ignore"):
-                cuts = weights[run] @ potentials[own].T - _ROUNDING * (weights[run] @ np.abs(potentials[own]).T)
-            np.fmax(values[run], np.fmax.reduce(cuts, 1), out=values[run], where=~self.is_finished[run])
-        self._values = torch.from_numpy(values).to(self._values.device)
+        problem, potentials = self._problem.take(rows), self._found.potentials[rows]
+        if self._settings.exact:
+            return Tangents(to_host(extend_to_empty_bins(problem, potentials)), None)
+        potentials = potentials.masked_fill(problem.weights == 0, 0)
+        logs = unpack(potentials + safe_log(problem.weights), problem.cost.sizes)
+        fitted = -pack(problem.cost.log_kernel(logs, problem.eps).all_logsumexp((0, 1)))
+        levels = (potentials * problem.weights).sum(2).flip(1)
+        return Tangents(to_host(fitted * problem.eps[:, None, None]), to_host(levels * problem.eps[:, None]))
+
+    def raise_bounds(self, cuts: np.ndarray) -> None:
+        """Take other lower bounds on the centred values, one for each problem, where they are higher."""
+        self._raise_to(to_device(cuts, self._values))
+
+    def _raise_to(self, cuts: Tensor) -> None:
+        is_finished = torch.from_numpy(self.is_finished).to(cuts.device)
+        self._values = torch.where(is_finished, self._values, self._values.fmax(cuts))
         self._refresh()
 
     def _solve(self, settings: Settings, index: np.ndarray) -> None:

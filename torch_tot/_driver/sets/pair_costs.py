@@ -44,6 +44,10 @@ class PairCosts(ABC):
     def cost_index(self, members: Members) -> np.ndarray:
         """For each member, where its cost or its points are in the table's tensors."""
 
+    @abstractmethod
+    def between_single_bins(self, items: slice) -> Tensor:
+        """`(items, l, m)`: the cost between members that each have one bin with mass. Padding gets any number."""
+
     def as_given(self, pairs: Pairs) -> Problem:
         """The problems, with the cost as the user gave it."""
         return self.posed(self.cost(pairs), pairs.weights(), pairs.first.setting_index[pairs.first_rows])
@@ -105,6 +109,14 @@ class SameBins(PairCosts):
         bounds = CostBounds(*(take_rows(field, settings) for field in bounds))
         return Centred(self.posed(pooled.cost, pooled.weights, settings), bounds)
 
+    def between_single_bins(self, items: slice) -> Tensor:
+        self.table()  # Refuses bad numbers.
+        own, other = (
+            members.weights.argmax(1)[to_index(members.rows[items], members.weights)]
+            for members in (self.first, self.second)
+        )
+        return _of_settings(self.given, self.item_settings()[items]).entries([own[:, :, None], other[:, None]])
+
     def cost_index(self, members: Members) -> np.ndarray:
         return members.setting_index % len(self._centred.problem.cost.tensors[0])
 
@@ -135,6 +147,14 @@ class OwnPoints(PairCosts):
         return Centred(
             self.posed(clouds, self.first.weights, self.item_settings()), within(bounds, len(self.first.rows))
         )
+
+    def between_single_bins(self, items: slice) -> Tensor:
+        return self._between(self._single_points(self.first, items), self._single_points(self.second, items)).dense()
+
+    def _single_points(self, members: Members, items: slice) -> Tensor:
+        assert members.points is not None
+        points = members.points[to_index(self.cost_index(members), members.points), members.weights.argmax(1)]
+        return points[to_index(members.rows[items], points)]
 
     def _item_boxes(self, members: Members) -> Box:
         assert members.points is not None

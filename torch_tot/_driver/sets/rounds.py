@@ -1,19 +1,26 @@
 """The best matchings for any solver: assign on lower bounds, finish the pairs that were taken, and repeat."""
 
+import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from ..._backends.scipy.assignment import best_order
-from ..._base.tensors import slices
+from ..._base.tensors import slices, to_host
 from ..._problem.duals import Duals
 from ..selection import Settings
-from .candidates import BINS_AT_ONCE, Candidates
+from .candidates import BINS_AT_ONCE, Candidates, Tangents
 from .members import UNMATCHED, Members, Pairs
 from .pair_costs import PairCosts
+from .tables import Orders, Seats, best_orders
+
+# Between sets of at least this many members, tangents rule out enough pairs to be worth the rounds that they take.
+_MANY_MEMBERS = 32
+# After so many rounds, all pairs are solved roughly if they have not been; after twice as many, all are finished.
+_PATIENCE = 16
 
 
 @dataclass(frozen=True)
@@ -37,6 +44,11 @@ class Choice:
         other = np.append(self.second_terms, math.inf)[self.second.rows[items]]
         terms = own + other if is_ordered else own[:, :, None] + other[:, None]
         return terms if self.extras is None else terms + self.extras[items]
+
+    def seats(self, items: slice | np.ndarray) -> tuple[Seats, Seats]:
+        """The slots of these items."""
+        first, second = self.first.rows[items] >= 0, self.second.rows[items] >= 0
+        return Seats(first, self.first_prices[items]), Seats(second, self.second_prices[items])
 
 
 class Rounds(NamedTuple):
@@ -79,53 +91,63 @@ def match_in_rounds(settings: Settings, costs: PairCosts, choice: Choice) -> Rou
 
 
 def _match_some(settings: Settings, costs: PairCosts, choice: Choice, items: slice) -> Rounds:
-    additions, own_prices, other_prices = (
-        choice.additions(items),
-        choice.first_prices[items],
-        choice.second_prices[items],
-    )
+    additions, everyone = choice.additions(items), np.arange(len(choice.first.rows))[items]
     is_allowed = additions < math.inf
     owners, own_slots, other_slots = np.nonzero(is_allowed)
-    pairs = Pairs(
-        choice.first,
-        choice.first.rows[items][owners, own_slots],
-        choice.second,
-        choice.second.rows[items][owners, other_slots],
-    )
-    candidates = Candidates(settings, *costs.centred(pairs), pairs.describe) if len(owners) else None
+    own_rows, other_rows = choice.first.rows[items], choice.second.rows[items]
+
+    def best(tables: np.ndarray, chosen: np.ndarray) -> Orders:
+        return best_orders(tables, *choice.seats(everyone[chosen]), settings.preference)
+
+    unsettled = np.arange(len(additions))
+    if not len(owners):
+        order, is_possible = best(additions, unsettled)
+        return Rounds(order, None, is_possible)
+    pairs = Pairs(choice.first, own_rows[owners, own_slots], choice.second, other_rows[owners, other_slots])
+    has_tangents = costs.shares_bins and costs.rho is None
+    has_tangents &= settings.exact or min(additions.shape[1:]) >= _MANY_MEMBERS
+    candidates = Candidates(settings, *costs.centred(pairs), pairs.describe, is_lazy=has_tangents)
     numbers = np.cumsum(is_allowed).reshape(is_allowed.shape) - 1
-    order, is_possible = np.full(own_prices.shape, UNMATCHED), np.ones(len(additions), np.bool_)
-    table, room, unsettled = np.full_like(additions, math.inf), np.zeros_like(additions), np.arange(len(additions))
-    while len(unsettled):
-        if candidates is not None:
-            table[is_allowed], room[is_allowed] = candidates.bounds + additions[is_allowed], candidates.room
-        rivals = np.full_like(order, UNMATCHED)
-        for item in unsettled:
-            best = best_order(table[item], own_prices[item], other_prices[item])
-            if best is None:
-                is_possible[item] = False
-                fewest = np.where(is_allowed[item], np.isinf(table[item]), math.inf)
-                best = best_order(fewest, own_prices[item], other_prices[item])
-            elif (taken := _taken(best, room[item])).any():
-                # The matching that would win if the chosen pairs turn out dearer than they look.
-                rivals[item] = best_order(table[item] + taken, own_prices[item], other_prices[item])
-            order[item] = UNMATCHED if best is None else best
-        if candidates is None:
-            return Rounds(order, None, is_possible)
+    order, is_possible = np.full(own_rows.shape, UNMATCHED, np.int64), np.ones(len(additions), np.bool_)
+    tables, room = np.full_like(additions, math.inf), np.zeros_like(additions)
+    for count in itertools.count(1):
+        tables[is_allowed], room[is_allowed] = candidates.bounds + additions[is_allowed], candidates.room
+        order[unsettled], is_possible[unsettled] = best(tables[unsettled], unsettled)
+        if len(failed := unsettled[~is_possible[unsettled]]):
+            order[failed] = best(np.where(is_allowed[failed], np.isinf(tables[failed]), math.inf), failed).order
         chosen = _numbers_of(order, numbers)
-        unfinished = chosen[~candidates.is_finished[chosen] & is_possible[owners[chosen]]]
-        unsettled = np.unique(owners[unfinished])
-        wanted = np.union1d(unfinished, _numbers_of(rivals, numbers))
-        if len(unsettled):
-            candidates.finish(wanted)
-            if settings.exact and costs.shares_bins:
-                candidates.share_bounds(wanted, owners)
-    assert candidates is not None
+        wanted = chosen[~candidates.is_finished[chosen] & is_possible[owners[chosen]]]
+        if not len(unsettled := np.unique(owners[wanted])):
+            break
+        if candidates.room[wanted].any():
+            # The matching that would win if the chosen pairs turn out dearer than they look.
+            rivals, is_taken = np.full_like(order, UNMATCHED), order[unsettled, :, None] == np.arange(tables.shape[2])
+            rivals[unsettled] = best(tables[unsettled] + np.where(is_taken, room[unsettled], 0.0), unsettled).order
+            wanted = np.union1d(wanted, _numbers_of(rivals, numbers))
+        candidates.finish(np.flatnonzero(np.isin(owners, unsettled)) if count > 2 * _PATIENCE else wanted)
+        if count == _PATIENCE and has_tangents:
+            candidates.bound_roughly()
+        if has_tangents and len(wanted := wanted[np.isfinite(candidates.bounds[wanted])]):
+            sides = to_host(choice.first.weights)[own_rows], to_host(choice.second.weights)[other_rows]
+            places = owners[wanted], own_slots[wanted], other_slots[wanted]
+            candidates.raise_bounds(_cuts(candidates.tangents(wanted), places, *sides)[is_allowed])
     return Rounds(order, candidates.found(chosen) if is_possible.all() else None, is_possible)
 
 
-def _taken(order: np.ndarray, table: np.ndarray) -> np.ndarray:
-    return np.where(order[:, None] == np.arange(table.shape[1]), table, 0.0)
+def _cuts(tangents: Tangents, places: Sequence[np.ndarray], first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Lower bounds `(items, l, m)` between these weights, from the pairs at some `places`: items, rows and columns."""
+    cuts = np.full((len(first), first.shape[1], second.shape[1]), -math.inf)
+    for item in np.unique(places[0]):
+        solved, table = np.flatnonzero(places[0] == item), cuts[item]
+        own, other = (tangents.at(solved, axis, side[item]) for axis, side in enumerate((first, second)))
+        for k, pair in enumerate(solved):
+            if tangents.levels is None:
+                np.fmax(table, own[k, :, None] + other[k], out=table)
+            else:
+                row, column = table[places[1][pair]], table[:, places[2][pair]]
+                np.fmax(column, own[k], out=column)
+                np.fmax(row, other[k], out=row)
+    return cuts
 
 
 def _numbers_of(order: np.ndarray, numbers: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from ..._base.tensors import to_host, to_index
 from .assignment import best_matching, only_order
 from .members import Pairs
 from .sets import Sets, SolvedPairs, solve_pairs
+from .tables import paid
 from .terms import Family, Terms, are_equal
 
 
@@ -74,16 +75,7 @@ def paid_besides(sets: Sets, order: np.ndarray) -> Tensor | None:
     """For each item, the `pair_cost` of its matched pairs and the prices of its other members, if there are any."""
     if sets.pair_cost is None and sets.first.prices is None:
         return None
-    items, slots = np.nonzero(order >= 0)
-    partners, like, paid = order[items, slots], sets.first.weights, []
-    if sets.pair_cost is not None:
-        places = (items, slots) if sets.definition.ordered else (items, slots, partners)
-        chosen = sets.pair_cost[tuple(to_index(place, like) for place in places)].to(like.dtype)
-        paid.append(like.new_zeros(len(order)).index_add(0, to_index(items, like), chosen))
-    for members, taken in ((sets.first, slots), (sets.second, partners)):
-        if members.prices is not None:
-            is_alone = members.rows >= 0
-            is_alone[items, taken] = False
-            prices = torch.where(torch.from_numpy(is_alone).to(like.device), members.prices, 0)
-            paid.append(prices.sum(1, dtype=like.dtype))
-    return sum(paid[1:], paid[0])
+    like, sides = sets.first.weights, (sets.first, sets.second)
+    prices = [members.prices for members in sides if members.prices is not None]
+    are_members = [torch.from_numpy(members.rows >= 0).to(like.device) for members in sides] if prices else []
+    return paid(to_index(order, like), sets.pair_cost, prices, are_members, like.dtype)

@@ -73,8 +73,8 @@ def matrix_rows(costs: np.ndarray) -> MatrixRows:
 def distance_rows(x: np.ndarray, y: np.ndarray, power: float) -> DistanceRows:
     """From clouds `(total or 1, points, dim)`."""
     first, second = new_cloud(x), new_cloud(y)
-    strides = (cloud.coordinates[0].size if len(cloud.coordinates) > 1 else 0 for cloud in (first, second))
-    return DistanceRows(first, second, *strides, x.shape[2], float(power))
+    strides = [cloud.coordinates[0].size if len(cloud.coordinates) > 1 else 0 for cloud in (first, second)]
+    return DistanceRows(first, second, strides[0], strides[1], x.shape[2], float(power))
 
 
 @with_methods
@@ -109,7 +109,7 @@ class _Memory(NamedTuple):
 
 def solve_permutations(source: MatrixRows | DistanceRows, counts: np.ndarray, batch: Batch, threads: Threads) -> Optima:
     """Solve the items whose first `counts` bins have all the mass in equal parts. One with a count of 0 is left out."""
-    size, is_matrix = int(counts.max()), isinstance(source, MatrixRows)
+    size = int(counts.max())
     # Any other power takes a logarithm and an exponential for each entry.
     is_quick = not isinstance(source, DistanceRows) or source.power in (1, 2)
     places = 1 if is_quick and size * size > _KEPT_ENTRIES else size
@@ -122,7 +122,8 @@ def solve_permutations(source: MatrixRows | DistanceRows, counts: np.ndarray, ba
         assignment.rows.prices[:] = assignment.columns.prices[:] = math.inf
         return _Memory(assignment, new_plan(batch))
 
-    variant, work = source[0].dtype if is_matrix else "points", _WORK_PER_ENTRY * float(counts @ counts)
+    variant = source.entries.dtype if isinstance(source, MatrixRows) else "points"
+    work = _WORK_PER_ENTRY * float(counts @ counts)
     return run(_solve_permutations, variant, _Sizes(counts), batch, new_memory, threads, work)
 
 
