@@ -10,7 +10,7 @@ from tests.known import close, gradients, leaf
 
 @pytest.fixture(autouse=True)
 def tiled(monkeypatch):
-    monkeypatch.setattr("torch_tot._costs.clouds.STORED_ENTRIES", 0)
+    monkeypatch.setattr(tot.limits, "work_entries", 2500)
     with tot.backend("compiled"):
         yield
 

@@ -1,7 +1,6 @@
 """`Points` against the matrix of their distances."""
 
 import math
-from unittest import mock
 
 import pytest
 import torch
@@ -17,17 +16,19 @@ def matrix(x, y, power):
     return (x[..., :, None, :] - y[..., None, :, :]).square().sum(-1) ** (power / 2)
 
 
-@pytest.mark.parametrize(("power", "dim", "stored"), [(2, 3, 2**24), (1, 1, 2**24), (2.5, 2, 0), (2, 20, 2**24)])
-def test_every_output_and_gradient_is_that_of_the_matrix(power, dim, stored):
+@pytest.mark.parametrize(
+    ("power", "dim", "stored"), [(2, 3, 2**24), (1, 1, 2**24), (2.5, 2, 90), (2, 20, 2**24), (1, 9, 180)]
+)
+def test_every_output_and_gradient_is_that_of_the_matrix(monkeypatch, power, dim, stored):
     x, y = leaf(torch.rand(2, 11, dim).double() / dim**0.5), leaf(torch.rand(9, dim).double() / dim**0.5)
     p, q, eps = leaf(oracle.histogram(11, empty=[2])), leaf(oracle.histogram(9, 2, empty=[0, 8])), leaf(double(0.1))
-    with mock.patch.multiple("torch_tot._costs.clouds", STORED_ENTRIES=stored, CHUNK=20):
-        for price in (eps, 0.1):
-            found, expected = (
-                tot.solve(c, [p, q], eps=price) for c in (tot.Points(x, y, power=power), matrix(x, y, power))
-            )
-            for output in OUTPUTS if price is eps else ["value"]:
-                same_with_gradients(read(found, output), read(expected, output), [x, y, p, q, eps], 1e-6)
+    monkeypatch.setattr(tot.limits, "work_entries", stored)
+    for price in (eps, 0.1):
+        found, expected = (
+            tot.solve(c, [p, q], eps=price) for c in (tot.Points(x, y, power=power), matrix(x, y, power))
+        )
+        for output in OUTPUTS if price is eps else ["value"]:
+            same_with_gradients(read(found, output), read(expected, output), [x, y, p, q, eps], 1e-6)
 
 
 @pytest.mark.parametrize("power", [1, 2, 3])

@@ -5,7 +5,6 @@ import itertools
 import math
 import random
 from functools import reduce
-from unittest import mock
 
 import pytest
 import torch
@@ -170,13 +169,12 @@ def test_a_tree_of_clouds_needs_no_stored_distances(monkeypatch, options):
     weights = [leaf(oracle.histogram(cloud.shape[-2], empty=[0])) for cloud in clouds]
     expected = tot.solve(tot.pairwise_cost(clouds, edges, 1.5).dense(), weights, eps=eps, **options)
     monkeypatch.setattr(tot.limits, "work_entries", 120)
-    with mock.patch("torch_tot._costs.clouds.STORED_ENTRIES", 0):
-        found = tot.solve(tot.pairwise_cost(clouds, edges, 1.5), weights, eps=eps, **options)
-        for output in ["value", "transport_cost", "potentials"]:
-            same_with_gradients(read(found, output), read(expected, output), [*clouds, *weights, eps], 1e-6)
-        same_with_gradients(found.marginal(2, 1), expected.marginal(2, 1), clouds, 1e-6)
-        with pytest.raises(ValueError, match=r"on the way.*work_entries"):
-            found.marginal(0, 2, 3)
+    found = tot.solve(tot.pairwise_cost(clouds, edges, 1.5), weights, eps=eps, **options)
+    for output in ["value", "transport_cost", "potentials"]:
+        same_with_gradients(read(found, output), read(expected, output), [*clouds, *weights, eps], 1e-6)
+    same_with_gradients(found.marginal(2, 1), expected.marginal(2, 1), clouds, 1e-6)
+    with pytest.raises(ValueError, match=r"on the way.*work_entries"):
+        found.marginal(0, 2, 3)
 
 
 def test_the_points_are_copied_and_the_cost_can_be_stored():

@@ -42,3 +42,13 @@ def test_a_module_is_built_by_class_path_and_its_config_is_saved(config, expecte
     again = LightningCLI(Model, args=["--config", str(tmp_path / "saved.yaml")], **options)
     assert repr(cli.model.loss).replace("root=1.0", "root=1") == repr(expected)
     assert repr(again.model.loss) == repr(cli.model.loss) and not cli.model.state_dict()
+
+
+def test_a_metric_is_named_in_a_config(monkeypatch):
+    monkeypatch.setattr("sys.argv", ["program"])
+    cost = {"class_path": "torch_tot.Points", "init_args": {"x": [[3.0, 0.0], [0.0, 2.0]], "metric": "cosine"}}
+    config = {"class_path": "torch_tot.WassersteinLoss", "init_args": {"cost": cost, "eps": 0.01}}
+    options = {"run": False, "seed_everything_default": False, "trainer_defaults": {"logger": False}}
+    loss = LightningCLI(Model, args={"model": {"loss": config}}, **options).model.loss
+    with tot.backend("torch"):
+        torch.testing.assert_close(loss(*torch.eye(2)), torch.tensor(1.0))

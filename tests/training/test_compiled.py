@@ -60,6 +60,16 @@ def built_costs(cost, P, Q, eps):
     return (values + tot.distance(P[:, 0], None, tot.Points(*clouds[:2]), eps=eps)).sum()
 
 
+def metrics(cost, P, Q, eps):
+    x, y, values = cost[:, :3], cost[:4, 3:], 0
+    for metric in ("cosine", lambda x, y: ((x[..., None, :] - y[..., None, :, :]) * cost[0, :3]).square().sum(-1)):
+        weighted = tot.pairwise_cost([x, y, x], {(0, 1): Q[:, 0, 0], (2, 1): 2.0}, metric=metric)
+        values = values + tot.solve(weighted, [P[:, 0], None, None], eps=eps).value
+        values = values + tot.set_distance(P, Q, tot.Points(x, metric=metric), eps=eps)
+        values = values + tot.solve(tot.Points(x, y, metric=metric), [P[:, 0], None], eps=eps).value
+    return values.sum()
+
+
 CLOUDS = torch.linspace(0, 3, 36, dtype=torch.float64).sin().view(3, 6, 2).unbind()
 HELD = [tot.pairwise_cost(CLOUDS, "cycle"), tot.FactoredCost({(0, 1): GRID.dense(), (2, 1): GRID.dense().sqrt()})]
 POINTS = tot.Points(*CLOUDS[:2])
@@ -71,7 +81,7 @@ def held_costs(cost, P, Q, eps):
 
 
 FUNCTIONS = [every_output, unequal_mass, exact, distances, priced_matching, assignment, barycentre]
-FUNCTIONS += [built_costs if BUILDS_COSTS else held_costs]
+FUNCTIONS += [built_costs, metrics] if BUILDS_COSTS else [held_costs]
 
 
 class Modules(nn.Module):

@@ -87,6 +87,9 @@ def read_sets(given: Given, definition: SetOptions) -> SetArguments:
     device = device_of({names[0]: given.P, names[1]: given.Q, "cost": placed, "pair_cost": given.pair_cost})
     cost = read_cost(given.cost, device)
     bins, weights = _bins_of(cost, definition), []
+    by_function = cost if isinstance(cost, Points) and not isinstance(cost.metric, str) else None
+    # The operator checks and compares the points as usual, but it pays the matrices that are built from them below.
+    cost = cost if by_function is None else Points(*[cloud.detach() for cloud in by_function._ends()])
     add_cost(request, cost, cost.ndim if isinstance(cost, Tensor) and definition.combine == "none" else 2)
     for side in (0, 1):
         own = _read_weights(sets[side], names[side], bins[side], cost, device, is_single=given.are_single)
@@ -104,6 +107,8 @@ def read_sets(given: Given, definition: SetOptions) -> SetArguments:
         request.add("pair_cost", read_pair_cost(given.pair_cost, *slots, device), 2)
     _check_sizes(slots, cost, definition)
     batch = _batch_of(request, names, cost, slots[0])
+    if by_function is not None:
+        _add_matrices(request, by_function, given, definition)
     add_eps(request, given.eps)
     add_rho(request, given.rho, 2, device)
     is_matrix = isinstance(cost, Tensor) and definition.combine != "none"
@@ -161,6 +166,20 @@ def _give_members_axis(request: Request, side: int, is_single: bool) -> Tensor:
     request.tensors[side] = cloud.unsqueeze(-3) if is_single or cloud.ndim == 2 else cloud
     request.ranks[f"points.{side}"] = 3
     return request.tensors[side]
+
+
+def _add_matrices(request: Request, cost: Points, given: Given, definition: SetOptions) -> None:
+    """Call a metric function on the pairs of members that may be matched, and for debiasing on each against itself."""
+    clouds = []
+    for cloud, mask in zip(cost._ends(), (given.p_mask, given.q_mask)):
+        # A NaN in the padding would reach the gradients of whatever the function closes over.
+        cloud = cloud if mask is None else cloud.nan_to_num(1, 1, 1)
+        clouds.append((cloud.unsqueeze(-3) if given.are_single or cloud.ndim == 2 else cloud).unsqueeze(-3))
+    x, y = clouds
+    request.add("matrices.0", cost._by_function(x, y if definition.ordered else y.transpose(-3, -4)), 4)
+    if definition.debias:
+        request.add("matrices.1", cost._by_function(x, x), 4)
+        request.add("matrices.2", cost._by_function(y, y), 4)
 
 
 def _with_members_of(cloud: Tensor, cloud_name: str, weights: Tensor, name: str) -> Tensor:

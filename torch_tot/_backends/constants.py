@@ -16,6 +16,8 @@ PROOF_MARGIN = 1e3
 
 # The precision of the sweeps
 
+# Float32 serves float32 results from this tolerance, under which its rounding would use up too much of it.
+SINGLE_TOL = 4e-5
 # Past an eps of this many times the cost's range, float32 rounding would show in the value and in the potentials.
 SINGLE_FLATNESS = 4.0
 

@@ -101,5 +101,8 @@ class Backend(ABC):
         return None
 
     def cost_vjp(self, problem: Problem, potentials: Tensor, grad_output: Tensor) -> list[Tensor] | None:
-        """The gradient of `Σ grad_output·value` in the cost's tensors; `None` leaves it to PyTorch's kernels."""
+        """The gradient of `Σ grad_output·value` in the cost's tensors; `None` leaves it to PyTorch's kernels.
+
+        If only some of the tensors require grad, the others may get zeros.
+        """
         return None

@@ -1,6 +1,6 @@
 """The types in public signatures."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -23,3 +23,6 @@ Combine: TypeAlias = Literal["sum", "max", "none"]
 Reduction: TypeAlias = Literal["mean", "sum", "none"]
 Output: TypeAlias = Literal["value", "entropic_value", "transport_cost", "plan", "log_plan"]
 Graph: TypeAlias = Literal["complete", "chain", "cycle", "star"]
+MetricFunction: TypeAlias = Callable[[Tensor, Tensor], Tensor]
+"""From clouds `(..., n, dim)` and `(..., m, dim)` to their distances `(..., n, m)`."""
+Metric: TypeAlias = Literal["euclidean", "cosine"] | MetricFunction

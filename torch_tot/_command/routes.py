@@ -14,8 +14,8 @@ import torch_tot as tot
 
 _EPS = 0.5
 _BINS = 6
-# Two clouds of this size have too many distances to store.
-_MANY_POINTS = 4200
+# Two clouds of this size have too many distances to store, once the limit on work is the second figure.
+_MANY_POINTS, _FEW_ENTRIES = 300, 2**15
 _CHAIN, _CYCLE = [(0, 1), (1, 2)], [(0, 1), (1, 2), (0, 2)]
 
 
@@ -125,11 +125,15 @@ def _clouds(edges: list[tuple[int, int]], setting: Setting) -> Answer:
     return _gibbs(_random(3, _BINS, 2), lambda clouds: tot.pairwise_cost(clouds.unbind(), edges), dense, setting)
 
 
-def _crossed_clouds(setting: Setting) -> Answer:
+def _crossed_clouds(dimensions: int, length: float, setting: Setting) -> Answer:
     """Between two lines at right angles the cost is `‖x‖² + ‖y‖²`, for which the independent plan is optimal."""
-    clouds = _random(2, _MANY_POINTS, 1) * torch.eye(2)[:, None]
+    clouds = length * _random(2, _MANY_POINTS, 1) * torch.eye(2, dimensions)[:, None]
     given, weights = setting.cost(clouds).requires_grad_(), setting.weights(torch.ones(_MANY_POINTS)) / _MANY_POINTS
-    found = tot.solve(tot.Points(*given), [weights, weights], eps=4 * _EPS, tol=setting.tol).value
+    limit, tot.limits.work_entries = tot.limits.work_entries, _FEW_ENTRIES
+    try:
+        found = tot.solve(tot.Points(*given), [weights, weights], eps=4 * _EPS, tol=setting.tol).value
+    finally:
+        tot.limits.work_entries = limit
     right, offsets = clouds.square().sum() / _MANY_POINTS, clouds - clouds.mean(1, keepdim=True).flip(0)
     return Answer([found, *torch.autograd.grad(found, given)], [right, 2 * offsets / _MANY_POINTS])
 
@@ -177,9 +181,9 @@ def _exact_matrix(is_uniform: bool, setting: Setting) -> Answer:
 def _exact_shift(dimensions: int, setting: Setting) -> Answer:
     """Under the squared distance, each point of a shifted cloud goes back to where it was."""
     cloud, weights = _random(_BINS, dimensions), setting.weights(torch.ones(_BINS) / _BINS)
-    given = setting.cost(cloud + 1).requires_grad_()
+    given = setting.cost(cloud + 1 / 4).requires_grad_()
     found = tot.solve(tot.Points(given, setting.cost(cloud.flip(0))), [weights, weights], eps=0).value
-    return Answer([found, *torch.autograd.grad(found, given)], [dimensions, torch.full_like(cloud, 2 / _BINS)])
+    return Answer([found, *torch.autograd.grad(found, given)], [dimensions / 16, torch.full_like(cloud, 0.5 / _BINS)])
 
 
 def _assignment(setting: Setting) -> Answer:
@@ -206,7 +210,8 @@ KINDS: dict[str, dict[str, Route]] = {
     "points": {
         "in a plane": functools.partial(_points, 2),
         "64 dimensions": functools.partial(_points, 64),
-        "large clouds": _crossed_clouds,
+        "large clouds": functools.partial(_crossed_clouds, 2, 1.0),
+        "large clouds of steep costs": functools.partial(_crossed_clouds, 8, 60.0),
     },
     "factored": {
         "chain of matrices": functools.partial(_factors, _CHAIN),
@@ -224,6 +229,7 @@ KINDS: dict[str, dict[str, Route]] = {
         "uniform matrix": functools.partial(_exact_matrix, True),
         "samples on a line": functools.partial(_exact_shift, 1),
         "uniform clouds": functools.partial(_exact_shift, 3),
+        "embeddings": functools.partial(_exact_shift, 8),
     },
     "barycenter": {"grid": _barycenter},
     "assign": {"matrix": _assignment},

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._backends.constants import SINGLE_TOL
 from .._backends.interface import Backend
 from .._backends.numba.backend import NumbaBackend, unsupported
 from .._backends.numba.loading import is_available
@@ -17,6 +18,7 @@ from .._problem.cost import Cost
 from .._problem.duals import Duals
 from .._problem.problem import Problem
 from .exact import Exact
+from .exact_clouds import exact_parts
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,11 @@ class Settings:
         return self.options.tolerance(self.dtype)
 
     @property
+    def allows_single(self) -> bool:
+        """Whether the results and their tolerance leave room for the rounding of float32."""
+        return self.dtype == torch.float32 and self.tol >= SINGLE_TOL
+
+    @property
     def unrolls(self) -> bool:
         """Whether the gradients go through the iterations."""
         return self.options.grad == "unroll" and not self.exact
@@ -65,7 +72,10 @@ class _ExactBackend(Backend):
         return self._names[-1]
 
     def solve(self, problem: Problem, bounds: CostBounds, start: Tensor | None, extends: bool | np.ndarray) -> Duals:
-        found = self.exact.find(problem)
+        allows_single = Settings(self.options, self.dtype).allows_single
+        found, *others = map(self.exact.find, exact_parts(problem, bounds, allows_single=allows_single))
+        if others:
+            found = type(found)(*map(torch.cat, zip(found, *others)))
         self._names.append(self.exact.backend(problem))
         return cast(Duals, found)  # It has those fields, and the sparse plan.
 

@@ -16,6 +16,8 @@ from .._backends.interface import Backend
 from .._backends.scipy.linear_program import ExactDuals
 from .._backends.torch.methods import PLAIN
 from .._base.tensors import per_item
+from .._costs.clouds import PointCloud
+from .._gradients.clouds import IndexedCloudOutputs
 from .._gradients.implicit import ImplicitOutputs
 from .._gradients.outputs import Outputs
 from .._gradients.subgradients import ExactOutputs
@@ -157,11 +159,12 @@ class Solved:
             return ExactOutputs(self.problem, duals)
         if self.settings.unrolls and torch.is_grad_enabled():
             return UnrolledOutputs(self.problem, PLAIN[options.algorithm], self.start, duals.iterations)
-        return ImplicitOutputs(self.problem, duals, self.backend)
+        is_indexed = isinstance(self.problem.cost, PointCloud) and self.problem.cost.index is not None
+        return (IndexedCloudOutputs if is_indexed else ImplicitOutputs)(self.problem, duals, self.backend)
 
     def readout(self) -> Readout:
         """The differentiable outputs of the problems as they were given."""
-        outputs, bounds = self.unit_outputs(), self.bounds
+        outputs, bounds = replace(self, problem=self.problem.gathered()).unit_outputs(), self.bounds
         offset = torch.zeros_like(self.duals.value) if bounds is None else bounds.offset.expand(len(self))
         if self.masses is not None:
             outputs, offset = UnbalancedOutputs(outputs, offset, self.masses), torch.zeros_like(offset)

@@ -125,22 +125,23 @@ def _value_gradients(rules: _Rules, needs: Sequence[bool], *tensors: Tensor) -> 
         found[0] = in_weights * per_item(grad_output * eps, potentials)
     of_the_plan = slice(1, 2 + len(problem.cost.tensors))
     if any(needs[of_the_plan]):
-        found[of_the_plan] = _plan_gradients(rules, problem.constrained(), potentials, grad_output, needs[1])
+        found[of_the_plan] = _plan_gradients(rules, problem.constrained(), potentials, grad_output, needs[of_the_plan])
     return [gradient for gradient, need in zip(found, needs) if need]
 
 
 def _plan_gradients(
-    rules: _Rules, given: Problem, potentials: Tensor, grad_output: Tensor, needs_eps: bool
+    rules: _Rules, given: Problem, potentials: Tensor, grad_output: Tensor, needs: Sequence[bool]
 ) -> list[Tensor]:
     """The gradients in eps and in each of the cost's tensors."""
-    eps, costs = given.eps, given.cost.tensors
+    eps, costs, needs_eps = given.eps, given.cost.tensors, needs[0]
     spread_out = [t.expand(len(eps), *t.shape[1:]) if len(t) < len(eps) else t for t in costs]
     problem, differentiable = Problem(given.cost.with_tensors(spread_out), given.weights, eps), torch.is_grad_enabled()
     slopes = None
     if differentiable:
         slopes = exact_gradients(problem, potentials, grad_output)
     elif not needs_eps:
-        slopes = rules.backend.cost_vjp(problem, potentials, grad_output)
+        marked = problem.cost.with_tensors([t.detach().requires_grad_(need) for t, need in zip(spread_out, needs[1:])])
+        slopes = rules.backend.cost_vjp(Problem(marked, given.weights, eps), potentials, grad_output)
     if slopes is None:
         # The KL term is a difference of two terms that grow as 1/eps, so it needs all the digits.
         is_single = rules.backend.dtype == torch.float32 and not needs_eps

@@ -91,7 +91,9 @@ def _in_cost(cost: Cost, needs: Sequence[bool], cells: Tensor, masses: Tensor) -
     if isinstance(cost, PointCloud) and cells.is_cpu and masses.dtype == torch.float64 and is_available():
         dtype = torch.promote_types(*(points.dtype for points in cost.tensors))
         ends = [as_array(points.to(dtype)) for points in cost.tensors]
-        found = load("exact.api").points_vjp(ends, needs, cost.power, as_array(cells), as_array(masses))
+        found = load("exact.api").points_vjp(
+            ends, cost.cloud_index(len(cells)), needs, cost.power, as_array(cells), as_array(masses)
+        )
         return [torch.from_numpy(own).to(t.dtype) for own, t, need in zip(found, cost.tensors, needs) if need]
     with recording():
         tensors = [tensor.detach().requires_grad_(need) for tensor, need in zip(cost.tensors, needs)]

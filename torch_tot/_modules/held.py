@@ -46,11 +46,12 @@ class HeldPoints(Holder):
 
     def __init__(self, points: Points) -> None:
         super().__init__()
-        self.power = points.power
+        self.power, self.metric = points.power, points.metric
         dtype = result_dtype([points._source()[0]])
         for name, cloud in (("x", points.x), ("y", points.y)):
             self._hold(name, cloud if cloud is None or isinstance(cloud, nn.Parameter) else cloud.to(dtype))
 
     def unpacked(self) -> Points:
         """What a function takes."""
-        return Points(self.x, self.y, power=self.power)
+        # A module that an earlier release pickled has no metric. One that is itself a module learns with this one.
+        return Points(self.x, self.y, power=self.power, metric=getattr(self, "metric", Points.metric))

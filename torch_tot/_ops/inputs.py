@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,13 +13,14 @@ from .._base.limits import check_limit
 from .._base.opaque import pull_back, recording
 from .._base.tensors import Shape, as_cost_tensor, coarsest_dtype, pack, working_dtype
 from .._base.transforms import is_followed
+from .._costs.points import Points
 from .._driver.inputs import Inputs
 from .._driver.prices import check_eps, check_rho
 from .._driver.selection import Settings
 from .._driver.solved import Seeds
 from .._driver.weights import slack
 from .._problem.cost import Structured
-from .operands import Operands, Signature
+from .operands import Operands, Signature, broadcast_rows
 
 _Result = TypeVar("_Result")
 
@@ -84,9 +86,22 @@ def inputs_of(operands: Operands) -> Inputs:
     sizes = operands.signature.derived(sizes_of)
     entries = count * len(sizes) * max(sizes)
     check_limit("work_entries", entries, "This batch's marginals hold {} weights", "Solve fewer problems at a time")
-    cost, weights = flat_cost(operands, batch), packed(operands, names)
+    cost, weights = _indexed_points(operands) or flat_cost(operands, batch), packed(operands, names)
     slacks = [slack(dtype) for dtype in call.weights_dtypes]
     return Inputs(cost, weights, slacks, sizes, operands.in_words(batch), call.dtype, device)
+
+
+def _indexed_points(operands: Operands) -> Points | None:
+    """`Points` on each cloud once, if broadcasting them to the batch would copy some."""
+    names, batch = operands.call.cost_names, operands.batch
+    if operands.call.geometry["kind"] != "points":
+        return None
+    if all(math.prod(operands.batches[name]) in (1, math.prod(batch)) for name in names):
+        return None
+    points = operands.structure([operands.flat(name, operands.batches[name]) for name in names])
+    assert isinstance(points, Points)
+    points._index = np.stack([broadcast_rows(operands.batches[name], batch) for name in names], 1).astype(np.int64)
+    return points
 
 
 def packed(operands: Operands, names: Sequence[str]) -> Tensor:

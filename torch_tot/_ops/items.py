@@ -91,7 +91,7 @@ def _faults(operands: Operands, name: str) -> Tensor | None:
     tensor, rank, (role, _, number) = operands[name], operands.call.ranks[name], name.partition(".")
     if role in ("weights", "points", "eps"):
         is_bad = ~tensor.isfinite()
-    elif role in ("cost", "price", "pair_cost", "rho"):
+    elif role in ("cost", "matrices", "price", "pair_cost", "rho"):
         is_bad = ~(tensor > -math.inf)
     else:
         return None
@@ -100,7 +100,7 @@ def _faults(operands: Operands, name: str) -> Tensor | None:
             is_bad = is_bad & operands[mask].unsqueeze(axis) if mask in operands else is_bad
         if operands.call.definition is not None and operands.call.definition.ordered:
             is_bad, rank = is_bad.diagonal(dim1=-2, dim2=-1), 1
-    elif role != "cost" and f"mask.{number}" in operands:
+    elif role not in ("cost", "matrices") and f"mask.{number}" in operands:
         is_bad, rank = _any(is_bad, rank - 1) & operands[f"mask.{number}"], 1
     return _any(is_bad, rank)
 

@@ -7,19 +7,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.tensors import Shape, in_dtype, to_index
+from .._base.tensors import Shape, as_cost_tensor, in_dtype, to_index
 from .._costs.dense import Dense
 from .._costs.points import Points
 from .._driver.sets import distance as driver
 from .._driver.sets.checks import check_rho_for_debias, warn_of_unrelated_bins
 from .._driver.sets.limits import check_limits, is_coupled
-from .._driver.sets.members import UNMATCHED, Members, checked_members, take_rows
+from .._driver.sets.members import UNMATCHED, Members, checked_members, take_rows, under_metric
 from .._driver.sets.options import SetOptions
-from .._driver.sets.pair_costs import OwnPoints, PairCosts, SameBins
+from .._driver.sets.pair_costs import OwnMatrices, OwnPoints, PairCosts, SameBins
 from .._driver.sets.sets import Sets
 from .._driver.solve import longest
 from .._driver.solved import row_width
 from .._driver.weights import normalized_vjp, slack
+from .._problem.cost import Structured
 from .inputs import Tracked, flat_cost, regularisation_of
 from .operands import Operands, Signature, Slot, broadcast_rows
 from .operator import Definition, Operator
@@ -44,7 +45,12 @@ def _shapes(signature: Signature) -> _Shapes:
     call, first, second = signature.call, signature.shapes["weights.0"], signature.shapes["weights.1"]
     definition, slots, bins = call.definition, (first[-2], second[-2]), (first[-1], second[-1])
     assert definition is not None
-    sides = [signature.batch_of(f"weights.{k}", f"mask.{k}", f"points.{k}", _STATES[1 + k], *_SETTINGS) for k in (0, 1)]
+    # A side's sets must tell the items apart wherever their matrices do.
+    matrices = [f"matrices.{1 + k if definition.debias else 0}" for k in (0, 1)]
+    sides = [
+        signature.batch_of(f"weights.{k}", f"mask.{k}", f"points.{k}", matrices[k], _STATES[1 + k], *_SETTINGS)
+        for k in (0, 1)
+    ]
     if is_coupled(definition, slots):
         tables, marginals = [(signature.batch, 1)] * 3, 2 * slots[0]
     else:
@@ -102,7 +108,7 @@ class _Side(NamedTuple):
     sources: np.ndarray | None
 
 
-def _side(operands: Operands, shapes: _Shapes, number: int, start: int) -> _Side:
+def _side(operands: Operands, shapes: _Shapes, cost: Tensor | Structured, number: int, start: int) -> _Side:
     """Gather the members that the side's mask leaves. Nothing else of its tensors is read."""
     call, size, batch = operands.call, shapes.slots[number], shapes.side_batches[number]
     sources, settings, cloud_index, sets = operands.signature.derived(_slots)[number]
@@ -114,10 +120,10 @@ def _side(operands: Operands, shapes: _Shapes, number: int, start: int) -> _Side
         rows[slots] = np.arange(len(slots))
         sources, settings = sources[slots], settings[slots]
     is_whole = not has_mask and len(sources) == weights.shape[0]
-    if cloud_index is not None:
+    if cloud_index is not None and isinstance(cost, Points):
         used, cloud_index = np.unique(cloud_index[slots], return_inverse=True)
         points = take_rows(operands[f"points.{number}"].flatten(0, -3), used)
-        points = points.to(operands.device, operands.signature.precise)
+        points = points.to(operands.device, cost._precision(operands.device))
     members = Members(
         name=("pq" if call.are_single else "PQ")[number],
         has_mask=has_mask,
@@ -170,9 +176,9 @@ def _posed(operands: Operands) -> _Posed:
         check_limits(definition, math.prod(operands.batch), shapes.slots, shapes.bins, exact=settings.exact)
     if rho is not None and definition.debias:
         check_rho_for_debias(rho)
-    own = _side(operands, shapes, 0, start=0)
+    own = _side(operands, shapes, cost, 0, start=0)
     sides, keeps_mass = (
-        (own, _side(operands, shapes, 1, start=len(own.members.slots))),
+        (own, _side(operands, shapes, cost, 1, start=len(own.members.slots))),
         rho is not None and not call.options.normalize,
     )
     first, second = [
@@ -180,7 +186,10 @@ def _posed(operands: Operands) -> _Posed:
         for side, points, dtype in zip(sides, "xy", call.weights_dtypes)
     ]
     costs: PairCosts
-    if isinstance(cost, Points):
+    if "matrices.0" in operands:
+        costs = OwnMatrices(first, second, eps, rho, *_matrices(operands, shapes))
+    elif isinstance(cost, Points):
+        first, second = under_metric(first, "x", cost.metric), under_metric(second, "y", cost.metric)
         costs = OwnPoints(first, second, eps, rho, cost)
     else:
         given = Dense(cost) if isinstance(cost, Tensor) else cost._bind((), shapes.bins, operands.device)
@@ -189,6 +198,15 @@ def _posed(operands: Operands) -> _Posed:
     return _Posed(
         Sets(first, second, costs, _pair_cost(operands, shapes), definition, settings, words), sides, shapes, keeps_mass
     )
+
+
+def _matrices(operands: Operands, shapes: _Shapes) -> tuple[list[Tensor], list[np.ndarray]]:
+    """What a metric function gave, with one batch axis, and the entry of that for each item or each side's sets."""
+    names = operands.call.groups["matrices"]
+    rows = [
+        broadcast_rows(operands.batches[n], batch) for n, batch in zip(names, (operands.batch, *shapes.side_batches))
+    ]
+    return [as_cost_tensor(operands.flat(n, operands.batches[n]), operands.call.dtype) for n in names], rows
 
 
 def _match(operands: Operands) -> dict[str, Tensor]:

@@ -6,6 +6,7 @@ from torch import Tensor
 from .._driver import solve as driver
 from .._driver.readout import check_readout_size
 from .._driver.solved import BACKENDS
+from .._problem.cost import Structured
 from .fingerprint import fingerprint
 from .inputs import Tracked, inputs_of, packed, regularisation_of, sizes_of
 from .operands import Operands, Signature, Slot
@@ -34,6 +35,8 @@ def _solve_layout(signature: Signature) -> dict[str, Slot]:
 def _task(operands: Operands) -> driver.Task:
     call, inputs = operands.call, inputs_of(operands)
     eps, rho, settings = regularisation_of(operands, operands.batch, len(inputs.sizes))
+    if isinstance(inputs.cost, Structured):
+        inputs.cost._prepare(inputs.raw_weights, inputs.batch, eps if settings.allows_single else None)
     init = packed(operands, call.groups["init"]) if "init" in call.groups else None
     return driver.Task(inputs, eps, rho, settings, init)
 

@@ -12,7 +12,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from .._base.tensors import Shape, per_item
+from .._base.tensors import Index, Shape, per_item, take
 
 Pairs = dict[tuple[int, int], Tensor]
 
@@ -87,6 +87,14 @@ class Cost(ABC):
         other = object.__new__(type(self))
         other.__dict__.update(self.__dict__, tensors=tuple(tensors))
         return other
+
+    def take(self, index: Index) -> Self:
+        """The cost of some items of the batch."""
+        return self.with_tensors([take(tensor, index) for tensor in self.tensors])
+
+    def gathered(self) -> Self:
+        """The same cost with one entry of each tensor for each item, or one for all. Only clouds have another form."""
+        return self
 
     def name(self, tensor: int) -> str:
         """What an error message calls one of the tensors."""
@@ -181,6 +189,9 @@ class Structured(ABC):
     @abstractmethod
     def _shape(self, axes: int) -> tuple[Shape, Sequence[int | None]]:
         """The batch shape, and the size of each of `axes` axes where the cost knows it."""
+
+    def _prepare(self, weights: Tensor, batch: Shape, single_eps: Tensor | None) -> None:  # noqa: B027
+        """Let a rebuilt cost see the packed weights, and `eps` if the solve may work in float32."""
 
     @abstractmethod
     def _bind(self, batch: Shape, sizes: Shape, device: torch.device) -> Cost:

@@ -44,7 +44,12 @@ class Problem:
 
     def take(self, index: Index) -> "Problem":
         """Some items of the batch."""
-        return self.rebuilder()(self.weights[index], *(take(tensor, index) for tensor in self.tensors[1:]))
+        rho = None if self.rho is None else take(self.rho, index)
+        return Problem(self.cost.take(index), self.weights[index], take(self.eps, index), rho)
+
+    def gathered(self) -> "Problem":
+        """The same problem with its cost `gathered`."""
+        return Problem(self.cost.gathered(), self.weights, self.eps, self.rho)
 
     def has_empty_bins(self) -> bool:
         """Whether some bin, padding aside, has no mass."""

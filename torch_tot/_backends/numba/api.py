@@ -1,10 +1,14 @@
 """All that the rest of the library uses of the core."""
 
 from .kernels.cloud import clouds
+from .kernels.embeddings import embeddings
+from .kernels.embeddings_matrix import embeddings_matrix
+from .kernels.embeddings_vjp import Plans, embeddings_vjp
 from .kernels.exponentials import exponentiate, is_worth_sharing
 from .kernels.grids.structure import grid
 from .kernels.plans import weighted_plans
-from .kernels.points_vjp import pulls
+from .kernels.points_vjp import points_vjp
+from .kernels.squares import new_embeddings
 from .kernels.table import matrices
 from .kernels.tiles import tiled_clouds
 from .matching.assignment import Sets
@@ -22,17 +26,22 @@ __all__ = [
     "Histograms",
     "Items",
     "Listed",
+    "Plans",
     "Sets",
     "Termination",
     "Threads",
     "assign",
     "clouds",
+    "embeddings",
+    "embeddings_matrix",
+    "embeddings_vjp",
     "exponentiate",
     "grid",
     "is_worth_sharing",
     "matrices",
+    "new_embeddings",
     "new_tables",
-    "pulls",
+    "points_vjp",
     "solve",
     "tiled_clouds",
     "weighted_plans",

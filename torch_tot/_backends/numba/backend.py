@@ -9,23 +9,20 @@ import torch
 from torch import Tensor
 
 from ..._base.tensors import working_dtype
-from ..._costs.clouds import FEW_DIMENSIONS, PointCloud
+from ..._costs.clouds import PointCloud
 from ..._problem.barycenter import BarycenterIterate, BarycenterProblem
 from ..._problem.big_m import range_without_big_m
 from ..._problem.centering import CostBounds
 from ..._problem.cost import Cost
 from ..._problem.duals import Duals
 from ..._problem.problem import Problem
-from ..constants import SINGLE_FLATNESS
+from ..constants import SINGLE_FLATNESS, SINGLE_TOL
 from ..interface import Backend, Matched, Matchings
 from ..options import Options
 from ..torch.barycenter.adjoint import AdjointIterate, AdjointSweep
-from . import many
+from . import clouds, many
 from .barycenter_sweeps import solve_adjoint_compiled, sweep_compiled
 from .loading import as_array, as_indices, contiguous, for_each, is_available, load, threads
-
-# Float32 sweeps serve float32 results from this tolerance, under which their rounding would use up too much of it.
-_SINGLE_TOL = 4e-5
 
 
 def unsupported(cost: Cost | None, options: Options, device: torch.device) -> str | None:
@@ -74,12 +71,14 @@ class NumbaBackend(Backend):
         if many.serves(problem.cost):
             return _duals_of(many.solve(problem, items, stop, self.precision(items), given, bool(np.any(extends))))
         weights, (numbers, firsts, seconds) = as_array(problem.weights), _consecutive_pairs(count)
-        spec, tensors = self._ground(problem, items, weights.reshape(2 * count, -1), count, may_store=True)
+        spec, tensors = self._ground(problem, items, weights.reshape(2 * count, -1), count)
         places, wanted = np.zeros(2 * count, np.int64), np.empty((count, 2), np.bool_)
         wanted[:] = extends
         for end in (0, 1):
             if len(tensors[-end]) > 1:
                 places[end::2] = numbers % len(tensors[-end])
+        if isinstance(problem.cost, PointCloud):
+            places = problem.cost.cloud_index(count).ravel()
         api, histograms = load(), self._histograms(problem, weights, places, wanted.ravel())
         listed = api.Listed(firsts, seconds, numbers, count)
         return _duals_of(api.solve(spec, histograms, items, stop, threads(), listed, api.NO_TABLES, given).listed)
@@ -102,7 +101,7 @@ class NumbaBackend(Backend):
         tables = _tables(matchings, masses)
         items, pairs = items_of(problem, bounds, tables.total), tables.order.size * tables.second.size
         listed = _self_terms(tables, len(weights) if matchings.with_self_terms else 0)
-        spec, _ = self._ground(problem, items, weights, pairs + listed.total, may_store=False)
+        spec, _ = self._ground(problem, items, weights, pairs + listed.total)
         found = api.solve(spec, histograms, items, self.stop(2), threads(), listed, tables)
         if not tables.is_possible.all():
             return None
@@ -120,23 +119,20 @@ class NumbaBackend(Backend):
     def cost_vjp(self, problem: Problem, potentials: Tensor, grad_output: Tensor) -> list[Tensor] | None:
         """The gradient of `Σ grad_output·value` in the cost's tensors; `None` if the core has no short way to it."""
         cost, matrices = problem.cost, problem.cost.as_matrices()
-        has_points = isinstance(cost, PointCloud) and cost.tensors[0].shape[2] <= FEW_DIMENSIONS
-        if matrices is None and not has_points and not many.serves(cost):
+        if matrices is None and not isinstance(cost, PointCloud) and not many.serves(cost):
             return None
+        if isinstance(cost, PointCloud):
+            return clouds.gradients(problem, cost, potentials, grad_output, self.dtype)
         with np.errstate(divide="ignore"):
             logs = np.log(as_array(problem.weights)) + as_array(potentials)
         if many.serves(cost):
             return many.gradients(problem, logs, grad_output, self.dtype)
         eps, precision = for_each(problem.eps, len(logs)), np.float32 if self.dtype == torch.float32 else np.float64
-        if matrices is not None:
-            # NumPy asks for huge pages, whose first use takes a fraction of the time.
-            out: np.ndarray = np.empty(matrices.shape, precision)
-            load().weighted_plans(as_array(matrices), logs, eps, as_array(grad_output), out, threads())
-            return [torch.from_numpy(out)]
-        assert isinstance(cost, PointCloud)
-        clouds, own = list(map(as_array, cost.tensors)), [logs[:, axis, :size] for axis, size in enumerate(cost.sizes)]
-        pulls = load().pulls(clouds, own, cost.power, eps, precision, threads())
-        return [torch.from_numpy(pull).mul_(grad_output[:, None, None]) for pull in pulls]
+        assert matrices is not None
+        # NumPy asks for huge pages, whose first use takes a fraction of the time.
+        out: np.ndarray = np.empty(matrices.shape, precision)
+        load().weighted_plans(as_array(matrices), logs, eps, as_array(grad_output), out, threads())
+        return [torch.from_numpy(out)]
 
     def stop(self, axes: int) -> Any:
         """When to stop a problem of so many marginals."""
@@ -145,21 +141,16 @@ class NumbaBackend(Backend):
 
     def precision(self, items: Any) -> type:
         """That of the sweeps."""
-        allows_single = self.dtype == torch.float32 and self.options.tolerance(self.dtype) >= _SINGLE_TOL
+        allows_single = self.dtype == torch.float32 and self.options.tolerance(self.dtype) >= SINGLE_TOL
         return (
             np.float32 if allows_single and (items.eps <= SINGLE_FLATNESS * items.effective_range).all() else np.float64
         )
 
-    def _ground(
-        self, problem: Problem, items: Any, weights: np.ndarray, problems: int, *, may_store: bool
-    ) -> tuple[Any, Sequence[Tensor]]:
+    def _ground(self, problem: Problem, items: Any, weights: np.ndarray, problems: int) -> tuple[Any, Sequence[Tensor]]:
         """The core's ground for so many problems between these `weights`, and the tensors that its places index."""
         cost, matrices = problem.cost, problem.cost.as_matrices()
         if isinstance(cost, PointCloud):
-            if not (may_store and cost.is_storable() and cost.tensors[0].shape[2] > FEW_DIMENSIONS):
-                spec = load().clouds if cost.has_storable_kernel() else load().tiled_clouds
-                return spec(*map(as_array, cost.tensors), cost.power, self.precision(items)), cost.tensors
-            matrices = cost.dense()
+            return clouds.kernel_of(cost, items, self.precision(items)), cost.tensors
         if matrices is not None:
             costs, precision, shared = as_array(matrices), self.precision(items), None
             if len(costs) == len(problem.eps) == 1 and load().is_worth_sharing(cost.sizes, weights, problems):

@@ -60,7 +60,7 @@ def solve(problem: Problem, items: Any, stop: Any, precision: type, start: np.nd
         effective_range=np.minimum(items.effective_range * len(problem.cost.tensors), items.cost_range)
     )
     weights = as_array(problem.weights)
-    spec = _ground(problem.cost, items, _safe(problem.cost, precision))
+    spec = _kernel_spec(problem.cost, items, _safe(problem.cost, precision))
     return _core().solve(spec, weights, items, stop, threads(), start, extends)
 
 
@@ -68,7 +68,7 @@ def _safe(cost: Cost, precision: type) -> type:
     return precision if max(cost.sizes) <= _SINGLE_BINS and len(cost.sizes) <= _SINGLE_AXES else np.float64
 
 
-def _ground(cost: Cost, items: Any, precision: type) -> Any:
+def _kernel_spec(cost: Cost, items: Any, precision: type) -> Any:
     core, tensors = _core(), [as_array(tensor) for tensor in cost.tensors]
     if isinstance(cost, Bottleneck):
         return core.bottleneck(tensors[0].astype(np.float64, copy=False), cost.members)

@@ -7,7 +7,7 @@ from ..._base.tensors import Shape
 from ..._base.work import work
 from ..._costs.block_tree import BlockTreeCost
 from ..._costs.bottleneck import Bottleneck
-from ..._costs.clouds import PointCloud
+from ..._costs.clouds import PointCloud, kept_pairs
 from ..._costs.factor_graph import FactorGraph
 from ..._costs.separable_grid import SeparableGrid
 from ..._problem.cost import Cost
@@ -35,7 +35,10 @@ def sweep_work(cost: Cost, batch: int) -> int:
             entries = batch * cost.members * cost.tensors[0][0].numel()
             return work(operations=40 * cost.members, entries=_LOG_SUM_PASSES * entries)
         case PointCloud() if not cost.is_storable():
-            return work(entries=_LOG_SUM_PASSES * batch * math.prod(cost.sizes))
+            rebuilt = batch * math.prod(cost.sizes) - kept_pairs()
+            return dense_sweep_work(cost.sizes, batch) + work(
+                entries=_LOG_SUM_PASSES * rebuilt, products=cost.dim * rebuilt
+            )
     return dense_sweep_work(cost.sizes, batch)
 
 

@@ -10,10 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._base.tensors import slices, to_device
+from ..._base.tensors import slices, to_device, to_host
+from ..._costs.clouds import PointCloud, kept_pairs
+from ..._costs.dense import Dense
 from ..._problem.centering import CostBounds
 from ..._problem.duals import Duals
 from ..._problem.problem import Problem
+from ..constants import SINGLE_TOL
 from .accelerated import AcceleratedSinkhorn
 from .greedy import Greedy
 from .loop import StepRule, Termination, iterate
@@ -31,15 +34,19 @@ OTHERS: dict[str, Callable[..., StepRule]] = {
 }
 # Larger batches are solved in parts, since a solver holds some thirty copies of the potentials.
 _BINS_AT_ONCE = 2**20
+# A solve takes many operations for each part, so it copies this many times the points that a single pass would.
+_GATHERED_PARTS = 4
 
 
 def run(method: str, stop: Termination, problem: Problem, bounds: CostBounds, start: Tensor | None = None) -> Duals:
     """Solve a surveyed problem that has no dead bin, from the potentials `start` or from cold."""
-    parts = slices(len(problem), _BINS_AT_ONCE // problem.weights[0].numel())
+    parts = slices(len(problem), _problems_at_once(problem))
     if len(parts) > 1:
         duals = [run(method, stop, problem.take(p), bounds.take(p), None if start is None else start[p]) for p in parts]
         return Duals(*map(torch.cat, zip(*duals)))
     scales = read_scales(problem, bounds)
+    if isinstance(problem.cost, PointCloud):
+        problem, scales = _with_distances(problem, problem.cost, scales, stop)
     eps = np.minimum(_largest_useful_eps(problem, scales), scales.eps)
     if (eps < scales.eps).any():
         ratio, asked, callback = (
@@ -53,6 +60,27 @@ def run(method: str, stop: Termination, problem: Problem, bounds: CostBounds, st
         outcome = _iterate(method, stop, lowered, scales._replace(eps=eps), None if start is None else start / ratio)
         return outcome._replace(potentials=outcome.potentials * ratio)
     return _iterate(method, stop, problem, scales, start)
+
+
+def _problems_at_once(problem: Problem) -> int:
+    """Clouds go in parts whose distances fit, so that the size of a batch never decides whether those are kept."""
+    most, cost = _BINS_AT_ONCE // problem.weights[0].numel(), problem.cost
+    if isinstance(cost, PointCloud) and not cost.is_storable(len(problem.eps)):
+        most = min(most, kept_pairs() // math.prod(cost.sizes))
+    if isinstance(cost, PointCloud) and cost.index is not None:
+        most = min(most, _GATHERED_PARTS * cost.gathered_at_once())
+    return most
+
+
+def _with_distances(problem: Problem, cost: PointCloud, scales: Scales, stop: Termination) -> tuple[Problem, Scales]:
+    """The problem in the precision that it needs, and on its matrices if they fit. Their range is then known."""
+    if stop.single and stop.tol >= SINGLE_TOL:
+        cost = cost.in_single_if_enough(scales.cost_min + scales.cost_range, scales.eps)
+    if not cost.is_storable():
+        return replace(problem, cost=cost.gathered()), scales
+    matrices = cost.dense()
+    measured = to_host(matrices.amax((1, 2)).to(problem.eps.dtype) - matrices.amin((1, 2)))
+    return replace(problem, cost=Dense(matrices)), scales._replace(cost_range=np.fmin(scales.cost_range, measured))
 
 
 def _iterate(method: str, stop: Termination, problem: Problem, scales: Scales, start: Tensor | None) -> Duals:

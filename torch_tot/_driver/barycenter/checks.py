@@ -10,7 +10,7 @@ from ..._base.tensors import (
     Shape,
     batch_item,
 )
-from ..._costs.clouds import refuse_bad_points
+from ..._costs.extents import refuse_bad_points
 from ..._costs.grid import Grid
 from ..._costs.points import Points
 from ..._problem.cost import Structured
@@ -61,6 +61,8 @@ def axis_costs(cost: Tensor | Structured, count: int, bins: int, device: torch.d
     if isinstance(cost, Points):
         points = bound.tensors[0]
         refuse_bad_points(points, lambda item: f"x{batch_item(item, batch) if len(points) > 1 else ''}")
+        # The barycentre may put mass on any point.
+        cost._prepare(points.new_ones(1, 2, bins), batch if len(points) > 1 else (), None)
     if bins <= _FEW_CELLS or (profiles := bound.grid_profiles()) is None:
         return [bound.dense()]
     cells = [torch.arange(len(profile), device=device) for profile in profiles]

@@ -10,6 +10,7 @@ from ..._backends.scipy.assignment import best_order
 from ..._base.tensors import Shape, batch_item, slices, to_host
 from ..selection import select
 from .members import UNMATCHED, Members
+from .pair_costs import OwnMatrices
 from .rounds import Choice, match_in_place, match_in_rounds
 from .sets import Sets
 from .tables import best_orders, read_numbers, refuse_impossible
@@ -76,7 +77,8 @@ def best_matching(sets: Sets, self_terms: np.ndarray | None, *, with_self_terms:
     # Where all must have partners and nothing is ruled out, solving the pairs says which has no plan, and why.
     if _has_terms(sets) and not rounds.is_possible.all():
         _refuse_impossible(sets, choice, int(rounds.is_possible.argmin()))
-    return Matched(rounds.order, rounds.duals)
+    # Such matrices are centred anew for each batch of problems, so potentials do not carry over.
+    return Matched(rounds.order, None if isinstance(sets.costs, OwnMatrices) else rounds.duals)
 
 
 def _read_choice(sets: Sets, self_terms: np.ndarray | None) -> Choice:
@@ -135,7 +137,9 @@ def _match_single_bins(sets: Sets, choice: Choice) -> Matched | None:
 
 def _match_in_the_backend(sets: Sets, choice: Choice, with_self_terms: bool) -> Matched | None:
     """`None` unless the back end has a matcher for these sets, and every item has a matching."""
-    costs, (problem, bounds) = sets.costs, sets.costs.table()
+    if (table := sets.costs.table()) is None:
+        return None
+    costs, (problem, bounds) = sets.costs, table
     sides = [
         Side(members.weights, costs.cost_index(members), terms, members.rows, prices, bool(members.extends[0]))
         for members, terms, prices in (

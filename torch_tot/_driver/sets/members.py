@@ -6,8 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from ..._base.aliases import Metric
 from ..._base.tensors import Shape, batch_item, pack, to_index
-from ..._costs.clouds import refuse_bad_points
+from ..._costs.extents import refuse_bad_points
+from ..._costs.metrics import embedded, refuse_zero_vectors
 from ..weights import Remedies, checked, normalized
 
 UNMATCHED = -1
@@ -83,6 +85,16 @@ def checked_members(members: Members, points_name: str, slack: float | None, *, 
     padding = f"If it is padding, mark it False in {members.name.lower()}_mask."
     remedies = Remedies(if_empty="" if members.is_single else padding)
     return replace(members, weights=normalized(raw, None if slack is None else [slack], members.describe, remedies))
+
+
+def under_metric(members: Members, points_name: str, metric: Metric) -> Members:
+    """The members on points whose Euclidean distances are those of a named metric."""
+    if metric == "euclidean":
+        return members
+    assert members.points is not None and members.cloud_index is not None
+    is_zero = take_rows(~members.points.detach().any(-1), members.cloud_index)
+    refuse_zero_vectors(is_zero, members.weights, f"The cost's {points_name} for ", members.describe)
+    return replace(members, points=embedded(members.points, metric))
 
 
 class Pairs(NamedTuple):

@@ -8,7 +8,9 @@ import numpy as np
 from torch import Tensor
 
 from ..._base.tensors import Shape, pack, to_index
-from ..._costs.clouds import Box, PointCloud, bounds_between, box_of
+from ..._costs.clouds import PointCloud
+from ..._costs.dense import Dense
+from ..._costs.extents import Extent, bounds_between, extent_of
 from ..._costs.points import Points
 from ..._problem.centering import Centred, CostBounds, center_cost, glance, within
 from ..._problem.cost import Cost
@@ -37,7 +39,7 @@ class PairCosts(ABC):
         """The problems, ready to solve. Their potentials are interchangeable with those of the `table`."""
 
     @abstractmethod
-    def table(self) -> Centred:
+    def table(self) -> Centred | None:
         """A problem without weights that holds the costs at their `cost_index`, and bounds for each item or all."""
 
     @abstractmethod
@@ -128,46 +130,99 @@ class OwnPoints(PairCosts):
     points: Points
     shares_bins = False
 
-    def _between(self, x: Tensor | None, y: Tensor | None) -> PointCloud:
-        assert x is not None and y is not None
-        return PointCloud(x, y, self.points.power)
-
     def cost(self, pairs: Pairs) -> Cost:
-        return self._between(self._clouds(pairs.first, pairs.first_rows), self._clouds(pairs.second, pairs.second_rows))
-
-    def _clouds(self, members: Members, rows: np.ndarray) -> Tensor | None:
-        return None if members.points is None else _own(members.points, self.cost_index(members)[rows])
+        x, y = pairs.first.points, pairs.second.points
+        assert x is not None and y is not None
+        own, other = self.cost_index(pairs.first)[pairs.first_rows], self.cost_index(pairs.second)[pairs.second_rows]
+        if all(len(t) == 1 or np.array_equal(rows, np.arange(len(t))) for t, rows in ((x, own), (y, other))):
+            return PointCloud(x, y, self.points.power)
+        return PointCloud(x, y, self.points.power, np.column_stack([own, other]).astype(np.int64))
 
     def centred(self, pairs: Pairs) -> Centred:
         return center_cost(self.as_given(pairs))
 
     def table(self) -> Centred:
-        clouds = self._between(self.first.points, self.second.points)
-        bounds = bounds_between(self._item_boxes(self.first), self._item_boxes(self.second), clouds.power)
+        assert self.first.points is not None and self.second.points is not None
+        clouds = PointCloud(self.first.points, self.second.points, self.points.power)
+        bounds = bounds_between(self._item_extents(self.first), self._item_extents(self.second), clouds.power)
         return Centred(
             self.posed(clouds, self.first.weights, self.item_settings()), within(bounds, len(self.first.rows))
         )
 
     def between_single_bins(self, items: slice) -> Tensor:
-        return self._between(self._single_points(self.first, items), self._single_points(self.second, items)).dense()
+        x, y = (self._single_points(members, items) for members in (self.first, self.second))
+        return PointCloud(x, y, self.points.power).dense()
 
     def _single_points(self, members: Members, items: slice) -> Tensor:
         assert members.points is not None
         points = members.points[to_index(self.cost_index(members), members.points), members.weights.argmax(1)]
         return points[to_index(members.rows[items], points)]
 
-    def _item_boxes(self, members: Members) -> Box:
+    def _item_extents(self, members: Members) -> Extent:
         assert members.points is not None
         points, weights, clouds = members.points.detach(), members.weights.detach(), self.cost_index(members)
         pooled = weights.new_zeros(points.shape[:2]).index_add_(0, to_index(clouds, weights), weights)
-        # Padding takes the box of a member of its set.
+        # Padding takes the extent of a member of its set.
         filled = clouds[np.where(members.rows < 0, members.rows.max(1, keepdims=True), members.rows)]
-        low, high = (corner[to_index(filled, corner)] for corner in box_of(points, pooled))
-        return Box(low.amin(1), high.amax(1))
+        return extent_of(points, pooled).around(to_index(filled, points))
 
     def cost_index(self, members: Members) -> np.ndarray:
         assert members.cloud_index is not None
         return members.cloud_index
+
+
+@dataclass(frozen=True)
+class OwnMatrices(PairCosts):
+    """Each pair of members has its matrix, from a metric that is a function.
+
+    Attributes:
+        matrices: `(batch, l or 1, m or 1, n, n')` between the sides, and with debiasing each side's against itself,
+            `(batch, l or 1, 1, n, n)`. Ordered sets have only their matched pairs, in that second form.
+        rows: The entry of those batches: for each item, and then for each of a side's sets.
+    """
+
+    matrices: list[Tensor]
+    rows: list[np.ndarray]
+    shares_bins = False
+
+    def cost(self, pairs: Pairs) -> Cost:
+        sets, slots = np.divmod(pairs.first.slots[pairs.first_rows], pairs.first.size)
+        other_sets, other_slots = np.divmod(pairs.second.slots[pairs.second_rows], pairs.second.size)
+        if pairs.first is pairs.second:
+            family = 1 if pairs.first is self.first else 2
+            entries = self.rows[family][sets]
+        else:
+            family, entries = 0, self.rows[0][self._items_of(sets, other_sets)]
+        height, width = self.matrices[family].shape[1:3]
+        places = (entries * height + slots % height) * width + other_slots % width
+        return Dense(_own(self.matrices[family].flatten(0, 2), places))
+
+    def between_single_bins(self, items: slice) -> Tensor:
+        matrices, first, second = self.matrices[0], self.first, self.second
+        own, other = (side.weights.argmax(1)[to_index(side.rows[items], matrices)] for side in (first, second))
+        entries = to_index(self.rows[0][items], matrices)[:, None, None]
+        rows = to_index(np.arange(first.size) % matrices.shape[1], matrices)[:, None]
+        columns = to_index(np.arange(second.size) % matrices.shape[2], matrices)
+        found = matrices[entries, rows, columns, own[:, :, None], other[:, None]]
+        if found.isnan().any():
+            raise ValueError("metric returned NaN; expected finite distances, or +inf to forbid a pair.")
+        return found
+
+    def _items_of(self, first_sets: np.ndarray, second_sets: np.ndarray) -> np.ndarray:
+        """For each two sets, an item that compares them."""
+        count = int(self.second.sets.max()) + 1
+        keys = self.first.sets * count + self.second.sets
+        order = keys.argsort()
+        return order[np.searchsorted(keys, first_sets * count + second_sets, sorter=order)]
+
+    def centred(self, pairs: Pairs) -> Centred:
+        return center_cost(self.as_given(pairs), levels_slices=True)
+
+    def table(self) -> None:
+        """There is none, since each batch of problems is centred in its own way."""
+
+    def cost_index(self, members: Members) -> np.ndarray:
+        return members.slots
 
 
 def _own(tensor: Tensor, rows: np.ndarray) -> Tensor:

@@ -10,11 +10,11 @@ from ..runtime.memory import Pointer, at
 
 
 class _Cloud(NamedTuple):
-    """`points` and their `grads`, both `(total or 1, size, dim)`. Items are `stride` apart: 0 if they share them."""
+    """`points` and their `grads`, both `(clouds, size, dim)`, and where each item's cloud `starts` in them."""
 
     points: Pointer
     grads: Pointer
-    stride: int
+    starts: Pointer
     is_wanted: bool
 
 
@@ -31,12 +31,17 @@ class _Plans(NamedTuple):
 
 
 def points_vjp(
-    ends: Sequence[np.ndarray], needs: Sequence[bool], power: float, cells: np.ndarray, masses: np.ndarray
+    ends: Sequence[np.ndarray],
+    places: np.ndarray,
+    needs: Sequence[bool],
+    power: float,
+    cells: np.ndarray,
+    masses: np.ndarray,
 ) -> list[np.ndarray]:
-    """The gradients of `Σ masses·‖x − y‖**power` over the `cells`, in two clouds of one dtype, where needed."""
+    """The gradients of `Σ masses·‖x − y‖**power` over the `cells`, in the clouds that `places` names, where needed."""
     clouds = [
-        _Cloud(own, np.zeros(own.shape if need else 0, own.dtype), own[0].size if len(own) > 1 else 0, bool(need))
-        for own, need in zip(ends, needs)
+        _Cloud(own, np.zeros(own.shape if need else 0, own.dtype), own[0].size * rows, bool(need))
+        for own, rows, need in zip(ends, places.T, needs)
     ]
     plans = _Plans(cells, masses, cells.shape[0], cells.shape[1], ends[1].shape[1], ends[1].shape[2], float(power))
     _add_gradients.for_arguments(ends[0].dtype, *clouds, plans)(*clouds, plans)
@@ -51,8 +56,8 @@ def _add_gradients(first: _Cloud, second: _Cloud, plans: _Plans) -> None:
             if plans.masses[k] == 0:
                 continue
             row = plans.cells[k] // plans.columns
-            own = item * first.stride + row * plans.dim
-            other = item * second.stride + (plans.cells[k] - row * plans.columns) * plans.dim
+            own = first.starts[item] + row * plans.dim
+            other = second.starts[item] + (plans.cells[k] - row * plans.columns) * plans.dim
             x, y, scale = at(first.points, own), at(second.points, other), plans.power * plans.masses[k]
             if plans.power != 2:
                 square = 0.0

@@ -1,4 +1,4 @@
-"""Costs that are computed from the positions of the bins."""
+"""Costs between points of a few dimensions, from the differences of their coordinates."""
 
 import math
 from typing import NamedTuple
@@ -36,9 +36,7 @@ def new_cloud(points: np.ndarray) -> Cloud:
 
 @with_methods
 class Distances(NamedTuple):
-    """`‖first − second‖**power`, with the methods of `DenseMatrix`. Each side's place says which of its clouds is
-    meant.
-    """
+    """`‖first − second‖**power` as the costs of a `Matrix`. Each side's place says which of its clouds is meant."""
 
     first: Cloud
     second: Cloud
@@ -51,8 +49,8 @@ class Distances(NamedTuple):
         return Cloud(at(cloud.coordinates, side.sizes.place * self.dim * cloud.length), cloud.length)
 
     def exponents(self, side: Side, own: int, other: Side, scale: float, shifts: Pointer, out: Pointer) -> float:
-        """As in `DenseMatrix`."""
-        here, there, peaks = self.of_side(side), self.of_side(other), doubles(LOG_ZERO)
+        """`out = shifts + scale·cost` from the bin `own` of `side` to those of `other`. Returns the largest."""
+        here, there = self.of_side(side), self.of_side(other)
         count, point = other.sizes.occupied, Cloud(at(here.coordinates, own), here.length)
         if count == other.sizes.bins:
             write_squares(point, there, self.dim, count, out)
@@ -64,13 +62,8 @@ class Distances(NamedTuple):
                     offsets = others - point.coordinates[axis * point.length]
                     squares += offsets * offsets
                 store(out, k, squares)
-        for k in range(0, count if self.power != 2 else 0, LANES):
-            store(out, k, raised(load(out, k), self.power / 2))
-        for k in range(0, count, LANES):
-            found = load(shifts, k) + scale * load(out, k)
-            store(out, k, found)
-            peaks = maximum(found, peaks)
-        return largest(peaks)
+        raise_line(out, count, self.power)
+        return shift_line(out, count, scale, shifts, out)
 
     def is_symmetric(self, pair: Pair) -> bool:
         """Whether both sides, which have equally many bins, lie on the same points."""
@@ -108,11 +101,29 @@ def raised(squares: Lanes, exponent: float) -> Lanes:
     return where_positive(squares - LEAST_SQUARE, powers, 0.0)
 
 
+@compiled
+def raise_line(line: Pointer, count: int, power: float) -> None:
+    """Turn squared distances into costs, in place."""
+    for k in range(0, count if power != 2 else 0, LANES):
+        store(line, k, raised(doubles(load(line, k)), power / 2))
+
+
+@compiled
+def shift_line(costs: Pointer, count: int, scale: float, shifts: Pointer, out: Pointer) -> float:
+    """`out = shifts + scale·costs`. Returns the largest."""
+    peaks = doubles(LOG_ZERO)
+    for k in range(0, count, LANES):
+        found = load(shifts, k) + scale * doubles(load(costs, k))
+        store(out, k, found)
+        peaks = maximum(found, peaks)
+    return largest(peaks)
+
+
 def new_distances(x: np.ndarray, y: np.ndarray, power: float) -> Distances:
     """Between clouds `(count, n, dim)`, whose counts may differ."""
     return Distances(new_cloud(x), new_cloud(y), x.shape[2], float(power))
 
 
-def clouds(x: np.ndarray, y: np.ndarray, power: float, precision: type) -> KernelSpec:
-    """The same as a ground that is swept in `precision`."""
-    return stored(new_distances(x, y, power), None, x.shape[1], y.shape[1], precision)
+def clouds(x: np.ndarray, y: np.ndarray, power: float, precision: type, kept_pairs: int) -> KernelSpec:
+    """The cost as a kernel that is swept in `precision`, of which up to `kept_pairs` entries are stored."""
+    return stored(new_distances(x, y, power), None, x.shape[1], y.shape[1], precision, kept_pairs=kept_pairs)

@@ -2,147 +2,115 @@
 
 The kernel is the plan of those potentials over the product of the weights, so all its sums are near 1 whatever the
 weights and eps are. It is built again when the potentials have drifted from it. While they are near 0, the
-`Exponentials` that a batch shares serve as well.
+`Exponentials` that a batch shares serve as well. Of a kernel that is too large, the first rows are stored and each
+sweep builds the others again, so that the time grows smoothly with the size.
+
+The costs are a named tuple with these methods, and perhaps with some of the `replaceable` ones below:
+
+    exponents(side, own, other, scale, shifts, out)  `out = shifts + scale·cost` from the bin `own` of `side` to the
+                                                     occupied bins of `other`. Returns the largest.
+    is_symmetric(pair)                               Whether the pair's square matrix equals its transpose.
 """
 
 import functools
 import math
 from typing import Any, NamedTuple
 
-from ..runtime.elementary import exp, log
-from ..runtime.functions import FIRST, compiled, with_methods
-from ..runtime.memory import Pointer, Record, at, new_record, padded, record, scratch, whole_lanes
-from ..runtime.simd import (
-    LANES,
-    doubles,
-    like,
-    load,
-    magnitude,
-    maximum,
-    minimum,
-    smallest,
-    store,
-    total,
-    totals,
-    where_positive,
-)
+from ..runtime.elementary import exp
+from ..runtime.functions import FIRST, compiled, replaceable, with_methods
+from ..runtime.memory import Pointer, at, padded, whole_lanes
+from ..runtime.simd import LANES, like, load, maximum, minimum, smallest, store, total, where_positive
+from ..runtime.system import check_signals
 from ..runtime.team import MOST_STRIPS, share
 from ..runtime.vectors import add_multiple, copy, fill, largest_size
 from ..solver.kernel_spec import KernelSpec
-from ..solver.pair import Pair, new_pair
+from ..solver.pair import Pair
+from ..solver.schedule import measured_range
 from ..solver.side import NOTHING, Side, reweight, reweight_part, softness
 from .exponentials import NO_EXPONENTIALS, NO_STAGE, Exponentials
+from .scalings import BLOCK_ROWS, TINY, Kernel, fit_rows, new_kernel, read_columns, read_rows
 
 # How far a potential may drift. Within this, what `exp` rounds to 0 cannot show in a row's sum, nor in a column's
 # unless that is under `_STARVED`; such a column is fitted from the cost itself.
 _DRIFT, _STARVED = 25.0, 1e-15
 _LEAST_RATIO, _LARGEST_RATIO = math.exp(-_DRIFT), math.exp(_DRIFT)
-# Sums start here, so that none is ever subnormal, which many processors handle a hundred times more slowly.
-_TINY = 1e-36
-# A strip of fewer entries is not worth handing to another thread.
+# A chunk of fewer entries is not worth handing to another thread.
 STRIP_ENTRIES = 2**15
-_BUILD, _FIT = 0, 1
-
-_STATE = record(
-    built_eps=float,
-    stage=int,
-    may_pick=int,
-    chunks=int,
-    strip_rows=int,
-    has_dead_bin=int,
-    row_softness=float,
-    row_level=float,
-)
-
-
-class Kernel(NamedTuple):
-    """What a sweep works on. The scalings and sums are in the precision of `entries`.
-
-    Attributes:
-        state: The `stage` of the shared exponentials that it was picked from, if any, and whether it still `may_pick`.
-        entries: `exp(row_origins ⊕ column_origins − cost/eps)`, padded with zeros to whole lanes both ways.
-        ratios: `exp(potentials − column_origins)`, and `scalings` those times the weights.
-        column_sums: The share of each strip, `length` apart. The first then becomes the total.
-        shifts: The potentials plus the logarithms of the weights, on the side that an exact fit sums over.
-        exponents: A line of scratch for each strip, `length` apart.
-    """
-
-    state: Record
-    entries: Pointer
-    row_origins: Pointer
-    column_origins: Pointer
-    ratios: Pointer
-    scalings: Pointer
-    row_scalings: Pointer
-    row_sums: Pointer
-    column_sums: Pointer
-    shifts: Pointer
-    exponents: Pointer
-    length: int
+# The steps that threads share. The costs number their own from the last.
+_BUILD, _FIT, FIRST_COST_STEP = range(3)
 
 
 def stored(
-    numbers: Any, variant: Any, height: int, width: int, precision: type, shared: Exponentials | None = None
+    costs: Any,
+    variant: Any,
+    height: int,
+    width: int,
+    precision: type,
+    *,
+    shared: Exponentials | None = None,
+    kept_pairs: int | None = None,
 ) -> KernelSpec:
-    """The ground of `numbers` that have the methods of `DenseMatrix`, whose types depend on `variant` alone."""
+    """The kernel of `costs`, whose types depend on `variant` alone. It keeps all its entries, or up to `kept_pairs`."""
+    whole = padded(height) * padded(width)
+    kept = whole if kept_pairs is None else min(kept_pairs, whole)
     return KernelSpec(
         structure=functools.partial(Matrix, shared or NO_EXPONENTIALS[precision]),
-        numbers=numbers,
-        allocate=lambda: _new_kernel(height, width, precision),
+        numbers=costs,
+        allocate=lambda: new_kernel(height, width, precision, kept),
         precision=precision,
-        variant=(type(numbers), variant, precision),
-        shape=(height, width),
+        variant=(type(costs), variant, precision),
+        shape=(height, width, kept),
         entries=height * width,
         longest=max(height, width),
         memory=height * width,
     )
 
 
-def _new_kernel(height: int, width: int, precision: type) -> tuple[Pair, Kernel]:
-    """Room for problems of up to this size, either way round."""
-    length = padded(max(height, width))
-    kernel = Kernel(
-        state=new_record(_STATE),
-        entries=scratch(padded(height) * padded(width), dtype=precision),
-        row_origins=scratch(length),
-        column_origins=scratch(length),
-        ratios=scratch(length, dtype=precision),
-        scalings=scratch(length, dtype=precision),
-        row_scalings=scratch(length, dtype=precision),
-        row_sums=scratch(length, dtype=precision),
-        column_sums=scratch(MOST_STRIPS, length, dtype=precision),
-        shifts=scratch(length),
-        exponents=scratch(MOST_STRIPS, length),
-        length=length,
-    )
-    return new_pair(length, precision), kernel
+@replaceable
+def prepare_costs(self: Any, matrix: "Matrix") -> None:
+    """Get ready for the matrix's pair. Work may be shared out in steps from `FIRST_COST_STEP` on."""
+
+
+@replaceable
+def run_cost_chunk(self: Any, pair: Pair, step: int, chunk: int) -> None:
+    """Run one chunk of such a step."""
+
+
+@replaceable
+def fetch_costs(self: Any, pair: Pair, chunk: int, first: int, last: int) -> None:
+    """Get ready for a chunk that is about to ask for these rows, which are at most `BLOCK_ROWS` and are not kept."""
 
 
 @with_methods
 class Matrix(NamedTuple):
-    """The structure (see `pair.py`) of any `spec` that has the methods of `DenseMatrix`."""
+    """The structure (see `pair.py`) of any `costs`."""
 
     shared: Exponentials
-    spec: Any
+    costs: Any
     pair: Pair
     kernel: Kernel
 
     def begin(self) -> None:
-        state, rows = self.kernel.state, self.pair.rows.sizes.occupied
-        wanted = min(max(rows * self.pair.columns.sizes.occupied // STRIP_ENTRIES, 1), MOST_STRIPS)
-        state.strip_rows = whole_lanes((rows + wanted - 1) // wanted)
-        state.chunks = (rows + state.strip_rows - 1) // state.strip_rows
+        state, rows, columns = self.kernel.state, self.pair.rows.sizes.occupied, self.pair.columns.sizes.occupied
+        wanted = min(max(rows * columns // STRIP_ENTRIES, 1), MOST_STRIPS)
+        state.chunk_rows = whole_lanes((rows + wanted - 1) // wanted)
+        state.chunks = (rows + state.chunk_rows - 1) // state.chunk_rows
+        state.kept_rows = min(self.kernel.kept_pairs // (LANES * whole_lanes(columns)) * LANES, whole_lanes(rows))
         state.built_eps, state.has_dead_bin, state.may_pick = 0.0, 0, 1
+        prepare_costs(self.costs, self)
+
+    def measured_range(self) -> float:
+        return measured_range(self.costs)
 
     def sweep_work(self) -> float:
         return 2.0 * whole_lanes(self.pair.rows.sizes.occupied) * whole_lanes(self.pair.columns.sizes.occupied)
 
     def is_symmetric(self) -> bool:
-        return self.spec.is_symmetric(self.pair)
+        return self.costs.is_symmetric(self.pair)
 
     def row_exponents(self, row: int, shifts: Pointer, out: Pointer) -> float:
         pair = self.pair
-        return self.spec.exponents(pair.rows, pair.rows.bins[row], pair.columns, -1 / pair.state.eps, shifts, out)
+        return self.costs.exponents(pair.rows, pair.rows.bins[row], pair.columns, -1 / pair.state.eps, shifts, out)
 
     def sweep(self, trial: Pointer, swept: Pointer, repeats: int) -> float:
         pair, kernel = self.pair, self.kernel
@@ -150,8 +118,8 @@ class Matrix(NamedTuple):
         reweight(columns, trial, eps)
         while not _fit(self, trial, swept, repeats):
             kernel.state.may_pick, kernel.state.built_eps = 0, 0.0
-        _read_rows(rows, kernel, count, eps)
-        error, least_sum = _read_columns(columns, kernel, swept)
+        read_rows(rows, kernel, count, eps)
+        error, least_sum = read_columns(columns, kernel, swept)
         if least_sum < _STARVED:
             add_multiple(pair.rows.potentials, 1.0, pair.rows.logs, kernel.shifts, pair.rows.sizes.occupied)
             for k in range(count):
@@ -161,27 +129,29 @@ class Matrix(NamedTuple):
         return math.inf if kernel.state.has_dead_bin else error
 
     def run_chunk(self, step: int, chunk: int) -> None:
-        pair, kernel = self.pair, self.kernel
-        start, width = chunk * kernel.state.strip_rows, whole_lanes(pair.columns.sizes.occupied)
-        stop = min(start + kernel.state.strip_rows, whole_lanes(pair.rows.sizes.occupied))
+        pair, kernel, state = self.pair, self.kernel, self.kernel.state
+        if step >= FIRST_COST_STEP:
+            run_cost_chunk(self.costs, pair, step, chunk)
+            return
+        start, width = chunk * state.chunk_rows, whole_lanes(pair.columns.sizes.occupied)
+        stop = min(start + state.chunk_rows, whole_lanes(pair.rows.sizes.occupied))
+        column_sums, first_passing = at(kernel.column_sums, chunk * kernel.length), max(start, state.kept_rows)
         if step == _FIT:
-            _fit_rows(kernel, pair.rows, start, stop, width, at(kernel.column_sums, chunk * kernel.length))
-            return
-        if kernel.state.stage != NO_STAGE:
-            for row in range(start, stop):
-                self.shared.pick(kernel.state.stage, pair.rows, row, pair.columns, at(kernel.entries, row * width))
-            return
-        exponents = at(kernel.exponents, chunk * kernel.length)
-        for row in range(start, stop):
-            peak = math.inf
-            if row < pair.rows.sizes.occupied:
-                peak = self.row_exponents(row, kernel.shifts, exponents)
-            if peak < NOTHING:
-                kernel.state.has_dead_bin = 1
-            kernel.row_origins[row] = -peak if peak < math.inf else 0.0
-            for k in range(0, width, LANES):
-                logs = where_positive(load(pair.columns.weights, k), load(pair.columns.logs, k), math.inf)
-                store(kernel.entries, row * width + k, exp(like(kernel.entries, load(exponents, k) - peak - logs)))
+            fill(column_sums, TINY, width)
+        elif not pair.rows.sizes.is_soft:
+            # Only a soft side needs the origins of all rows before it is fitted.
+            stop = min(stop, state.kept_rows)
+        if first_passing < stop:
+            check_signals()  # A sweep that builds most of its rows can take minutes.
+        for row in range(start, stop, LANES):
+            is_kept = row < state.kept_rows
+            block = at(kernel.entries, row * width) if is_kept else at(kernel.passing, chunk * LANES * kernel.length)
+            if not is_kept and (row - first_passing) % BLOCK_ROWS == 0:
+                fetch_costs(self.costs, pair, chunk, row, min(row + BLOCK_ROWS, stop, pair.rows.sizes.occupied))
+            for lane in range(LANES if step == _BUILD or not is_kept else 0):
+                _build_row(self, row + lane, chunk, at(block, lane * width))
+            if step == _FIT:
+                fit_rows(kernel, pair.rows, row, block, width, column_sums)
 
     def complete(self, side: Side, other: Side, unit: float, out: Pointer) -> None:
         kernel, stage, passed = self.kernel, self.shared.stage_of(self.pair.state.eps), 0
@@ -218,6 +188,24 @@ def _build(matrix: Matrix, trial: Pointer) -> None:
 
 
 @compiled
+def _build_row(matrix: Matrix, row: int, chunk: int, out: Pointer) -> None:
+    """One row of the kernel, around the potential that fits it to the `shifts`."""
+    pair, kernel, columns = matrix.pair, matrix.kernel, matrix.pair.columns
+    if kernel.state.stage != NO_STAGE:
+        matrix.shared.pick(kernel.state.stage, pair.rows, row, columns, out)
+        return
+    exponents, peak = at(kernel.exponents, chunk * kernel.length), math.inf
+    if row < pair.rows.sizes.occupied:
+        peak = matrix.row_exponents(row, kernel.shifts, exponents)
+    if peak < NOTHING:
+        kernel.state.has_dead_bin = 1
+    kernel.row_origins[row] = -peak if peak < math.inf else 0.0
+    for k in range(0, columns.sizes.occupied, LANES):
+        logs = where_positive(load(columns.weights, k), load(columns.logs, k), math.inf)
+        store(out, k, exp(like(out, load(exponents, k) - peak - logs)))
+
+
+@compiled
 def _fit(matrix: Matrix, trial: Pointer, drifts: Pointer, repeats: int) -> bool:
     """Leave the sums of a sweep in the kernel. False if it was picked, and a row's potential is too far from 0."""
     pair, kernel = matrix.pair, matrix.kernel
@@ -226,6 +214,8 @@ def _fit(matrix: Matrix, trial: Pointer, drifts: Pointer, repeats: int) -> bool:
     if kernel.state.built_eps != pair.state.eps or largest_size(drifts, count) > _DRIFT:
         _build(matrix, trial)
         add_multiple(trial, -1.0, kernel.column_origins, drifts, count)
+    if kernel.state.kept_rows < rows.sizes.occupied:
+        add_multiple(kernel.column_origins, 1.0, columns.logs, kernel.shifts, count)
     kernel.state.row_softness = softness(rows, FIRST, pair.state.eps)
     for repeat in range(1 if columns.sizes.is_soft else repeats):
         for k in range(0, count, LANES):
@@ -247,77 +237,10 @@ def _fit(matrix: Matrix, trial: Pointer, drifts: Pointer, repeats: int) -> bool:
 
 
 @compiled
-def _fit_rows(kernel: Kernel, rows: Side, start: int, stop: int, width: int, column_sums: Pointer) -> None:
-    """Fit some rows and add them up by columns, eight at a time, so that the kernel comes from memory only once."""
-    tiny = like(column_sums, _TINY)
-    for k in range(0, width, LANES):
-        store(column_sums, k, tiny)
-    for row in range(start, stop, LANES):
-        block = at(kernel.entries, row * width)
-        s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = tiny
-        for k in range(0, width, LANES):
-            scalings = load(kernel.scalings, k)
-            s0 += scalings * load(block, k)
-            s1 += scalings * load(block, k + width)
-            s2 += scalings * load(block, k + 2 * width)
-            s3 += scalings * load(block, k + 3 * width)
-            s4 += scalings * load(block, k + 4 * width)
-            s5 += scalings * load(block, k + 5 * width)
-            s6 += scalings * load(block, k + 6 * width)
-            s7 += scalings * load(block, k + 7 * width)
-        sums = totals((s0, s1, s2, s3, s4, s5, s6, s7))
-        store(kernel.row_sums, row, sums)
-        fitted = at(kernel.row_scalings, row)
-        weights = load(rows.weights, row)
-        if rows.sizes.is_soft:
-            # Tilted around the last level, since the true one needs all rows. `_read_rows` corrects the sums.
-            tilts = kernel.state.row_softness * (kernel.state.row_level - load(kernel.row_origins, row) + log(sums))
-            weights = where_positive(
-                weights, maximum(exp(load(rows.given_logs, row) + tilts), rows.sizes.lightest), 0.0
-            )
-        store(fitted, 0, like(fitted, weights) / sums)
-        u0, u1, u2, u3 = fitted[0], fitted[1], fitted[2], fitted[3]
-        u4, u5, u6, u7 = fitted[4], fitted[5], fitted[6], fitted[7]
-        for k in range(0, width, LANES):
-            upper = load(column_sums, k) + u0 * load(block, k) + u1 * load(block, k + width)
-            upper = upper + u2 * load(block, k + 2 * width) + u3 * load(block, k + 3 * width)
-            upper = upper + u4 * load(block, k + 4 * width) + u5 * load(block, k + 5 * width)
-            store(column_sums, k, upper + u6 * load(block, k + 6 * width) + u7 * load(block, k + 7 * width))
-
-
-@compiled
-def _read_rows(rows: Side, kernel: Kernel, width: int, eps: float) -> None:
-    """Turn the rows' sums into their potentials."""
-    for k in range(0, rows.sizes.occupied, LANES):
-        fitted = load(kernel.row_origins, k) - log(load(kernel.row_sums, k))
-        store(rows.potentials, k, where_positive(load(rows.weights, k), fitted, 0.0))
-    if rows.sizes.is_soft:
-        level = reweight_part(rows, FIRST, rows.potentials, eps)
-        correction = math.exp(kernel.state.row_softness * (level - kernel.state.row_level))
-        kernel.state.row_level = level
-        for k in range(0, width, LANES):
-            store(kernel.column_sums, k, doubles(load(kernel.column_sums, k)) * correction)
-
-
-@compiled
-def _read_columns(columns: Side, kernel: Kernel, swept: Pointer) -> tuple[float, float]:
-    """Turn the last fit into potentials. Returns the marginal error and the least sum of a column."""
-    errors, least = doubles(0.0), doubles(1.0)
-    for k in range(0, columns.sizes.occupied, LANES):
-        weights, origins = load(columns.weights, k), load(kernel.column_origins, k)
-        ratios, sums = load(kernel.ratios, k), load(kernel.column_sums, k)
-        store(columns.potentials, k, where_positive(weights, origins + log(ratios), 0.0))
-        store(swept, k, where_positive(weights, origins - log(sums), 0.0))
-        errors += weights * magnitude(doubles(ratios) * doubles(sums) - 1.0)
-        least = minimum(where_positive(weights, doubles(sums), 1.0), least)
-    return total(errors), smallest(least)
-
-
-@compiled
 def _exact_fit(matrix: Matrix, side: Side, own: int, other: Side) -> float:
     """The potential that fits the bin `own` to the kernel's `shifts` on `other`; infinite if it can reach no bin."""
     kernel, state = matrix.kernel, matrix.pair.state
-    peak = matrix.spec.exponents(side, own, other, -1 / state.eps, kernel.shifts, kernel.exponents)
+    peak = matrix.costs.exponents(side, own, other, -1 / state.eps, kernel.shifts, kernel.exponents)
     sums = like(kernel.entries, 0.0)
     for k in range(0, other.sizes.occupied, LANES):
         sums += exp(like(kernel.entries, load(kernel.exponents, k) - peak))

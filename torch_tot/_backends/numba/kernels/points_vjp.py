@@ -58,7 +58,7 @@ class _Line(NamedTuple):
     chunks: Chunks
 
 
-def pulls(
+def points_vjp(
     clouds: list[np.ndarray], logs: list[np.ndarray], power: float, eps: np.ndarray, precision: type, threads: Threads
 ) -> list[np.ndarray]:
     """For each problem, the gradients of `⟨cost, plan⟩` in both clouds, for the plan `exp(⊕logs − cost/eps)`."""

@@ -58,4 +58,4 @@ class DenseMatrix(NamedTuple):
 def matrices(costs: np.ndarray, precision: type, shared: Exponentials | None) -> KernelSpec:
     """Contiguous matrices `(count, height, width)`, swept in `precision`. A single one may be `shared`."""
     _, height, width = costs.shape
-    return stored(DenseMatrix(costs, height, width), costs.dtype, height, width, precision, shared)
+    return stored(DenseMatrix(costs, height, width), costs.dtype, height, width, precision, shared=shared)

@@ -41,9 +41,9 @@ class Scratch(NamedTuple):
 
     Attributes:
         fitted: The new potentials, in the order of the clusters.
-        bounds: For each strip, an upper bound on each tile of its present rows.
-        pulls: For each strip, the slopes of a tile's exponents along each axis, in the precision of the sweeps.
-        exponents: For each strip, those of one tile.
+        bounds: For each chunk, an upper bound on each tile of its present rows.
+        pulls: For each chunk, the slopes of a tile's exponents along each axis, in the precision of the sweeps.
+        exponents: For each chunk, those of one tile.
         shifts: With `line`, room for a whole side.
     """
 
@@ -58,7 +58,7 @@ class Scratch(NamedTuple):
 
 
 def tiled_clouds(x: np.ndarray, y: np.ndarray, power: float, precision: type) -> KernelSpec:
-    """The ground between clouds `(count, n, dim)`, swept in `precision`."""
+    """The kernel between clouds `(count, n, dim)`, swept in `precision`."""
     (_, height, dim), width = x.shape, y.shape[1]
     length = padded(max(height, width))
 
@@ -137,7 +137,7 @@ class Tiles(NamedTuple):
         own, most = self.scratch, max(here.sizes.clusters, there.sizes.clusters)
         bounds, exponents = at(own.bounds, chunk * most * LANES), at(own.exponents, chunk * CLUSTER * LANES)
         pulls = at(own.pulls, chunk * (here.dim + 1) * LANES)
-        # Strips take turns, since the rows at the edge of a cloud skip more.
+        # Chunks take turns, since the rows at the edge of a cloud skip more.
         for row in range(own.state.first + chunk * LANES, own.state.last, MOST_STRIPS * LANES):
             rows = _Rows(at(here.points, row), here.length, 1 / self.pair.state.eps, self.distances.power)
             store(own.fitted, row, _fit_lane(rows, there, own.state.depth, bounds, pulls, exponents))

@@ -15,7 +15,7 @@ Pointer = Any
 Record = Any
 """In annotations: a structured array without axes in Python, whose fields are attributes in compiled code."""
 
-_CACHE_LINE = 64
+CACHE_LINE = 64
 
 
 def padded(count: int) -> int:
@@ -26,8 +26,8 @@ def padded(count: int) -> int:
 def scratch(*shape: int, dtype: Any = np.float64) -> np.ndarray:
     """Zeros that start on a cache line and share none with other arrays. Pages take memory only once they are used."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + 2 * _CACHE_LINE, np.uint8)
-    start = -raw.ctypes.data % _CACHE_LINE
+    raw = np.zeros(size + 2 * CACHE_LINE, np.uint8)
+    start = -raw.ctypes.data % CACHE_LINE
     return raw[start : start + size].view(dtype)
 
 
@@ -59,3 +59,10 @@ def whole_lanes(_: Any, count: Any) -> Any:
         return builder.and_(builder.add(values[0], values[0].type(LANES - 1)), values[0].type(-LANES))
 
     return types.intp(types.intp), generate
+
+
+@intrinsic
+def line_entries(_: Any, pointer: Any) -> Any:
+    """How many of the numbers that `pointer` points to fill a cache line. The optimiser knows it as a constant."""
+    count = 8 * CACHE_LINE // pointer.dtype.bitwidth
+    return types.intp(pointer), lambda context, builder, signature, values: context.get_constant(types.intp, count)

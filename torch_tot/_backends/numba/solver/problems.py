@@ -11,6 +11,7 @@ from ..runtime.team import ThreadTeam
 from ..runtime.vectors import dot, fill
 from .loop import COLD, Setting, Solver, iterate
 from .pair import Pair, have_equal_sides
+from .schedule import measured_range
 from .side import Side, count_occupied, load_part
 from .termination import Termination
 
@@ -105,7 +106,7 @@ def solve_problem(
     pair, potentials = structure.pair, at(duals.potentials, 2 * place * width)
     _load(pair, context.histograms, at(items.rho, 2 * item), problem)
     structure.begin()
-    setting = setting_of(items, item)
+    setting = _narrowed(setting_of(items, item), measured_range(structure))
     unit = setting.eps / items.eps[item]
     if start != COLD:
         given, columns = at(potentials, pair.columns.sizes.axis * width), pair.columns
@@ -160,6 +161,13 @@ def setting_of(items: Items, item: int) -> Setting:
     return Setting(
         eps, items.cost_min[item], items.cost_range[item], items.effective_range[item], items.finite_max[item]
     )
+
+
+@compiled
+def _narrowed(given: Setting, cost_range: float) -> Setting:
+    """Bounds that come from the extent of two clouds can be several times wider than the range of their costs."""
+    whole, effective = min(given.cost_range, cost_range), min(given.effective_range, cost_range)
+    return Setting(given.eps, given.cost_min, whole, effective, given.finite_max)
 
 
 @compiled

@@ -28,6 +28,12 @@ def first_eps(target: float, cost_range: float) -> float:
 
 
 @replaceable
+def measured_range(self: Any) -> float:
+    """The range of the finite costs that the structure has computed for this problem; infinite if it has not."""
+    return math.inf
+
+
+@replaceable
 def level_for(self: Any, eps: float) -> int:
     """The coarsest level that can stand in for the problem at this eps."""
     return 0

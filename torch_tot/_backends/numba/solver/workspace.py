@@ -11,6 +11,8 @@ from .loop import Solver, new_solver
 
 # Fresh pages cost more than a small solve, so the last few workspaces are kept, if their problems are this small.
 _KEPT, _KEPT_ENTRIES = 8, 2**22
+# Threads that would each need more numbers than these work on one problem at a time, in one workspace.
+_OWN_ENTRIES = 2**24
 # A thread is woken for no less than this many entries of kernels, counting each problem's fixed work as the second.
 _ENTRIES_PER_THREAD, _PROBLEM_ENTRIES = 2**15, 2**11
 
@@ -55,7 +57,7 @@ def run(
     entry: Entry, spec: KernelSpec, threads: Threads, tasks: int, problems: int, arguments: Callable[[], tuple]
 ) -> None:
     """Call `entry(workspace, team, *arguments())` on as many threads as `tasks` of `problems` in all can keep busy."""
-    splits = tasks < threads.limit and spec.entries >= 4 * STRIP_ENTRIES
+    splits = (tasks < threads.limit or spec.memory > _OWN_ENTRIES) and spec.entries >= 4 * STRIP_ENTRIES
     worth = problems * (spec.entries + _PROBLEM_ENTRIES) // _ENTRIES_PER_THREAD
     count = max(min(threads.limit, worth, worth if splits else tasks), 1)
     memories = [_lend(spec) for _ in range(1 if splits else count)]

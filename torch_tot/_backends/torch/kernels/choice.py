@@ -14,6 +14,7 @@ from ...._costs.factor_graph import FactorGraph
 from ...._costs.separable_grid import SeparableGrid
 from ...._problem.cost import Cost
 from ..counts import dense_sweep_work, sweep_work
+from .clouds import CloudKernel, CloudPlans
 from .dense import DenseKernel, DensePlans
 from .kernel import Builder
 from .linear import single_suffices
@@ -42,8 +43,14 @@ def fast_kernels(cost: Cost, support: Support, eps: Tensor, accuracy: float, gra
             yield from _factor_kernels(cost, support, eps, accuracy, gradients)
         case SeparableGrid() if not gradients and max(cost.shape) <= min(_LONGEST_MATRIX, limits.work_entries**0.5):
             yield from fast_kernels(cost.written_out(), support, eps, accuracy, gradients)
-        case PointCloud() if not gradients and cost.is_storable(len(eps)):
+        case PointCloud() if gradients:
+            yield partial(CloudPlans, cost, support, eps, accuracy)
+        case PointCloud() if cost.is_storable(len(eps)):
             yield from _dense_kernels(cost.dense(), support, eps, accuracy, gradients)
+        case PointCloud():
+            if single_suffices(support, accuracy):
+                yield partial(CloudKernel, cost, support, eps, torch.float32)
+            yield partial(CloudKernel, cost.in_working_precision(), support, eps, support.weights.dtype)
 
 
 def _precisions(support: Support, accuracy: float, safe_range: float) -> Iterator[torch.dtype]:

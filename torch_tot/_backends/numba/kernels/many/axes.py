@@ -7,11 +7,11 @@ partial sums for as long as they hold. It is a named tuple with `axes` and these
     changed(position)          Take in new `logs` of one axis.
     incoming(position, out)    The logarithm of the sum over the other axes, at the occupied bins. False if too much
                                of it may have underflowed, or if the field was not made for this eps.
-    mend(position)             Make `incoming` succeed.
+    reabsorb(position)         Make `incoming` succeed.
     sweep_work()               About how many operations a sweep takes.
     fill_joint(joint)          Add the two-way marginals to a `Joint`. False if the field has no short way to them.
     coupling_work()            About how many operations they take, by the short way or else by `fill_by_conditioning`.
-    run_strip(step, strip)     See `team.share`.
+    run_chunk(step, chunk)     See `team.share`.
 """
 
 from collections.abc import Sequence
@@ -27,7 +27,7 @@ from ...solver.side import LOG_ZERO
 
 # Between empty bins a cost may be anything. Its exponent stops here, so that their `LOG_ZERO` still outweighs it.
 STEEPEST = 1e280
-# The scratch of two strips is a page of float64 apart, or fetching ahead in one would take the other from its thread.
+# The scratch of two chunks is a page of float64 apart, or fetching ahead in one would take the other from its thread.
 APART = 512
 
 _STATE = record(eps=float, item=int, low=float)

@@ -19,7 +19,7 @@ from ...solver.kernel_spec import KernelSpec
 from ...solver.side import LOG_ZERO, NOTHING
 from ..matrix import STRIP_ENTRIES
 from .axes import STEEPEST, Axes, Joint, peak_of
-from .many import ground_of
+from .many import kernel_spec_of
 
 # Running sums share a scale while their terms stay within this many nats of it, which float64 can hold.
 _REACH = 600.0
@@ -39,7 +39,7 @@ class Levels(NamedTuple):
     is_shared: bool
 
 
-class Room(NamedTuple):
+class MessageStore(NamedTuple):
     """One thread's vectors over the levels, `length` apart where each pair has one.
 
     Attributes:
@@ -71,14 +71,14 @@ def bottleneck(grounds: np.ndarray, members: int) -> KernelSpec:
         values, levels.ranks[item] = np.unique(spec.reshape(-1), return_inverse=True)
         levels.values[item, : len(values)], levels.counts[item] = values, len(values)
 
-    def new_room() -> Room:
+    def new_room() -> MessageStore:
         steps, seen, peaks, sums, line = (scratch(length + LANES) for _ in range(5))
         is_valid, ranks = scratch(members, dtype=np.int64), scratch(members, length, dtype=np.int64)
-        return Room(
+        return MessageStore(
             new_record(_STATE), steps, seen, scratch(members, length), is_valid, ranks, peaks, sums, line, length
         )
 
-    return ground_of(
+    return kernel_spec_of(
         Bottleneck,
         levels,
         new_room,
@@ -86,7 +86,7 @@ def bottleneck(grounds: np.ndarray, members: int) -> KernelSpec:
         order=[pair + side * members for pair in range(members) for side in range(2)],
         precision=np.float64,
         shape=(),
-        # One problem is never cut into strips, but is worth a thread of its own.
+        # One problem is never cut into chunks, but is worth a thread of its own.
         entries=min(int(_ENTRY_WORK) * members * entries, STRIP_ENTRIES),
         memory=(2 * members + 5) * length,
     )
@@ -98,7 +98,7 @@ class Bottleneck(NamedTuple):
 
     levels: Levels
     axes: Axes
-    room: Room
+    room: MessageStore
 
     def begin(self) -> None:
         axes, room, place = self.axes, self.room, 0 if self.levels.is_shared else self.axes.state.item
@@ -157,7 +157,7 @@ class Bottleneck(NamedTuple):
 
 
 @compiled
-def _sum_rows(room: Room, ranks: Pointer, logs: Pointer, height: int, width: int, out: Pointer) -> None:
+def _sum_rows(room: MessageStore, ranks: Pointer, logs: Pointer, height: int, width: int, out: Pointer) -> None:
     fill(room.sums, 1.0, height)
     for row in range(height):
         for k in range(0, width, LANES):
@@ -171,7 +171,7 @@ def _sum_rows(room: Room, ranks: Pointer, logs: Pointer, height: int, width: int
 
 
 @compiled
-def _sum_columns(room: Room, ranks: Pointer, logs: Pointer, height: int, width: int, out: Pointer) -> None:
+def _sum_columns(room: MessageStore, ranks: Pointer, logs: Pointer, height: int, width: int, out: Pointer) -> None:
     for k in range(0, width, LANES):
         peaks, sums = doubles(LOG_ZERO), doubles(0.0)
         for row in range(height):
@@ -184,7 +184,7 @@ def _sum_columns(room: Room, ranks: Pointer, logs: Pointer, height: int, width: 
 
 
 @compiled
-def _find_kernel(axes: Axes, room: Room, pair: int) -> None:
+def _find_kernel(axes: Axes, room: MessageStore, pair: int) -> None:
     count = room.state.levels
     copy(room.steps, room.seen, count)
     for other in range(axes.total // 2):
@@ -201,7 +201,7 @@ def _find_kernel(axes: Axes, room: Room, pair: int) -> None:
 
 
 @compiled
-def _find_masses(axes: Axes, room: Room, pair: int) -> None:
+def _find_masses(axes: Axes, room: MessageStore, pair: int) -> None:
     """Add up a pair's entries by level, each level around its own largest."""
     height, count, width = (
         axes.occupied[2 * pair],

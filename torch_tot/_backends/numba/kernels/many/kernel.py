@@ -38,13 +38,13 @@ class Kernel(NamedTuple):
     Attributes:
         state: The levels up to `folded` and the outers from `cost_range` on are up to date. Every slice along the
         position
-            `fresh` has a largest entry of 1. The strips on offer work on `position`.
+            `fresh` has a largest entry of 1. The chunks on offer work on `position`.
         singles: The levels and outers in float32, and `doubles` the same memory in float64.
         ratios: `exp(logs − origins − peaks)`, at most 1. `live` lists the `live_counts` that are not 0.
         offsets: Where each entry of a line is in the cost's line, and `digits` its bin along each of the line's axes,
             `room` apart.
         shifts: The origins along a line, but for those of `position`, which are `line_origins`.
-        shares: A vector of results for each strip, `stride` apart. `exponents` and `counters` are its scratch.
+        shares: A vector of results for each chunk, `stride` apart. `exponents` and `counters` are its scratch.
     """
 
     state: Record
@@ -134,7 +134,7 @@ def spread_along_line(kernel: Kernel, trailing: int, values: Pointer, out: Point
 
 @compiled
 def scan_lines(lines: Lines, axes: Axes, kernel: Kernel, chunk: int, writes: bool) -> None:
-    """Find the largest exponents of a strip along `state.position`, or else write its entries with those taken out.
+    """Find the largest exponents of a chunk along `state.position`, or else write its entries with those taken out.
 
     Both take the same steps to an exponent, so that the largest becomes exactly 0 even if it is huge.
     """

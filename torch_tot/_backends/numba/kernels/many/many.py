@@ -45,7 +45,7 @@ class Buffers(NamedTuple):
     has_joint: bool
 
 
-def ground_of(
+def kernel_spec_of(
     field: Callable[[Any, Axes, Any], Any],
     numbers: Any,
     new_room: Callable[[], Any],
@@ -57,7 +57,7 @@ def ground_of(
     entries: int,
     memory: int,
 ) -> KernelSpec:
-    """The ground of `field(numbers, axes, room)`. The size of its room depends on `sizes` and `shape` alone."""
+    """The `KernelSpec` of `field(numbers, axes, room)`. The size of its room depends on `sizes` and `shape` alone."""
     lengths = [padded(sizes[axis]) for axis in order]
     longest = max(lengths[0], sum(lengths[1:]))
 

@@ -5,14 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...runtime.functions import YES, compiled
+from ...runtime.functions import compiled
 from ...runtime.memory import Pointer, Record, at, new_record, padded, record, scratch, whole_lanes
 from ...runtime.simd import LANES, Lanes, doubles, load, store
 from ...runtime.team import MOST_STRIPS, share
+from ..product import BLOCK_TERMS, TILE_ROWS
 from . import program as column
 from .axes import APART
 from .joins import Join, join_kept, join_kept_logs, join_summed, join_summed_logs
-from .product import join_product
+from .product import PACKED_PANELS, join_product
 from .program import COLUMNS, NONE, ContractionPlan
 
 # What the messages hold: plain numbers in float32 or float64, or logarithms.
@@ -23,7 +24,7 @@ STRIP_WORK = 2**17
 _STATE = record(built_eps=float, allows_single=int, mode=int, level=float, chunks=int)
 
 
-class Room(NamedTuple):
+class MessageStore(NamedTuple):
     """One thread's messages.
 
     Attributes:
@@ -32,7 +33,7 @@ class Room(NamedTuple):
         levels: The logarithm of what the marginal at each position was divided by.
         pending: A stack of messages.
         line: Scratch for a vector along one axis, and `indices` for a number for each bin of each axis.
-        packed: Scratch for each strip, `packed_length` apart.
+        packed: Scratch for each chunk, `packed_length` apart.
     """
 
     state: Record
@@ -49,13 +50,14 @@ class Room(NamedTuple):
     packed_length: int
 
 
-def new_room(program: ContractionPlan, entries: int, sizes: Sequence[int], precision: type) -> Room:
+def new_message_store(program: ContractionPlan, entries: int, sizes: Sequence[int], precision: type) -> MessageStore:
     """Room for messages of so many entries in all, on axes of these sizes."""
     state, memory, width = new_record(_STATE), scratch(entries), padded(max(sizes))
     state["allows_single"] = precision is np.float32
-    packed_length = 2 * LANES * (int(program.messages[:, column.PRODUCT_TERMS].max()) // 2 + 2) + 2 * APART
+    terms = min(int(program.messages[:, column.PRODUCT_TERMS].max()), BLOCK_TERMS)
+    packed_length = 2 * LANES * (PACKED_PANELS * terms + TILE_ROWS) + 2 * APART
     packed = scratch(MOST_STRIPS, packed_length)
-    return Room(
+    return MessageStore(
         state=state,
         singles=memory.view(np.float32),
         doubles=memory,
@@ -72,13 +74,13 @@ def new_room(program: ContractionPlan, entries: int, sizes: Sequence[int], preci
 
 
 @compiled
-def read(room: Room, start: int) -> Lanes:
+def read(room: MessageStore, start: int) -> Lanes:
     """Eight numbers of a message."""
     return doubles(load(room.singles, start)) if room.state.mode == SINGLE else load(room.doubles, start)
 
 
 @compiled
-def write(room: Room, start: int, values: Lanes) -> None:
+def write(room: MessageStore, start: int, values: Lanes) -> None:
     """The inverse of `read`."""
     if room.state.mode == SINGLE:
         store(room.singles, start, values)
@@ -87,7 +89,7 @@ def write(room: Room, start: int, values: Lanes) -> None:
 
 
 @compiled
-def forget_users(program: ContractionPlan, room: Room, leaf: int) -> None:
+def forget_users(program: ContractionPlan, room: MessageStore, leaf: int) -> None:
     """Note that a leaf has been written, and that all that was computed from it is out of date."""
     room.is_valid[leaf], room.pending[0], height = 1, leaf, 1
     while height:
@@ -120,15 +122,15 @@ def update(field: Any, wanted: int) -> int:
 
 
 @compiled
-def join_strip(program: ContractionPlan, room: Room, message: int, chunk: int) -> None:
-    """Compute one strip of a message."""
+def join_chunk(program: ContractionPlan, room: MessageStore, message: int, chunk: int) -> None:
+    """Compute one chunk of a message."""
     row, chunks = at(program.messages, message * COLUMNS), room.state.chunks
     if room.state.mode == SINGLE:
         packed = at(room.packed_singles, chunk * room.packed_length)
-        _join_numbers(program, _join(program, row, room.singles), chunk, chunks, packed, YES)
+        _join_numbers(program, _join(program, row, room.singles), chunk, chunks, packed)
     elif room.state.mode == DOUBLE:
         wide = at(room.packed_doubles, chunk * room.packed_length)
-        _join_numbers(program, _join(program, row, room.doubles), chunk, chunks, wide, not YES)
+        _join_numbers(program, _join(program, row, room.doubles), chunk, chunks, wide)
     else:
         join, count = _join(program, row, room.doubles), row[column.LINES]
         for line in range(chunk * count // chunks, (chunk + 1) * count // chunks):
@@ -147,13 +149,10 @@ def _join(program: ContractionPlan, row: Pointer, memory: Pointer) -> Join:
 
 
 @compiled
-def _join_numbers(
-    program: ContractionPlan, join: Join, chunk: int, chunks: int, packed: Pointer, is_single: bool
-) -> None:
-    row, panels = join.row, join.row[column.BATCHES] * join.row[column.PANELS]
-    if panels:
-        tables = at(program.products, 3 * row[column.FIRST_PRODUCT])
-        join_product(join, tables, chunk * panels // chunks, (chunk + 1) * panels // chunks, packed, is_single)
+def _join_numbers(program: ContractionPlan, join: Join, chunk: int, chunks: int, packed: Pointer) -> None:
+    row = join.row
+    if row[column.BATCHES]:
+        join_product(join, program.products, chunk, chunks, packed)
         return
     count = row[column.LINES]
     first, last = whole_lanes(chunk * count // chunks), min(whole_lanes((chunk + 1) * count // chunks), count)

@@ -22,8 +22,20 @@ from ...solver.kernel_spec import KernelSpec
 from ...solver.side import LOG_ZERO
 from .axes import Axes, Joint, peak_of, sum_without
 from .factors import Factors, add_pairs, exponentiate, new_factors
-from .many import ground_of
-from .messages import DOUBLE, LOGS, SINGLE, STRIP_WORK, Room, forget_users, join_strip, new_room, read, update, write
+from .many import kernel_spec_of
+from .messages import (
+    DOUBLE,
+    LOGS,
+    SINGLE,
+    STRIP_WORK,
+    MessageStore,
+    forget_users,
+    join_chunk,
+    new_message_store,
+    read,
+    update,
+    write,
+)
 from .program import COLUMNS, START, estimate, longest_sum, write_program
 from .tree import Tree, sweep_order
 
@@ -37,15 +49,15 @@ def network(tree: Tree, factors: Sequence[np.ndarray], precision: type) -> Kerne
     """Factors `(items or 1, *sizes of their axes)` in float64, in the order of the tree's leaves."""
     program, (entries, work, largest), order, terms = _prepared(tree)
     precision = precision if terms <= _SINGLE_TERMS else np.float64
-    return ground_of(
+    return kernel_spec_of(
         Network,
         new_factors(program, factors, work),
-        lambda: new_room(program, entries, tree.extents, precision),
+        lambda: new_message_store(program, entries, tree.extents, precision),
         sizes=tree.extents,
         order=order,
         precision=precision,
         shape=tree,
-        # Only a join that is cut into strips can keep a second thread busy.
+        # Only a join that is cut into chunks can keep a second thread busy.
         entries=int(work if largest >= 2 * STRIP_WORK else min(work, STRIP_WORK)) // 2,
         memory=entries,
     )
@@ -63,7 +75,7 @@ class Network(NamedTuple):
 
     factors: Factors
     axes: Axes
-    room: Room
+    room: MessageStore
 
     def begin(self) -> None:
         self.room.state.built_eps = 0.0
@@ -137,5 +149,5 @@ class Network(NamedTuple):
 
     def run_chunk(self, step: int, chunk: int) -> None:
         before = flush_subnormals()
-        join_strip(self.factors.program, self.room, step, chunk)
+        join_chunk(self.factors.program, self.room, step, chunk)
         restore_subnormals(before)

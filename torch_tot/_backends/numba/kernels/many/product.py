@@ -2,83 +2,104 @@
 
 from typing import NamedTuple
 
-from ...runtime.functions import compiled
-from ...runtime.memory import Pointer, at
-from ...runtime.simd import LANES, Lanes, like, load, store
+from ...runtime.functions import FIRST, YES, compiled
+from ...runtime.memory import Pointer, at, line_entries
+from ...runtime.simd import LANES, load, store
+from ..product import BLOCK_TERMS, TILE_ROWS, multiply_tile, tile_rows
 from .joins import Join
-from .program import BATCHES, PANELS, PRODUCT_TERMS, ROWS
+from .program import BATCHES, FIRST_PRODUCT, PRODUCT_COLUMNS, PRODUCT_TERMS, ROWS, Offsets
+
+# So many panels of the right input are packed at a time, and then serve so many rows of the left.
+PACKED_PANELS, _GROUP_ROWS = 8, 64 * TILE_ROWS
 
 
-class _Panel(NamedTuple):
-    """Eight columns of the right input side by side in `packed`, and where in a row of the result they belong."""
+class _Span(NamedTuple):
+    """Some consecutive entries of the tables of offsets."""
 
-    packed: Pointer
-    terms: Pointer
-    length: int
-    columns: Pointer
-    is_adjacent: bool
-    spare: Pointer
+    start: int
+    stop: int
 
 
 @compiled
-def join_product(join: Join, tables: Pointer, first: int, last: int, packed: Pointer, is_single: bool) -> None:
-    """Some panels, counted through all batches. `packed` is scratch."""
-    row, count = join.row, join.row[PRODUCT_TERMS]
-    rows = at(tables, 3 * row[BATCHES])
-    all_columns = at(rows, 3 * row[ROWS])
-    terms = at(all_columns, 3 * LANES * row[PANELS])
-    for number in range(first, last):
-        batch, columns = at(tables, 3 * (number // row[PANELS])), at(all_columns, 3 * LANES * (number % row[PANELS]))
-        left, right, out = at(join.left, batch[0]), at(join.right, batch[1]), at(join.out, batch[2])
-        reads_adjacent = writes_adjacent = True
-        for lane in range(1, LANES):
-            reads_adjacent &= columns[3 * lane + 1] == columns[1] + lane
-            writes_adjacent &= columns[3 * lane + 2] == columns[2] + lane
-        for term in range(count if reads_adjacent else 0):
-            store(packed, term * LANES, load(right, columns[1] + terms[3 * term + 1]))
-        for lane in range(0 if reads_adjacent else LANES):
-            column = at(right, columns[3 * lane + 1])
+def join_product(join: Join, tables: Offsets, chunk: int, chunks: int, packed: Pointer) -> None:
+    """One chunk of the panels, which are counted through all groups of rows and all batches. `packed` is scratch."""
+    row, width = join.row, line_entries(packed)
+    all_rows = _Span(row[FIRST_PRODUCT] + row[BATCHES], row[FIRST_PRODUCT] + row[BATCHES] + row[ROWS])
+    all_columns = _Span(all_rows.stop, all_rows.stop + row[PRODUCT_COLUMNS])
+    all_terms = _Span(all_columns.stop, all_columns.stop + row[PRODUCT_TERMS])
+    panels, groups = (row[PRODUCT_COLUMNS] + width - 1) // width, (row[ROWS] + _GROUP_ROWS - 1) // _GROUP_ROWS
+    total = row[BATCHES] * groups * panels
+    number, last = chunk * total // chunks, (chunk + 1) * total // chunks
+    while number < last:
+        batch = row[FIRST_PRODUCT] + number // (groups * panels)
+        group, panel = number // panels % groups, number % panels
+        count = min(PACKED_PANELS, panels - panel, last - number)
+        rows = _Span(all_rows.start + group * row[ROWS] // groups, all_rows.start + (group + 1) * row[ROWS] // groups)
+        first_column = all_columns.start + panel * width
+        columns = _Span(first_column, min(first_column + count * width, all_columns.stop))
+        left, right = at(join.left, tables.left[batch]), at(join.right, tables.right[batch])
+        own = Join(row, join.terms, left, right, at(join.out, tables.out[batch]))
+        for term in range(all_terms.start, all_terms.stop, BLOCK_TERMS):
+            terms = _Span(term, min(term + BLOCK_TERMS, all_terms.stop))
+            _pack(right, tables.right, columns, terms, packed)
+            _multiply(own, tables, rows, columns, terms, packed, term > all_terms.start)
+        number += count
+
+
+@compiled
+def _are_adjacent(offsets: Pointer, start: int, count: int, stop: int) -> bool:
+    """Whether there are `count` columns before `stop`, and they lie side by side. Their offsets increase."""
+    return start + count <= stop and offsets[start + count - 1] == offsets[start] + count - 1
+
+
+@compiled
+def _pack(right: Pointer, offsets: Pointer, columns: _Span, terms: _Span, packed: Pointer) -> None:
+    """Copy some columns into panels. What is left in the last panel's other lanes reaches no result."""
+    width, count, steps = line_entries(packed), terms.stop - terms.start, at(offsets, terms.start)
+    for column in range(columns.start, columns.stop, LANES):
+        place = column - columns.start
+        out = at(packed, place // width * width * count + place % width)
+        if _are_adjacent(offsets, column, LANES, columns.stop):
             for term in range(count):
-                packed[term * LANES + lane] = column[terms[3 * term + 1]]
-        panel = _Panel(packed, terms, count, columns, writes_adjacent, at(packed, count * LANES))
-        # Eight sums hide the latency of a product, but in float64 they would not fit the registers of most processors.
-        for k in range(0, row[ROWS], LANES if is_single else LANES // 2):
-            _multiply_rows(panel, left, at(rows, 3 * k), out, is_single)
+                store(out, term * width, load(right, offsets[column] + steps[term]))
+            continue
+        for lane in range(min(LANES, columns.stop - column)):
+            entries = at(right, offsets[column + lane])
+            for term in range(count):
+                out[term * width + lane] = entries[steps[term]]
 
 
 @compiled
-def _multiply_rows(panel: _Panel, left: Pointer, rows: Pointer, out: Pointer, takes_eight: bool) -> None:
-    """Four or eight rows of the left input times a panel."""
-    r0, r1, r2, r3 = at(left, rows[0]), at(left, rows[3]), at(left, rows[6]), at(left, rows[9])
-    r4, r5, r6, r7 = at(left, rows[12]), at(left, rows[15]), at(left, rows[18]), at(left, rows[21])
-    s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = like(out, 0.0)
-    for term in range(panel.length):
-        values, k = load(panel.packed, term * LANES), panel.terms[3 * term]
-        s0 += r0[k] * values
-        s1 += r1[k] * values
-        s2 += r2[k] * values
-        s3 += r3[k] * values
-        if takes_eight:
-            s4 += r4[k] * values
-            s5 += r5[k] * values
-            s6 += r6[k] * values
-            s7 += r7[k] * values
-    _put(panel, at(out, rows[2]), s0)
-    _put(panel, at(out, rows[5]), s1)
-    _put(panel, at(out, rows[8]), s2)
-    _put(panel, at(out, rows[11]), s3)
-    if takes_eight:
-        _put(panel, at(out, rows[14]), s4)
-        _put(panel, at(out, rows[17]), s5)
-        _put(panel, at(out, rows[20]), s6)
-        _put(panel, at(out, rows[23]), s7)
+def _multiply(
+    join: Join, tables: Offsets, rows: _Span, columns: _Span, terms: _Span, packed: Pointer, adds: bool
+) -> None:
+    """Write or add some rows of the left input times the packed panels."""
+    width, count, steps = line_entries(packed), terms.stop - terms.start, at(tables.left, terms.start)
+    spare = at(packed, PACKED_PANELS * width * count)
+    for row in range(rows.start, rows.stop, TILE_ROWS):
+        factors = _listed_rows(join.left, tables.left, row, rows.stop - 1)
+        for column in range(columns.start, columns.stop, width):
+            panel = at(packed, (column - columns.start) * count)
+            if _are_adjacent(tables.out, column, width, columns.stop):
+                targets = _listed_rows(at(join.out, tables.out[column]), tables.out, row, rows.stop - 1)
+                multiply_tile(factors, steps, panel, count, targets, adds)
+                continue
+            multiply_tile(factors, steps, panel, count, tile_rows(spare, width, FIRST, TILE_ROWS), not YES)
+            for own in range(min(TILE_ROWS, rows.stop - row)):
+                out, sums = at(join.out, tables.out[row + own]), at(spare, own * width)
+                for lane in range(min(width, columns.stop - column)):
+                    place = tables.out[column + lane]
+                    out[place] = out[place] + sums[lane] if adds else sums[lane]
 
 
 @compiled
-def _put(panel: _Panel, out: Pointer, values: Lanes) -> None:
-    if panel.is_adjacent:
-        store(out, panel.columns[2], values)
-    else:
-        store(panel.spare, 0, values)
-        for lane in range(LANES):
-            out[panel.columns[3 * lane + 2]] = panel.spare[lane]
+def _listed_rows(entries: Pointer, offsets: Pointer, row: int, last: int) -> tuple:
+    """Where each row of a tile starts. Past the `last` row, that one is computed again."""
+    return (
+        at(entries, offsets[row]),
+        at(entries, offsets[min(row + 1, last)]),
+        at(entries, offsets[min(row + 2, last)]),
+        at(entries, offsets[min(row + 3, last)]),
+        at(entries, offsets[min(row + 4, last)]),
+        at(entries, offsets[min(row + 5, last)]),
+    )

@@ -14,13 +14,14 @@ import numpy as np
 
 from ...runtime.memory import Pointer, padded
 from ...runtime.simd import LANES
+from ..product import BLOCK_TERMS
 from .tree import Scope, Tree, sweep_order
 
 # The columns of `ContractionPlan.messages`. A line has `LENGTH` entries, whose strides in the inputs are `LEFT_STEP`
-# and
-# `RIGHT_STEP`. A join's highest variable runs along the lanes: along the line, or along a sum of `INNER` entries.
+# and `RIGHT_STEP`. A join's highest variable runs along the lanes: along the line, or along a sum of `INNER` entries.
 START, LEFT, RIGHT, FIRST_USER, SECOND_USER, WORK, LENGTH, LEFT_STEP, RIGHT_STEP, INNER = range(10)
-FIRST_LINE, LINES, FIRST_TERM, TERMS, FIRST_PRODUCT, BATCHES, ROWS, PANELS, PRODUCT_TERMS, COLUMNS = range(10, 20)
+FIRST_LINE, LINES, FIRST_TERM, TERMS = range(10, 14)
+FIRST_PRODUCT, BATCHES, ROWS, PRODUCT_COLUMNS, PRODUCT_TERMS, COLUMNS = range(14, 20)
 NONE = -1
 # Rows that are a multiple of this many entries apart compete for a few places in the cache.
 _CONFLICT = 64
@@ -30,14 +31,21 @@ _THINNEST = 4
 _JOIN_WORK, _LINE_WORK, _ENTRY_WORK, _PRODUCT_WORK = 1000, 30, 1.0, 0.4
 
 
+class Offsets(NamedTuple):
+    """Offsets in the two inputs of a join and in its result."""
+
+    left: Pointer
+    right: Pointer
+    out: Pointer
+
+
 class ContractionPlan(NamedTuple):
     """Message `k` leaves leaf `k`, and `inward[k]` reaches it.
 
     Attributes:
         lines: For each line of each message, its offsets in the left input, the right input and the message itself.
         terms: For each term of a line's sum, its offsets in the two inputs.
-        products: For a join that is a matrix product, offsets like those of lines: of its batches, then its rows, the
-            columns of its panels, and its terms.
+        products: For a join that is a matrix product, the offsets of its batches, rows, columns and terms.
         scopes: The positions of each leaf's variables, from its place in `scope_starts`.
         owners: For each two positions, a leaf that has both. The tree `is_complete` if there always is one.
     """
@@ -46,7 +54,7 @@ class ContractionPlan(NamedTuple):
     inward: Pointer
     lines: Pointer
     terms: Pointer
-    products: Pointer
+    products: Offsets
     scopes: Pointer
     scope_starts: Pointer
     owners: Pointer
@@ -102,7 +110,7 @@ def write_program(tree: Tree) -> ContractionPlan:
         inward,
         lines=np.ascontiguousarray(np.concatenate(lines)),
         terms=np.ascontiguousarray(np.concatenate(terms)),
-        products=np.ascontiguousarray(np.concatenate(products)),
+        products=Offsets(*np.concatenate(products).T.copy()),
         scopes=np.concatenate(scopes),
         scope_starts=np.cumsum([0, *map(len, scopes)], dtype=np.int64),
         owners=owners,
@@ -113,8 +121,10 @@ def write_program(tree: Tree) -> ContractionPlan:
 
 
 def longest_sum(program: ContractionPlan) -> int:
-    """The most terms that any entry of a message adds up."""
-    return int((program.messages[:, TERMS] * program.messages[:, INNER].clip(min=1)).max())
+    """The most terms that any entry of a message adds up in one run. A matrix product adds them in blocks."""
+    plain = program.messages[:, TERMS] * program.messages[:, INNER].clip(min=1)
+    blocked = program.messages[:, PRODUCT_TERMS]
+    return int(np.where(blocked > 0, blocked.clip(max=BLOCK_TERMS) + blocked // BLOCK_TERMS, plain).max())
 
 
 def _scopes_and_owners(tree: Tree) -> tuple[list[np.ndarray], np.ndarray]:
@@ -170,11 +180,9 @@ def _lay_out_product(tree: Tree, scope: Scope, left: Scope, right: Scope, row: n
     if min(math.prod(tree.extents[variable] for variable in group) for group in groups[1:]) < _THINNEST:
         return np.empty((0, 3), np.int64)
     strides = [_strides(tree, variables) for variables in (left, right, scope)]
-    batches, rows, columns, terms = (_offsets(tree, group, strides) for group in groups)
-    # The last row and column are computed again, on to whole lanes.
-    rows, columns = (table[np.arange(padded(len(table))).clip(max=len(table) - 1)] for table in (rows, columns))
-    row[[BATCHES, ROWS, PANELS, PRODUCT_TERMS]] = len(batches), len(rows), len(columns) // LANES, len(terms)
-    return np.concatenate([batches, rows, columns, terms])
+    tables = [_offsets(tree, group, strides) for group in groups]
+    row[[BATCHES, ROWS, PRODUCT_COLUMNS, PRODUCT_TERMS]] = [len(table) for table in tables]
+    return np.concatenate(tables)
 
 
 def _common_end(*scopes: Scope) -> Scope:

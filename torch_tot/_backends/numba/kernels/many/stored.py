@@ -19,14 +19,14 @@ from ..matrix import STRIP_ENTRIES
 from .axes import Axes, Joint, peak_of, sum_without
 from .kernel import Kernel, kernel_entries, lay_out, new_kernel, scan_lines, spread_along_line
 from .lines import Lines, Shape, arrange
-from .many import ground_of
+from .many import kernel_spec_of
 from .passes import add_row_sums, fold_rows, write_outer
 
 # A sum is trusted if its mean term is this large, which is what `exp` rounds to 0 over the precision's resolution.
 _LEAST_SINGLE, _LEAST_DOUBLE = 1e-28, 1e-280
 # A bound on the cost of more than this many times eps would be rounded too coarsely to serve as one.
 _FARTHEST_LOW = 1e3
-# A strip of fewer columns would read its rows in pieces too short for the processor to fetch ahead.
+# A chunk of fewer columns would read its rows in pieces too short for the processor to fetch ahead.
 _STRIP_COLUMNS = 256
 # The operations that it takes to fit an axis, besides its sums: fixed, and for each bin.
 _FIT_WORK, _BIN_WORK = 3000.0, 60.0
@@ -38,7 +38,7 @@ def stored(lines: Lines, sizes: Shape, precision: type) -> KernelSpec:
     """A cost of these sizes, swept in `precision`."""
     order, leading = arrange(sizes)
     ordered = [sizes[axis] for axis in order]
-    return ground_of(
+    return kernel_spec_of(
         Stored,
         lines,
         lambda: new_kernel(ordered, leading, precision),
@@ -162,7 +162,7 @@ def _take_logs(kernel: Kernel, axes: Axes, position: int, leading: int) -> None:
 
 @compiled
 def _gather_peaks(kernel: Kernel, leading: int, position: int, count: int, origins: Pointer) -> None:
-    """Choose the origins of a position from what the strips have found, so that each slice's largest entry is 1."""
+    """Choose the origins of a position from what the chunks have found, so that each slice's largest entry is 1."""
     fill(origins, LOG_ZERO, count)
     for chunk in range(kernel.state.chunks):
         for k in range(count if position < leading else kernel.state.line):
