@@ -11,12 +11,14 @@ from experiments.benchmarks.suites import (
     chains,
     clouds,
     efficiency,
+    embeddings,
     exact,
     grids,
     matching,
     operations,
     sets,
     structured,
+    thresholds,
     two_marginals,
 )
 from experiments.benchmarks.tables import Table
@@ -49,6 +51,8 @@ SUITES = {
         matching.matching,
         chains.chains,
         clouds.clouds,
+        embeddings.embeddings,
+        thresholds.thresholds,
         barycentres.barycentres,
         operations.operations,
     )

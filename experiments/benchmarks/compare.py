@@ -18,11 +18,13 @@ VALUE_AGREEMENT = 10 * TOL
 GRADIENT_AGREEMENT = 50 * TOL
 
 
-def measure(name: str, entry: Entry, tol: float = TOL) -> tuple[Row, Answer]:
-    """Times torch_tot alone. The row is missed if its verified error is too large."""
+def measure(name: str, entry: Entry, tol: float = TOL, *, once: bool = False) -> tuple[Row, Answer]:
+    """Times torch_tot alone, by its first call if only `once`. The row is missed if its verified error is too large."""
     print(f"  {name}", file=sys.stderr, flush=True)
-    answer = entry.inspect(entry.call())
-    seconds = timing.median_seconds(entry.call)
+    result, seconds = timing.timed(entry.call)
+    answer = entry.inspect(result)
+    if not once:
+        seconds = timing.median_seconds(entry.call)
     cells = {"torch_tot": duration(seconds), "Error": f"{answer.error:.1e}"}
     met = None if is_accurate(answer.error, tol) else False
     return Row(name, cells, met=met, data={"seconds": seconds, "error": answer.error}), answer
@@ -36,6 +38,7 @@ def compare(
     *,
     tol: float = TOL,
     value_bound: float | None = None,
+    once: bool = False,
 ) -> Row:
     """Times torch_tot beside the fastest accurate candidate.
 
@@ -46,8 +49,9 @@ def compare(
         target: The least speed-up wanted. Meeting it also takes a verified error and agreement with the peer.
         tol: The marginal error that both sides must reach.
         value_bound: An absolute bound on the difference of the values, in place of the usual relative one.
+        once: Whether torch_tot is timed by a single call, whose compiled code must be loaded already.
     """
-    row, ours = measure(name, entry, tol)
+    row, ours = measure(name, entry, tol, once=once)
     outcomes = race(candidates, tol)
     if not outcomes:
         return row

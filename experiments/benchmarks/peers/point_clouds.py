@@ -1,6 +1,7 @@
 """OTT-JAX, POT and GeomLoss between clouds of points."""
 
 import functools
+import itertools
 import math
 import warnings
 from collections.abc import Callable, Iterator
@@ -140,3 +141,24 @@ def _ott_candidate(name: str, pairs: CloudPairs, checked: CloudPairs, value: Cal
         return Entry(lambda: jax.block_until_ready(run(ends, threshold)), inspect)
 
     return Candidate(name, prepare)
+
+
+def word_movers_table(tokens: Tensor, lengths: list[int]) -> tuple[Tensor, Tensor]:
+    """Returns the exact cosine distances between all padded documents, and the gradient of their sum.
+
+    One product gives a document's costs against all tokens. `emd2` is `emd` and a sum, which would lose the plan.
+    """
+    directions = torch.nn.functional.normalize(torch.cat([own[:n] for own, n in zip(tokens, lengths)]), dim=1)
+    everyone, pulled = directions.detach(), torch.zeros_like(directions)
+    spans = [slice(stop - n, stop) for n, stop in zip(lengths, itertools.accumulate(lengths))]
+    weights, table = [np.full(n, 1 / n) for n in lengths], np.empty((len(lengths), len(lengths)), np.float32)
+    for row, own in enumerate(spans):
+        costs = (1 - everyone[own] @ everyone.T).double().numpy()
+        plans = np.empty(costs.shape, np.float32)
+        for column, other in enumerate(spans):
+            matrix = np.ascontiguousarray(costs[:, other])
+            plans[:, other], log = ot.emd(weights[row], weights[column], matrix, log=True, check_marginals=False)
+            table[row, column] = log["cost"]
+        pulled[own].addmm_(torch.from_numpy(plans), everyone, alpha=-1)
+        pulled.addmm_(torch.from_numpy(plans).T, everyone[own], alpha=-1)
+    return torch.from_numpy(table), torch.autograd.grad(directions, tokens, pulled)[0]
