@@ -68,6 +68,19 @@ def read(solution, output):
     return solution.plan() if output == "plan" else getattr(solution, output)
 
 
+def assert_reads_its_plan(solution):
+    """`apply`, `argmax` and `sample` agree with the marginal on the last and the first axis."""
+    pairs = solution.marginal(-1, 0).detach()
+    values = torch.randn(pairs.shape[-1], 2, dtype=pairs.dtype)
+    torch.testing.assert_close(solution.apply(values, -1, 0), pairs @ values)
+    bins = solution.argmax(-1, 0)
+    assert torch.equal(bins < 0, solution.log_marginal(-1).isneginf())
+    torch.testing.assert_close(pairs.gather(-1, bins.clamp(min=0)[..., None])[..., 0], pairs.amax(-1))
+    if pairs.sum((-2, -1)).all() and solution.value.isfinite().all():
+        drawn = solution.sample(20)
+        assert pairs.flatten(-2).gather(-1, drawn[..., -1] * pairs.shape[-1] + drawn[..., 0]).all()
+
+
 def lifted(form, cost, first, second, **options):
     """A two-marginal problem solved in another form, which has the same value and the same `marginal(0, 1)`."""
     if form == "matrix":

@@ -16,6 +16,8 @@ OVERSIZED = {
     "tot.solve(chain(40, 50), [None] * 40, eps=1).plan()": "dense_entries",
     "tot.solve(chain(6, 100), [None] * 6, eps=1).marginal(0, 1, 2, 3, 5)": "dense_entries",
     "tot.solve(tot.Grid((160, 160)), [None, None], eps=1e4).plan()": "dense_entries",
+    "tot.solve(chain(40, 50), [None] * 40, eps=1).sample(10**8)": "dense_entries",
+    "tot.solve(torch.zeros(10**5, 2), [None, None], eps=1).apply(torch.zeros(2, 10**5))": "dense_entries",
     "chain(400, 10).dense()": "dense_entries",
     "tot.Grid((512, 512)).dense()": "dense_entries",
     "tot.solve(torch.zeros(1000, 1000), [uniform(10**5, 1000), None], eps=0)": "work_entries",
@@ -104,6 +106,17 @@ def test_a_limit_gives_the_size_and_an_alternative_and_may_be_raised(monkeypatch
         call()
     setattr(tot.limits, limit, size)
     call()
+
+
+@pytest.mark.parametrize("sizes", [(12, 12), (6, 6, 6)])
+def test_a_plan_that_is_too_large_can_be_read_as_its_refusal_says(monkeypatch, sizes):
+    solution, values = tot.solve(torch.rand(sizes), [None] * len(sizes), eps=0.1), torch.rand(sizes[1], 2)
+    pairs = solution.marginal(0, 1)
+    monkeypatch.setattr(tot.limits, "dense_entries", 100)
+    with pytest.raises(ValueError, match=r"apply\(values\), argmax\(\) or sample\(count\)"):
+        solution.plan()
+    torch.testing.assert_close(solution.apply(values), pairs @ values)
+    assert torch.equal(solution.argmax(), pairs.argmax(1)) and solution.sample(30).shape == (30, len(sizes))
 
 
 def test_a_misspelt_limit_is_refused():

@@ -49,6 +49,8 @@ class Draw:
 def read(solution):
     """One output of each kind."""
     values = [solution.value, solution.entropic_value, solution.transport_cost]
+    values.append(solution.apply(solution.marginal(0).detach()[..., None], -1, 0, average=True))
+    values += [solution.argmax(), solution.sample(4, generator=torch.Generator().manual_seed(0))]
     return [*values, solution.marginal(-1, 0), solution.log_marginal(1).exp(), *solution.potentials, solution.converged]
 
 
@@ -63,7 +65,8 @@ def warm_started(draw):
 
 def exactly(cost, marginals):
     solution = tot.solve(cost, marginals, eps=0)
-    return [solution.value, solution.plan().detach(), solution.converged]
+    unbuilt = solution.apply(solution.marginal(0).detach()[..., None], -1, 0), solution.sample(3) >= 0
+    return [solution.value, solution.plan().detach(), solution.converged, *unbuilt, solution.argmax() >= 0]
 
 
 def matched(draw, cost, members=(3, 3), eps=0.5, **options):

@@ -8,7 +8,8 @@ from pathlib import Path
 import pytest
 import torch
 
-from tests.known import close
+import torch_tot as tot
+from tests.known import assert_reads_its_plan, close
 from tests.releases import catalogue
 
 FOLDERS = sorted(Path(__file__).parent.glob("*/catalogue"))
@@ -19,6 +20,11 @@ def answers_in(folder):
     return torch.load(folder / "answers.pt")
 
 
+def result_in(folder, name):
+    with zipfile.ZipFile(folder / "results.zip") as archive:
+        return torch.load(io.BytesIO(archive.read(f"{name}.pt")), weights_only=False)
+
+
 def each_of(kind):
     stored = [(folder, name) for folder in FOLDERS for name in answers_in(folder)[kind]]
     return pytest.mark.parametrize(("folder", "name"), stored, ids=[f"{f.parent.name} {name}" for f, name in stored])
@@ -26,12 +32,13 @@ def each_of(kind):
 
 @each_of("results")
 def test_a_pickled_result_gives_every_output_that_it_gave(folder, name):
-    with zipfile.ZipFile(folder / "results.zip") as archive:
-        result = torch.load(io.BytesIO(archive.read(f"{name}.pt")), weights_only=False)
+    result = result_in(folder, name)
     found, expected = catalogue.outputs_of(result), dict(answers_in(folder)["results"][name])
     assert found.pop("backend", None) == expected.pop("backend", None)
     torch.testing.assert_close(found, expected)
     assert repr(result).startswith(type(result).__name__)
+    if isinstance(result, tot.Solution):
+        assert_reads_its_plan(result)
 
 
 @each_of("modules")

@@ -17,7 +17,7 @@ from experiments.detect.cli import DetectCLI
 from experiments.retrieve.cli import RetrieveCLI
 from experiments.track.cli import TrackCLI
 from experiments.unmix.cli import UnmixCLI
-from tests.known import close
+from tests.known import assert_reads_its_plan, close
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/signatures.json"))
 KINDS = [inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.KEYWORD_ONLY]
@@ -63,6 +63,7 @@ def test_pickled_modules_costs_and_results_give_the_same_answers(release):
         close(solution.transport_cost, (plan * answers["ground"]).sum())
         close(sum(f @ p for f, p in zip(solution.potentials, marginals)), solution.value)
         assert solution.entropic_value <= solution.value
+        assert_reads_its_plan(solution)
     assert stored["costs"]["grid"] == tot.Grid((2, 3), power=1, spacing=(1.0, 0.5))
     close(stored["matching"].distance, tot.set_distance(P, Q, stored["costs"]["grid"], eps=0.5))
 

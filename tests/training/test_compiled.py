@@ -25,6 +25,13 @@ def every_output(cost, P, Q, eps):
     return values.sum() + plans + solution.potentials[1].square().sum() + solution.log_marginal(0).sum()
 
 
+def unbuilt_plan(cost, P, Q, eps):
+    solution = tot.solve(cost, [P[:, 0], Q[:, 0]], eps=eps)
+    moved = solution.apply(Q.mT).square().sum() + solution.apply(cost[0], 1, 0, average=True).square().sum()
+    shared = tot.solve(cost, [None, None], eps=eps).apply(P.mT)
+    return moved + shared.square().sum() + solution.argmax(1, 0).sum()
+
+
 def unequal_mass(cost, P, Q, eps):
     return tot.solve(cost, [2 * P[:, 0], Q[:, 0]], eps=eps, rho=[0.5, math.inf], tol=1e-10).transport_cost.sum()
 
@@ -80,7 +87,7 @@ def held_costs(cost, P, Q, eps):
     return (values + tot.distance(P[:, 0], None, POINTS, eps=eps)).sum()
 
 
-FUNCTIONS = [every_output, unequal_mass, exact, distances, priced_matching, assignment, barycentre]
+FUNCTIONS = [every_output, unbuilt_plan, unequal_mass, exact, distances, priced_matching, assignment, barycentre]
 FUNCTIONS += [built_costs, metrics] if BUILDS_COSTS else [held_costs]
 
 

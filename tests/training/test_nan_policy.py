@@ -15,7 +15,8 @@ GRID, KEPT = tot.Grid(4), [0, 2]
 
 def outputs_of(solution):
     values = solution.value, solution.entropic_value, solution.transport_cost
-    return [*values, *solution.potentials, solution.plan(), solution.log_marginal(1)]
+    products = solution.apply(torch.arange(4.0), 1, 0), solution.apply(torch.eye(4), 1, 0, average=True)
+    return [*values, *solution.potentials, solution.plan(), solution.log_marginal(1), *products]
 
 
 # Each takes numbers (batch, 4, 4), P and Q (batch, 2, 4), and options.
@@ -64,6 +65,9 @@ def test_the_status_and_the_order_of_a_spoiled_item():
     assert torch.equal(found.order[KEPT], tot.match_sets(P[KEPT], Q[0], GRID, eps=0.5).order)
     solution = tot.solve(GRID, [P[:, 1], None], eps=0.5, nan_policy="propagate")
     assert solution.converged.tolist() == [True, False, True] and solution.error[1].isnan()
+    assert solution.argmax()[1].eq(-1).all() and solution.sample(5)[1].eq(-1).all()
+    assert torch.equal(solution.argmax()[KEPT], solution.plan()[KEPT].argmax(-1))
+    assert solution.sample(5)[KEPT].min() >= 0
     again = tot.solve(GRID, [Q[:, 1], None], eps=0.5, init=solution.potentials, nan_policy="propagate")
     close(again.value, tot.solve(GRID, [Q[:, 1], None], eps=0.5).value)
 

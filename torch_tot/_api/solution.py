@@ -5,10 +5,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
+import torch
 from torch import Tensor
 
+from .._base.aliases import ArrayLike
 from .._ops.call import written
+from .._ops.conditional import CONDITIONAL
 from .._ops.solve import READOUT, backend_name
+from .reading import as_columns, read_values, uniform_numbers
 
 
 class Source(Protocol):
@@ -23,6 +27,9 @@ class Source(Protocol):
 
     def read(self, output: str, axes: tuple[int, ...] = ()) -> Tensor:
         """An output, on these axes in increasing order."""
+
+    def conditional(self, output: str, axes: tuple[int, ...], given: Tensor | None = None) -> Tensor:
+        """An output of the operator `conditional`, which is `given` values or uniform numbers."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +49,14 @@ class State:
     def read(self, output: str, axes: tuple[int, ...] = ()) -> Tensor:
         asked = written({"ranks": {"fingerprint": 0, "state": 1}, "output": output, "axes": axes})
         return READOUT([*self.operands, self.fingerprint, self.state], self.call + "; " + asked)[0]
+
+    def conditional(self, output: str, axes: tuple[int, ...], given: Tensor | None = None) -> Tensor:
+        ranks, tensors = {"fingerprint": 0, "state": 1}, [*self.operands, self.fingerprint, self.state]
+        if output in ("argmax", "sample"):
+            tensors = [tensor.detach() for tensor in tensors]
+        if given is not None:
+            ranks, tensors = {**ranks, "given": 2}, [*tensors, given]
+        return CONDITIONAL(tensors, self.call + "; " + written({"ranks": ranks, "output": output, "axes": axes}))[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +114,38 @@ class Solution:
     def log_marginal(self, *axes: int) -> Tensor:
         """The logarithm of `marginal(*axes)`, computed in the log domain like `log_plan()`."""
         return self._on_axes("log_marginal", axes)
+
+    def apply(self, values: ArrayLike, a: int = 0, b: int = 1, *, average: bool = False) -> Tensor:
+        """`marginal(a, b) @ values`, without building the marginal. At `eps=0` the plan counts as a constant.
+
+        Args:
+            values: `(*batch, n_b, k)`, which gives `(*batch, n_a, k)`, or `(n_b,)`, which gives `(*batch, n_a)`.
+            a: The axis that the result lies on.
+            b: The axis that the values lie on.
+            average: Divide each row by its mass, however small. An empty bin gets 0. With the points of `b` as
+                `values`, this is the barycentric map.
+
+        Example:
+            >>> import torch, torch_tot as tot
+            >>> x, y = torch.tensor([[0.0], [1.0]]), torch.tensor([[3.0], [2.0]])
+            >>> tot.solve(tot.Points(x, y), [None, None], eps=0.05).apply(y, average=True)
+            tensor([[2.],
+                    [3.]])
+        """
+        source, (a, b) = self._source, _read_axes((a, b), len(self._source.sizes))
+        given, output = read_values(values, b, source.sizes[b], self.value), "average" if average else "apply"
+        if given.ndim == 1:
+            return source.conditional(output, (a, b), given[:, None])[..., 0]
+        return as_columns(lambda columns: source.conditional(output, (a, b), columns), given, self.value.shape)
+
+    def argmax(self, a: int = 0, b: int = 1) -> Tensor:
+        """`marginal(a, b).argmax(-1)`, also where that underflows, and without building it. An empty bin gets -1."""
+        return self._source.conditional("argmax", tuple(_read_axes((a, b), len(self._source.sizes))))
+
+    def sample(self, count: int, *, generator: torch.Generator | None = None) -> Tensor:
+        """`(*batch, count, d)`: the bins of independent tuples, each drawn with its share of the plan's mass."""
+        uniforms = uniform_numbers(count, len(self._source.sizes), generator, self.value)
+        return self._source.conditional("sample", (), uniforms)
 
     def _on_axes(self, output: str, axes: tuple[int, ...]) -> Tensor:
         asked = _read_axes(axes, len(self._source.sizes))

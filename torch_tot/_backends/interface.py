@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._costs.markov.transitions import CloudRows, Means, Peaks
 from .._problem.barycenter import BarycenterIterate, BarycenterProblem
 from .._problem.centering import CostBounds
 from .._problem.duals import Duals
@@ -95,6 +96,14 @@ class Backend(ABC):
     def barycenter_adjoint(self, sweep: AdjointSweep, tol: float, budget: int) -> AdjointIterate:
         """Repeat a barycentre's linearised sweep until each residual is within `tol`, or the budget is spent."""
         return solve_adjoint_in_torch(sweep, tol, budget)
+
+    def cloud_means(self, rows: CloudRows, values: Tensor) -> Means | None:
+        """The means of `values` under the rows of a plan between clouds; `None` leaves them to PyTorch."""
+        return None
+
+    def cloud_peaks(self, rows: CloudRows) -> Peaks | None:
+        """The largest entries of those rows; `None` leaves them to PyTorch."""
+        return None
 
     def match(self, matchings: Matchings) -> Matched | None:
         """The best matchings; `None` leaves them to the driver, which needs only `solve`."""

@@ -138,6 +138,14 @@ def _crossed_clouds(dimensions: int, length: float, setting: Setting) -> Answer:
     return Answer([found, *torch.autograd.grad(found, given)], [right, 2 * offsets / _MANY_POINTS])
 
 
+def _barycentric_map(setting: Setting) -> Answer:
+    """Each point of a lattice goes to its own copy in the moved lattice, if eps is small beside their spacing."""
+    lattice = torch.cartesian_prod(*[torch.arange(16.0)] * 2).double()
+    moved, weights = lattice + 0.25, setting.weights(torch.ones(len(lattice))) / len(lattice)
+    solution = tot.solve(tot.Points(*map(setting.cost, (lattice, moved))), [weights] * 2, eps=0.02, tol=setting.tol)
+    return Answer([solution.apply(setting.cost(moved), average=True), solution.argmax()], [moved, torch.arange(256)])
+
+
 def _blobs(places: Sequence[int], setting: Setting) -> Tensor:
     """Histograms of one shape on a line of 16 cells, which start at these places."""
     blob = torch.tensor([0.25, 0.5, 0.25] + [0.0] * 13)
@@ -212,6 +220,7 @@ KINDS: dict[str, dict[str, Route]] = {
         "64 dimensions": functools.partial(_points, 64),
         "large clouds": functools.partial(_crossed_clouds, 2, 1.0),
         "large clouds of steep costs": functools.partial(_crossed_clouds, 8, 60.0),
+        "barycentric map": _barycentric_map,
     },
     "factored": {
         "chain of matrices": functools.partial(_factors, _CHAIN),

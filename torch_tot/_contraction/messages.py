@@ -53,7 +53,7 @@ class Messages:
 
     def into(self, leaf: int) -> Tensor:
         """The contraction of all other leaves, over this leaf's variables."""
-        return self._along((self._tree.neighbours[leaf][0], leaf))
+        return self.along((self._tree.neighbours[leaf][0], leaf))
 
     def largest(self) -> Tensor:
         """Per problem, the largest entry of any message to or from the marginals and between inner nodes."""
@@ -92,7 +92,7 @@ class Messages:
 
         def message(node: int) -> Tensor:
             edge, scope = (node, toward[node]), scope_of(node)
-            return self._along(edge) if scope == tree.shared[edge] else self._wide[edge, scope]
+            return self.along(edge) if scope == tree.shared[edge] else self._wide[edge, scope]
 
         for parent, node in reversed(walk):
             key = (node, parent), scope_of(node)
@@ -105,7 +105,8 @@ class Messages:
     def _leaf(self, leaf: int) -> Tensor:
         return self._known[leaf, self._tree.neighbours[leaf][0]]
 
-    def _along(self, target: Edge) -> Tensor:
+    def along(self, target: Edge) -> Tensor:
+        """The message along an edge, over the variables that its two sides share."""
         # An explicit stack, because a long chain is deeper than Python's recursion limit.
         known, stack = self._known, [target]
         while target not in known:

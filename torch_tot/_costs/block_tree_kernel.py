@@ -35,7 +35,7 @@ class BlockTreeKernel(LogKernel):
                         stale.append((block, onward))
 
     def logsumexp(self, axis: int) -> Tensor:
-        return self._arriving(axis) + self._other_trees([axis])
+        return self.arriving(axis) + self.other_trees([axis])
 
     def marginal(self, axes: tuple[int, ...]) -> Tensor:
         if len(axes) == 1:
@@ -43,21 +43,21 @@ class BlockTreeKernel(LogKernel):
         spanned = self._forest.spanning(axes)
         check_tables(spanned, [logs.shape[1] for logs in self.logs], len(self.logs[0]))
         tables = [(kept, self._table(block, kept)) for block, kept in spanned.items()]
-        logs = {axis: self.logs[axis] + self._arriving(axis, spanned) for axis in set(axes).union(*spanned.values())}
+        logs = {axis: self.logs[axis] + self.arriving(axis, spanned) for axis in set(axes).union(*spanned.values())}
         joint = contracted(tables, logs, axes)
-        return joint + per_item(self._other_trees(axes), joint)
+        return joint + per_item(self.other_trees(axes), joint)
 
-    def _arriving(self, axis: int, without: Collection[int] = ()) -> Tensor:
+    def arriving(self, axis: int, without: Collection[int] = ()) -> Tensor:
         """The sum of the messages to an axis, but for those from some blocks."""
         messages = [self._message(block, axis) for block in self._forest.touching[axis] if block not in without]
         return reduce(torch.add, messages) if messages else torch.zeros_like(self.logs[axis])
 
-    def _other_trees(self, axes: Sequence[int]) -> Tensor:
+    def other_trees(self, axes: Sequence[int]) -> Tensor:
         """The logarithm `(batch, 1)` of the mass of the trees that hold none of these axes."""
         own, total = {self._forest.root_of[axis] for axis in axes}, torch.zeros_like(self.logs[0][:, :1])
         for root in self._forest.roots:
             if root not in own:
-                total = total + log_sum(self.logs[root] + self._arriving(root), -1)[:, None]
+                total = total + log_sum(self.logs[root] + self.arriving(root), -1)[:, None]
         return total
 
     def _message(self, block: int, axis: int) -> Tensor:
@@ -77,7 +77,7 @@ class BlockTreeKernel(LogKernel):
         """The sum over the block's other axes and all behind them. The backward pass computes its distances again."""
         axes, cost = self._forest.blocks[block].axes, self._costs[block]
         logs = [
-            torch.zeros_like(self.logs[axis]) if axis in kept else self.logs[axis] + self._arriving(axis, {block})
+            torch.zeros_like(self.logs[axis]) if axis in kept else self.logs[axis] + self.arriving(axis, {block})
             for axis in axes
         ]
         reduction = partial(_reduced, cost.with_tensors(()), tuple(map(axes.index, kept)))

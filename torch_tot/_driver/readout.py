@@ -62,10 +62,11 @@ def check_readout_size(sizes: Sequence[int], axes: Sequence[int], batch: Shape) 
     entries = count * math.prod(asked)
     if entries <= limits.dense_entries:
         return
+    unbuilt = "Use it without building it through apply(values), argmax() or sample(count)"
     if any(count * n * m <= limits.dense_entries for n, m in itertools.pairwise(sorted(asked)[-2:])):
-        remedy = "Ask for a few axes with marginal(a, b)"
+        remedy = f"{unbuilt}, ask for a few axes with marginal(a, b)"
     elif count * max(asked) <= limits.dense_entries:
-        remedy = "Read potentials, transport_cost or a single axis with marginal(a)"
+        remedy = f"{unbuilt}, read potentials, transport_cost or a single axis with marginal(a)"
     else:
         remedy = "Solve fewer problems at a time"
     what = f"This {'plan' if len(axes) == len(sizes) else 'marginal'} would have {{}} entries"

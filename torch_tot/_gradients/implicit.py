@@ -16,6 +16,9 @@ from .._backends.torch.evaluator import Evaluator, exact_gradients
 from .._base.errors import report_failure
 from .._base.opaque import Gradients, opaque, opaque_gradients, pull_back, recording, refuse
 from .._base.tensors import in_dtype, pack, per_item
+from .._base.transforms import is_followed
+from .._costs.markov.entropic import entropic_plan
+from .._costs.markov.plan import MarkovPlan
 from .._problem.duals import Duals
 from .._problem.problem import Problem
 from .adjoint import solve_adjoint
@@ -44,6 +47,13 @@ class ImplicitOutputs(EntropicOutputs):
     def __init__(self, problem: Problem, duals: Duals, backend: Backend) -> None:
         super().__init__(problem)
         self._duals, self._rules = duals, _Rules(problem.rebuilder(), backend)
+
+    def markov_plan(self) -> MarkovPlan:
+        # Under constraints, only a derivative reads the potentials of empty bins.
+        is_complete = self.problem.rho is None and not is_followed(self.problem.tensors)
+        return entropic_plan(
+            self.problem, self._duals.potentials if is_complete else self.solved(), self._rules.backend
+        )
 
     def value(self) -> Tensor:
         inputs = self._duals.value, self._duals.potentials, *self.problem.tensors

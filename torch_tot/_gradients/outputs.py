@@ -8,6 +8,8 @@ from torch import Tensor
 
 from .._backends.torch.evaluator import batch_chunks
 from .._base.logspace import log_zero
+from .._costs.markov.entropic import entropic_plan
+from .._costs.markov.plan import MarkovPlan
 from .._problem.problem import Problem
 from .._problem.unreachable import unreachable_bins
 from .blocks import across_blocks
@@ -36,6 +38,10 @@ class Outputs(ABC):
     @abstractmethod
     def transport_cost(self) -> Tensor:
         """`⟨C, U⟩`."""
+
+    @abstractmethod
+    def markov_plan(self) -> MarkovPlan:
+        """The plan in the form that gives its products, largest entries and samples."""
 
     @abstractmethod
     def potentials(self) -> Tensor:
@@ -80,6 +86,9 @@ class EntropicOutputs(Outputs):
 
     def transport_cost(self) -> Tensor:
         return _transport_cost(self.problem, self.solved())[0]
+
+    def markov_plan(self) -> MarkovPlan:
+        return entropic_plan(self.problem, self.solved())
 
     def potentials(self) -> Tensor:
         return self.solved() * self.problem.eps[:, None, None]

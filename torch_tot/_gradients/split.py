@@ -10,8 +10,11 @@ from .._base.logspace import safe_log
 from .._base.tensors import along, sum_except, unpack
 from .._costs.block_tree import BlockTreeCost
 from .._costs.block_tree_kernel import check_tables, contracted
+from .._costs.markov.plan import MarkovPlan
+from .._costs.markov.sparse import SparsePlan, Tuples
 from .._problem.problem import Problem
 from .outputs import EntropicOutputs, Outputs
+from .subgradients import ExactOutputs
 
 
 class _SplitOutputs(Outputs):
@@ -60,6 +63,16 @@ class EntropicSplitOutputs(_SplitOutputs, EntropicOutputs):
 
 class ExactSplitOutputs(_SplitOutputs):
     """The whole plan draws each block's lower axes from the block's own plan, given its upper one."""
+
+    def markov_plan(self) -> MarkovPlan:
+        found = {}
+        for group, part in zip(self._cost.groups, self._parts):
+            assert isinstance(part, ExactOutputs)
+            sizes, cells, masses = part.tuples()
+            for member, block in enumerate(group.blocks):
+                found[block] = Tuples(sizes, group.by_item(cells)[:, member], group.by_item(masses)[:, member])
+        tuples = [found[block] for block in range(len(found))]
+        return SparsePlan(self._cost.forest, self._cost.sizes, self.problem.weights, tuples)
 
     def marginal(self, axes: tuple[int, ...]) -> Tensor:
         forest, sizes = self._cost.forest, self._cost.sizes

@@ -12,6 +12,8 @@ from .._backends.scipy.linear_program import ExactDuals
 from .._base.opaque import Gradients, opaque_gradients, pull_back, recording, refuse
 from .._base.tensors import per_item, split_cells
 from .._costs.clouds import PointCloud
+from .._costs.markov.plan import MarkovPlan, one_block
+from .._costs.markov.sparse import SparsePlan, Tuples
 from .._problem.cost import Cost
 from .._problem.extension import extend_to_empty_bins
 from .._problem.problem import Problem
@@ -40,6 +42,14 @@ class ExactOutputs(Outputs):
 
     def transport_cost(self) -> Tensor:
         return self._optimal(with_entropy=False)
+
+    def tuples(self) -> Tuples:
+        """The plan, as a constant."""
+        return Tuples(self.problem.cost.sizes, self._found.cells, self._found.masses.detach())
+
+    def markov_plan(self) -> MarkovPlan:
+        sizes = self.problem.cost.sizes
+        return SparsePlan(one_block(len(sizes)), sizes, self.problem.weights, [self.tuples()])
 
     def potentials(self) -> Tensor:
         return self._constant(lambda *known: extend_to_empty_bins(*known).clone(), self._found.potentials)

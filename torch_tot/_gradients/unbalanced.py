@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._base.tensors import per_item
+from .._costs.markov.plan import MarkovPlan
 from .._problem.masses import HEAVIEST, Masses
 from .outputs import Outputs
 
@@ -34,6 +35,9 @@ class UnbalancedOutputs(Outputs):
 
     def transport_cost(self) -> Tensor:
         return self._masses.mass(self._unit_value()) * (self._unit.transport_cost() + self._offset)
+
+    def markov_plan(self) -> MarkovPlan:
+        return self._unit.markov_plan().scaled(self._masses.mass(self._unit_value()), self._masses.has_zero_mass)
 
     def potentials(self) -> Tensor:
         problem, masses, unit_value = self.problem, self._masses, self._unit_value()

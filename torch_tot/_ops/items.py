@@ -16,6 +16,9 @@ from .operands import Operands, Signature, Slot, broadcast_rows
 
 Kernel = Callable[[Operands], dict[str, Tensor]]
 
+# The results in which an item that is left out gets -1.
+_INDICES = ("order", "bins")
+
 
 def results_of_items(
     kernel: Kernel, slots: dict[str, Slot], operands: Operands, common: dict[str, Tensor]
@@ -27,7 +30,7 @@ def results_of_items(
         return [_shaped(flat[name], (*slot.batch, *slot.shape), slot.dtype) for name, slot in slots.items()]
     flat, results = kernel(_only(operands, sound)) if len(sound) else {}, []
     for name, (batch, shape, dtype) in slots.items():
-        filler = math.nan if dtype.is_floating_point and "state" not in name else -1 if "order" in name else 0
+        filler = math.nan if dtype.is_floating_point and "state" not in name else -1 if name in _INDICES else 0
         whole = torch.full((math.prod(batch), *shape), filler, dtype=dtype, device=operands.device)
         if name in flat and whole.numel():
             rows = to_index(broadcast_rows(batch, operands.batch)[sound], whole)

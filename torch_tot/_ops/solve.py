@@ -52,7 +52,8 @@ def backend_name(code: Tensor) -> str:
     return BACKENDS[int(code.max())]
 
 
-def _restored(operands: Operands) -> driver.Restored:
+def restored(operands: Operands) -> driver.Restored:
+    """The solved problems behind operands that include their `state`."""
     return driver.restore(_task(operands), operands.flat("state", operands.batch))
 
 
@@ -63,7 +64,7 @@ def _value_vjp(operands: Operands) -> dict[str, Tensor] | None:
     tracked, names = Tracked(operands), call.groups["weights"]
     wanted = [axis for axis, name in enumerate(names) if name in call.needs[0]]
     scale = operands.flat("grad0.0", batch).type(operands.signature.precise)
-    in_weights, seeds = tracked.run(_restored).vjp(scale, needs_weights=bool(wanted), is_extended=any(call.learned))
+    in_weights, seeds = tracked.run(restored).vjp(scale, needs_weights=bool(wanted), is_extended=any(call.learned))
     found = tracked.gradients(seeds)
     for axis in wanted:
         assert in_weights is not None
@@ -82,7 +83,7 @@ SOLVE = Operator(
         _solve_layout,
         _solve,
         state=("state",),
-        formula=lambda operands: _restored(operands).readout().value(),
+        formula=lambda operands: restored(operands).readout().value(),
         vjp=_value_vjp,
         guard=_take_fingerprint,
     ),
@@ -100,7 +101,7 @@ def _readout_layout(signature: Signature) -> dict[str, Slot]:
 
 def _read(operands: Operands) -> Tensor:
     call = operands.call
-    return _restored(operands).readout().read(call.output, call.axes, call.dtype)
+    return restored(operands).readout().read(call.output, call.axes, call.dtype)
 
 
 def _readout(operands: Operands) -> dict[str, Tensor]:
@@ -117,13 +118,18 @@ def _guard_readout(operands: Operands) -> dict[str, Tensor]:
     call = operands.call
     if call.axes:
         check_readout_size(operands.signature.derived(sizes_of), call.axes, operands.batch)
-    must_hold = call.exposed and not _needs_no_cost(operands)
-    if must_hold and (_take_fingerprint(operands)["fingerprint"] != operands["fingerprint"]).any():
+    if not _needs_no_cost(operands):
+        refuse_changed_cost(operands)
+    return {}
+
+
+def refuse_changed_cost(operands: Operands) -> None:
+    """Refuse a cost that no longer has the `fingerprint` of its solve."""
+    if operands.call.exposed and (_take_fingerprint(operands)["fingerprint"] != operands["fingerprint"]).any():
         raise RuntimeError(
             "The cost was modified in place after it was solved, and this output is computed on request. "
             "Read it before changing the cost, pass cost.clone(), or solve again."
         )
-    return {}
 
 
 READOUT = Operator("readout", Definition(_readout_layout, _readout, state=(), formula=_read, guard=_guard_readout))

@@ -12,7 +12,12 @@ from .cost import Cost, LogKernel
 from .reweighting import STEEPEST, reweight
 
 # A probe adds up the masses of all empty bins, each of which a tilt has already cut off.
-_STEEPEST_SUM = STEEPEST + 15
+STEEPEST_SUM = STEEPEST + 15
+
+
+def empty_bin_logs(weights: Tensor, potential: Tensor) -> Tensor:
+    """A probe's vector: only the empty bins have mass, as if they weighed 1, and it grows with their weights."""
+    return (potential.detach() + weights).masked_fill(weights > 0, log_zero(weights))
 
 
 class Plan:
@@ -72,7 +77,7 @@ class Plan:
         for probed, probe in self._probes.items():
             if probed != axis:
                 logs = self._log_weights[axis].detach()
-                steepest = _STEEPEST_SUM - logs.masked_fill(is_zero(logs), 0)
+                steepest = STEEPEST_SUM - logs.masked_fill(is_zero(logs), 0)
                 extra = probe.logsumexp(axis)
                 incoming = incoming + (extra - incoming).detach().minimum(steepest).exp() * (extra - extra.detach())
         return (-incoming).masked_fill(dead, 0)
@@ -122,14 +127,13 @@ class Plan:
         return total + extra.log1p()
 
     def _empty_bins(self, axis: int) -> Tensor:
-        weights = self.weights[axis]
-        return (self.potentials[axis].detach() + weights).masked_fill(weights > 0, log_zero(weights))
+        return empty_bin_logs(self.weights[axis], self.potentials[axis])
 
     def _masses(self, reduce: Callable[[LogKernel], Sequence[Tensor]]) -> list[Tensor]:
         masses = [logs.exp() for logs in reduce(self._field)]
         for probe in self._probes.values():
             masses = [
-                mass + extra.detach().clamp(max=_STEEPEST_SUM).exp() * (extra - extra.detach())
+                mass + extra.detach().clamp(max=STEEPEST_SUM).exp() * (extra - extra.detach())
                 for mass, extra in zip(masses, reduce(probe))
             ]
         return masses

@@ -14,7 +14,8 @@ from .._api.solution import Solution
 from .._backends.options import Options
 from .._backends.scipy.linear_program import ExactDuals
 from .._backends.torch.backend import TorchBackend
-from .._base.tensors import Shape
+from .._base.tensors import Shape, broadcast, flatten_batch
+from .._driver.conditionals import read_conditional
 from .._driver.readout import Readout, check_readout_size
 from .._gradients.implicit import ImplicitOutputs
 from .._gradients.outputs import Outputs
@@ -62,13 +63,27 @@ class ReleasedSource:
         if isinstance(self.outputs, Record):
             shape = self.outputs.problem.weights.shape[1:] if output == "potentials" else [self.sizes[k] for k in axes]  # type: ignore[attr-defined]
             return self.offset.new_zeros((*self.batch, *shape), dtype=self.dtype)
-        outputs = _rebuilt(self.outputs, self.dtype)
+        readout = self._readout()
         if output == "entropic_value" and self.value is not None:
-            flat = self.value + outputs.entropic_excess()
+            flat = self.value + readout.outputs.entropic_excess()
         else:
-            readout = Readout(outputs, self.offset, self.shifts, torch.zeros_like(self.offset, dtype=torch.bool))
             flat = readout.read(output, axes, self.dtype)
         return flat.to(self.dtype).reshape((*self.batch, *flat.shape[1:]))
+
+    def conditional(self, output: str, axes: tuple[int, ...], given: Tensor | None = None) -> Tensor:
+        """Only `given` has a gradient: the problem's graph was not stored."""
+        batch = self.batch if given is None else broadcast([self.batch, given.shape[:-2]])
+        rows = [self.sizes[axis] for axis in axes[:1]]
+        shape = (*batch, *rows, *([] if given is None else given.shape[len(rows) - 2 :]))
+        dtype = torch.int64 if output in ("argmax", "sample") else self.dtype
+        if 0 in batch:
+            return self.offset.new_zeros(shape, dtype=dtype)
+        flat = None if given is None else flatten_batch(given, batch, 2)
+        return read_conditional(self._readout(), output, axes, flat, self.batch).to(dtype).reshape(shape)
+
+    def _readout(self) -> Readout:
+        infeasible = torch.zeros_like(self.offset, dtype=torch.bool) if self.value is None else self.value.isposinf()
+        return Readout(_rebuilt(self.outputs, self.dtype), self.offset, self.shifts, infeasible)
 
 
 class ReleasedSolution:

@@ -1,6 +1,7 @@
 """All that the rest of the library uses of the core."""
 
 from .kernels.cloud import clouds
+from .kernels.cloud_rows import read_cloud_rows
 from .kernels.embeddings import embeddings
 from .kernels.embeddings_matrix import embeddings_matrix
 from .kernels.embeddings_vjp import Plans, embeddings_vjp
@@ -42,6 +43,7 @@ __all__ = [
     "new_embeddings",
     "new_tables",
     "points_vjp",
+    "read_cloud_rows",
     "solve",
     "tiled_clouds",
     "weighted_plans",

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..._base.tensors import working_dtype
 from ..._costs.clouds import PointCloud
+from ..._costs.markov.transitions import CloudRows, Means, Peaks
 from ..._problem.barycenter import BarycenterIterate, BarycenterProblem
 from ..._problem.big_m import range_without_big_m
 from ..._problem.centering import CostBounds
@@ -22,6 +23,7 @@ from ..options import Options
 from ..torch.barycenter.adjoint import AdjointIterate, AdjointSweep
 from . import clouds, many
 from .barycenter_sweeps import solve_adjoint_compiled, sweep_compiled
+from .cloud_rows import read_rows
 from .loading import as_array, as_indices, contiguous, for_each, is_available, load, threads
 
 
@@ -107,6 +109,14 @@ class NumbaBackend(Backend):
             return None
         fields = map(np.concatenate, zip(found.matched, found.listed)) if listed.total else found.matched
         return Matched(tables.order, _duals_of(fields), matchings.with_self_terms)
+
+    def cloud_means(self, rows: CloudRows, values: Tensor) -> Means | None:
+        found = read_rows(rows, values, self.dtype) if values.shape[2] else None
+        return None if found is None else Means(*found)
+
+    def cloud_peaks(self, rows: CloudRows) -> Peaks | None:
+        found = read_rows(rows, rows.logs.new_empty(*rows.logs.shape, 0), self.dtype)
+        return None if found is None else Peaks(found[0], found[1][..., 0])
 
     def barycenter_sweeps(
         self, problem: BarycenterProblem, trial: Tensor, tol: float, budget: int

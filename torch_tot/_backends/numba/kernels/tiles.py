@@ -139,7 +139,7 @@ class Tiles(NamedTuple):
         pulls = at(own.pulls, chunk * (here.dim + 1) * LANES)
         # Chunks take turns, since the rows at the edge of a cloud skip more.
         for row in range(own.state.first + chunk * LANES, own.state.last, MOST_STRIPS * LANES):
-            rows = _Rows(at(here.points, row), here.length, 1 / self.pair.state.eps, self.distances.power)
+            rows = LaneOfPoints(at(here.points, row), here.length, 1 / self.pair.state.eps, self.distances.power)
             store(own.fitted, row, _fit_lane(rows, there, own.state.depth, bounds, pulls, exponents))
 
     def complete(self, side: Side, other: Side, unit: float, out: Pointer) -> None:
@@ -158,7 +158,7 @@ class Tiles(NamedTuple):
             out[own] = -unit * (peak + math.log(total(sums))) if peak > LOG_ZERO else 0.0
 
 
-class _Rows(NamedTuple):
+class LaneOfPoints(NamedTuple):
     """One lane of points, whose axes are `length` apart. They pay `sharpness·distance**power`."""
 
     points: Pointer
@@ -168,10 +168,11 @@ class _Rows(NamedTuple):
 
 
 @compiled
-def _fit_lane(rows: _Rows, there: Clusters, depth: float, bounds: Pointer, pulls: Pointer, exponents: Pointer) -> Lanes:
+def _fit_lane(
+    rows: LaneOfPoints, there: Clusters, depth: float, bounds: Pointer, pulls: Pointer, exponents: Pointer
+) -> Lanes:
     """The potentials that fit these rows. Sums are kept relative to `level`, a lower bound on their logarithm."""
-    level = _bound_squares(rows, there, bounds) if rows.power == 2 else _bound_powers(rows, there, bounds)
-    sums = doubles(0.0)
+    level, sums = bound_tiles(rows, there, bounds), doubles(0.0)
     for cluster in range(there.sizes.clusters):
         margins = load(bounds, cluster * LANES) - level + depth
         if largest(margins) < 0:
@@ -182,7 +183,7 @@ def _fit_lane(rows: _Rows, there: Clusters, depth: float, bounds: Pointer, pulls
                 found = _sum_expanded(there, cluster, pulls, like(pulls, middle - level))
                 sums += where_positive(margins, doubles(found), 0.0)
                 continue
-        peaks = maximum(_write_exponents(rows, there, cluster, exponents), level)
+        peaks = maximum(write_exponents(rows, there, cluster, exponents), level)
         terms = like(pulls, 0.0)
         for k in range(0, CLUSTER * LANES, LANES):
             terms += exp(like(pulls, load(exponents, k) - peaks))
@@ -191,8 +192,14 @@ def _fit_lane(rows: _Rows, there: Clusters, depth: float, bounds: Pointer, pulls
 
 
 @compiled
-def _bound_squares(rows: _Rows, there: Clusters, bounds: Pointer) -> Lanes:
-    """Write each tile's upper bound, and return the best lower one, which is Jensen's inequality."""
+def bound_tiles(rows: LaneOfPoints, there: Clusters, bounds: Pointer) -> Lanes:
+    """Write an upper bound on the logarithm of each tile's sum, and return the best lower bound on any one of them."""
+    return _bound_squares(rows, there, bounds) if rows.power == 2 else _bound_powers(rows, there, bounds)
+
+
+@compiled
+def _bound_squares(rows: LaneOfPoints, there: Clusters, bounds: Pointer) -> Lanes:
+    """The bounds under a squared distance. The lower one is Jensen's inequality."""
     best = doubles(LOG_ZERO)
     for cluster in range(there.sizes.clusters):
         squares = reach = mean = doubles(0.0)
@@ -209,8 +216,8 @@ def _bound_squares(rows: _Rows, there: Clusters, bounds: Pointer) -> Lanes:
 
 
 @compiled
-def _bound_powers(rows: _Rows, there: Clusters, bounds: Pointer) -> Lanes:
-    """The same from the nearest and the farthest point of each box."""
+def _bound_powers(rows: LaneOfPoints, there: Clusters, bounds: Pointer) -> Lanes:
+    """The bounds under any power, from the nearest and the farthest point of each box."""
     best = doubles(LOG_ZERO)
     for cluster in range(there.sizes.clusters):
         nearest = farthest = doubles(0.0)
@@ -227,7 +234,7 @@ def _bound_powers(rows: _Rows, there: Clusters, bounds: Pointer) -> Lanes:
 
 
 @compiled
-def _expand(rows: _Rows, there: Clusters, cluster: int, pulls: Pointer) -> tuple[Lanes, Lanes]:
+def _expand(rows: LaneOfPoints, there: Clusters, cluster: int, pulls: Pointer) -> tuple[Lanes, Lanes]:
     """A tile's exponents are `middle + pulls·offsets + rests`. Returns `middle`, and a bound on the second term."""
     squares = reach = doubles(0.0)
     for axis in range(there.dim):
@@ -254,7 +261,7 @@ def _sum_expanded(there: Clusters, cluster: int, pulls: Pointer, middle: Lanes) 
 
 
 @compiled
-def _write_exponents(rows: _Rows, there: Clusters, cluster: int, out: Pointer) -> Lanes:
+def write_exponents(rows: LaneOfPoints, there: Clusters, cluster: int, out: Pointer) -> Lanes:
     """A tile's exponents from plain differences in float64. Returns the largest of each row."""
     peaks, start = doubles(LOG_ZERO), cluster * CLUSTER
     for k in range(CLUSTER):
