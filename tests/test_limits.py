@@ -84,7 +84,7 @@ def test_every_limit_is_tried():
 
 def test_importing_loads_no_extra(report):
     extras = {"lightning", "jsonargparse", "yaml", "sklearn", "matplotlib", "jax", "ott", "ot", "geomloss", "regot"}
-    assert extras.union(["scipy", "numba", "llvmlite", "torch._dynamo"]).isdisjoint(report["modules"])
+    assert extras.union(["scipy", "numba", "llvmlite", "torch._dynamo", "tqdm.auto"]).isdisjoint(report["modules"])
 
 
 SETS = torch.eye(3)

@@ -60,7 +60,7 @@ def test_the_wheel_states_its_version_and_needs_no_extra(unpacked):
     metadata = email.message_from_bytes((unpacked / METADATA / "METADATA").read_bytes())
     assert metadata["Version"] == tot.__version__
     required = {re.match(r"[\w-]+", line)[0] for line in metadata.get_all("Requires-Dist") if "extra ==" not in line}
-    assert required == {"torch", "numpy", "scipy", "numba"}
+    assert required == {"torch", "numpy", "scipy", "numba", "tqdm"}
 
 
 def test_the_readme_example_runs_from_the_wheel(unpacked, tmp_path):

@@ -13,6 +13,7 @@ from ._costs.factored import FactoredCost
 from ._costs.grid import Grid
 from ._costs.pairwise import pairwise_cost
 from ._costs.points import Points
+from ._driver.progress import progress
 from ._modules import SetWassersteinLoss, TensorOT, WassersteinLoss
 from ._released import keep_released_paths as _keep_released_paths
 from ._toolbox.approximate import Certificate, approximate
@@ -46,6 +47,7 @@ __all__ = [
     "limits",
     "match_sets",
     "pairwise_cost",
+    "progress",
     "round_plan",
     "scale_tensor",
     "set_distance",

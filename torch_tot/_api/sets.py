@@ -6,6 +6,7 @@ from torch import Tensor
 
 from .._backends.options import Options
 from .._base.aliases import ArrayLike, Combine, Grad, Method, NanPolicy, OnFailure, Prices, Rho, Scalar
+from .._base.summary import one_line
 from .._base.tensors import in_dtype
 from .._driver.sets.options import SetOptions
 from .._ops.match import MATCH
@@ -13,7 +14,7 @@ from .arguments import finish
 from .set_arguments import Given, GroundCost, read_sets
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Matching:
     """The result of `match_sets` or `assign`.
 
@@ -26,6 +27,10 @@ class Matching:
     distance: Tensor
     order: Tensor
     converged: Tensor
+
+    def __repr__(self) -> str:
+        numbers = {"distance": self.distance, "matched": (self.order >= 0).sum(-1)}
+        return one_line("Matching", f"{self.order.shape[-1]} members", numbers, self.converged)
 
 
 def match_sets(

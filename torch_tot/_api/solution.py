@@ -2,17 +2,21 @@
 
 import operator
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from .._base.aliases import ArrayLike
+from .._base.summary import one_line
 from .._ops.call import written
 from .._ops.conditional import CONDITIONAL
 from .._ops.solve import READOUT, backend_name
 from .reading import as_columns, read_values, uniform_numbers
+
+# A `repr` gives the bins of so many axes one by one.
+_LISTED_AXES = 6
 
 
 class Source(Protocol):
@@ -59,7 +63,7 @@ class State:
         return CONDITIONAL(tensors, self.call + "; " + written({"ranks": ranks, "output": output, "axes": axes}))[0]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Solution:
     """A batch of solved transport problems, with plan `U`.
 
@@ -76,7 +80,17 @@ class Solution:
     converged: Tensor
     error: Tensor
     iterations: Tensor
-    _source: Source = field(repr=False)
+    _source: Source
+
+    def __repr__(self) -> str:
+        sizes = self._source.sizes
+        bins = (
+            " x ".join(map(str, sizes))
+            if len(sizes) <= _LISTED_AXES
+            else f"{len(sizes)} marginals of up to {max(sizes)}"
+        )
+        numbers = {"value": self.value, "error": self.error, "iterations": self.iterations}
+        return one_line("Solution", f"{bins} bins", numbers, self.converged)
 
     @property
     def backend(self) -> str:

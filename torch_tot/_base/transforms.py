@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from .watching import this_thread
+
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
@@ -105,6 +107,9 @@ def eager_only(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, 
                 f"{function.__name__} branches on its input's values, so it cannot be exported or traced. "
                 "torch.compile works around it."
             )
-        return function(*args, **kwargs)
+        if this_thread.watcher is None:
+            return function(*args, **kwargs)
+        with this_thread.watcher.call(function.__name__):
+            return function(*args, **kwargs)
 
     return call

@@ -22,6 +22,7 @@ from .._base.transforms import (
     uncompiled,
     without_autocast,
 )
+from .._base.watching import this_thread
 from .call import parse, written
 from .items import gradients_of_items, results_of_items
 from .operands import Operands, Signature, Slot, leading, named
@@ -59,6 +60,7 @@ class Operator:
 
     def __init__(self, name: str, definition: Definition, forward: "Operator | None" = None) -> None:
         self.definition, self.is_backward = definition, forward is not None
+        self._title = name if forward is None else "backward"
         _LIBRARY.define(f"{name}(Tensor[] operands, str call) -> Tensor[]", tags=(torch.Tag.pt2_compliant_tag,))
         self.overload = getattr(torch.ops.torch_tot, name).default
         _LIBRARY.impl(name, uncompiled(self._kernel), "CompositeExplicitAutograd")
@@ -87,6 +89,10 @@ class Operator:
 
     def _kernel(self, tensors: list[Tensor], call: str) -> list[Tensor]:
         operands = named([tensor.detach() if tensor.requires_grad else tensor for tensor in tensors], call)
+        if this_thread.watcher is not None:
+            title = self._title if self.is_backward else operands.call.output or self._title
+            with this_thread.watcher.call(title), torch.no_grad():
+                return without_autocast(operands.device, self._run, operands)
         if not torch.is_grad_enabled():
             return without_autocast(operands.device, self._run, operands)
         with torch.no_grad():

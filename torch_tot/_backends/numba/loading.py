@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from ..._base.errors import frames_to_caller
+from ..._base.watching import this_thread
 from ..preference import preferred_backend
 from .runtime.compilation import NumbaError, first_failure, using_numba
 
@@ -78,7 +79,8 @@ def _report_failure() -> None:
 
 def threads() -> Any:
     """The threads that a call may use. OpenMP's workers do not survive a fork."""
-    return load().Threads(torch.get_num_threads(), borrow=os.getpid() == _FIRST_PROCESS)
+    watch = None if this_thread.watcher is None else this_thread.watcher.follow
+    return load().Threads(torch.get_num_threads(), os.getpid() == _FIRST_PROCESS, watch)
 
 
 def contiguous(array: np.ndarray) -> np.ndarray:

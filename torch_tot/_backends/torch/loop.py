@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._base.watching import this_thread
 from ..._problem.problem import Problem
 from ..constants import GRADIENT_TOL, MOST_EXTRA_ITERATIONS, PROOF_MARGIN, STUCK_SHARE
 from .scales import Scales
@@ -135,12 +136,26 @@ class _Measured(NamedTuple):
     has_gradients: np.ndarray
 
 
+@dataclass(slots=True)
+class _LoopGauge:
+    """What a progress bar shows. The `error` is the largest among the unfinished problems."""
+
+    total: int
+    tol: float
+    finished: int = 0
+    error: float = math.nan
+    stages_left: int = 0
+
+
 def iterate(rule: StepRule, scales: Scales, stop: Termination) -> Ended:
     """Run `rule` until every problem has converged, is shown to be hopeless, or has run out of iterations."""
     count, eps = len(rule.problem), scales.eps
     index, unfinished = np.arange(count), np.ones(count, np.bool_)
     (dual, error), iterations, infeasible = np.empty((2, count)), np.empty(count, np.int64), np.empty(count, np.bool_)
     potentials, first_met = torch.empty_like(rule.potentials), np.full(count, math.inf)
+    gauge, watcher = _LoopGauge(count, stop.tol), this_thread.watcher
+    if watcher is not None:
+        watcher.follow(gauge)
     for iteration in range(0 if rule.may_stop_at_start else 1, stop.max_iter + 1):
         remaining = stop.max_iter - iteration
         if iteration:
@@ -152,6 +167,8 @@ def iterate(rule: StepRule, scales: Scales, stop: Termination) -> Ended:
         if not measures:
             continue
         now = _measure(rule, scales, stop.tol)
+        if watcher is not None:
+            gauge.error = float(now.error[unfinished].max())
         if stop.callback is not None:
             present = np.broadcast_to(scales.eps if rule.stage_eps is None else rule.stage_eps, index.shape)
             stop.callback(Progress(iteration, float(now.error[unfinished].max()), float(present[unfinished].max())))
@@ -171,6 +188,7 @@ def iterate(rule: StepRule, scales: Scales, stop: Termination) -> Ended:
         else:
             potentials[places] = rule.potentials[np.flatnonzero(done)]
         left = np.flatnonzero(unfinished)
+        gauge.finished = count - len(left)
         if not len(left):
             return Ended(potentials, dual * eps, error, iterations, infeasible)
         if rule.worth_dropping(len(left)):

@@ -61,7 +61,7 @@ def solve_adjoint(job: AdjointJob, threads: Threads) -> None:
 def _run(entry: Entry, job: Any, allocate: Callable[[Any], Any], threads: Threads) -> None:
     workspaces = [allocate(job) for _ in range(min(threads.limit, job.items))]
     function = entry.for_arguments(None, job, workspaces[0], ANY_TEAM)
-    run_team(lambda team: function(job, workspaces.pop(), team), Threads(len(workspaces), threads.borrow))
+    run_team(lambda team: function(job, workspaces.pop(), team), threads.only(len(workspaces)), problems=job.items)
 
 
 @Entry

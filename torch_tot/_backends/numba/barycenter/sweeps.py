@@ -9,7 +9,7 @@ from ..runtime.elementary import exp, log
 from ..runtime.functions import compiled
 from ..runtime.memory import Pointer, at, scratch
 from ..runtime.simd import LANES, doubles, load, magnitude, maximum, minimum, store, total, where_positive
-from ..runtime.team import Chunks, ThreadTeam, poll_interrupt
+from ..runtime.team import Chunks, ThreadTeam, poll_interrupt, report_error
 from ..runtime.vectors import copy
 from .convolution import AxisKernels, GridLayout, PassBuffers, build, convolve, new_buffers, new_kernels
 
@@ -116,6 +116,7 @@ def solve_item(job: BarycenterJob, work: SweepWorkspace, team: ThreadTeam, item:
             age, least = 0.0, error
         _extrapolate(job, work, state, age / (age + job.rules.delay))
         age, count, least = age + 1, count + 1, min(least, error)
+        report_error(team, error, job.rules.tol, 0)
         poll_interrupt(team, work.chunks, 2.0 * entries * (job.layout.sizes[0] + 50) * job.layout.rank)
     job.errors[item], job.iterations[item] = error, count
 

@@ -84,5 +84,5 @@ def run(
     def serve(team: ThreadTeam) -> None:
         function(cost, batch, optima, memories.pop(), team)
 
-    run_team(serve, Threads(count, threads.borrow))
+    run_team(serve, threads.only(count), problems=total)
     return optima

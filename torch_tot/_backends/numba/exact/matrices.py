@@ -63,7 +63,7 @@ def solve_matrices(costs: np.ndarray, batch: Batch, threads: Threads, most_entri
         return _Memory(simplex, new_plan(batch), np.empty(padded_columns, np.int64), np.empty(padded_columns))
 
     matrices = _Matrices(costs, 0 if len(costs) == 1 else batch.rows * batch.columns)
-    threads = Threads(min(threads.limit, most_entries // room), threads.borrow)
+    threads = threads.only(min(threads.limit, most_entries // room))
     return run(_solve_matrices, costs.dtype, matrices, batch, new_memory, threads, _WORK_PER_ENTRY * entries.sum())
 
 

@@ -102,7 +102,7 @@ def read_cloud_rows(
         logs=np.empty(padded(height)),
         out=np.zeros((padded(height) // LANES, max(columns, 1), LANES)),
     )
-    threads = threads._replace(limit=min(threads.limit, -(-height // _TASK_ROWS)))
+    threads = threads.only(min(threads.limit, -(-height // _TASK_ROWS)))
     tiles = [
         _Tile(scratch(count, LANES), scratch(CLUSTER, LANES), scratch(CLUSTER, LANES, dtype=precision), new_chunks())
         for _ in range(threads.limit)

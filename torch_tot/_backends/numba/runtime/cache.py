@@ -68,9 +68,9 @@ class Entry:
 def _compile(dispatcher: Any, signature: tuple, name: str, what: str) -> Any:
     folder = store.writable_folder()
     later = "Later runs load it from a cache." if folder else "Every run will, until NUMBA_CACHE_DIR can be written."
-    _logger.warning("torch_tot is compiling %s, which takes some seconds. %s", what, later)
     tell_listener(what)
     try:
+        _logger.warning("torch_tot is compiling %s, which takes some seconds. %s", what, later)
         dispatcher.compile(signature)
     finally:
         tell_listener(None)

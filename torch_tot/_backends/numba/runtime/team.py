@@ -21,24 +21,52 @@ _WORK_BETWEEN_CHECKS = 1e8
 _SPINS_BEFORE_YIELDING = 2000
 # Places in `ThreadTeam.counters`, a cache line apart.
 _NEXT_TASK, _STOP = 0, 8
+# Places in `ThreadTeam.measures`.
+_ERROR, _TOL, _STAGES_LEFT = range(3)
 
 
 class Threads(NamedTuple):
-    """How many threads a call may use, and whether they may be those of the process's OpenMP runtime."""
+    """How many threads a call may use, and whether they may be those of the process's OpenMP runtime.
+
+    If there is a progress bar, `watch` hands it the call's gauge.
+    """
 
     limit: int
     borrow: bool
+    watch: Callable[["TeamGauge"], None] | None = None
+
+    def only(self, limit: int) -> "Threads":
+        """The same with this many threads."""
+        return Threads(limit, self.borrow, self.watch)
 
 
 class ThreadTeam(NamedTuple):
-    """One thread's view of a call. `counters` are shared by all, and only the caller's own thread `is_first`."""
+    """One thread's view of a call. `counters` are shared by all, and only the caller's own thread `is_first`.
+
+    That thread keeps `measures` of its problem if the call `is_watched`.
+    """
 
     counters: Pointer
     is_first: bool
+    measures: Pointer
+    is_watched: bool
 
 
-ANY_TEAM = ThreadTeam(np.zeros(0, np.int64), True)
+_NO_MEASURES = np.zeros(0)
+ANY_TEAM = ThreadTeam(np.zeros(0, np.int64), True, _NO_MEASURES, False)
 """Has the type of every team, to compile for."""
+
+
+class TeamGauge:
+    """How far a call has come with its `total` tasks, read while its `takers` are at work on one each."""
+
+    def __init__(self, first: ThreadTeam, total: int, takers: int) -> None:
+        self._first, self.total, self._takers = first, total, takers
+
+    finished = property(lambda self: min(max(int(self._first.counters[_NEXT_TASK]) - self._takers, 0), self.total))
+    error = property(lambda self: float(self._first.measures[_ERROR]))
+    tol = property(lambda self: float(self._first.measures[_TOL]))
+    stages_left = property(lambda self: int(self._first.measures[_STAGES_LEFT]))
 
 
 class Chunks(NamedTuple):
@@ -60,11 +88,20 @@ class _StoppedError(Exception):
     """Ends a helper's call, once another thread has failed or was interrupted."""
 
 
-def run_team(work: Callable[[ThreadTeam], None], threads: Threads, *, helpers_take_tasks: bool = True) -> None:
-    """Call `work` on every thread, and return when all have finished. Helpers that take no tasks end with the first."""
+def run_team(
+    work: Callable[[ThreadTeam], None], threads: Threads, *, problems: int = 0, helpers_take_tasks: bool = True
+) -> None:
+    """Call `work` on every thread, and return when all have finished. Helpers that take no tasks end with the first.
+
+    If each task is a whole problem, a progress bar counts up to the number of `problems`.
+    """
     counters = np.zeros(2 * _STOP, np.int64)
+    first = ThreadTeam(counters, True, _NO_MEASURES, False)
+    if threads.watch is not None:
+        first = ThreadTeam(counters, True, np.array([np.nan, np.nan, 0]), True)
+        threads.watch(TeamGauge(first, problems, threads.limit if helpers_take_tasks else 1))
     if threads.limit == 1:
-        work(ThreadTeam(counters, True))
+        work(first)
         return
     failures: list[BaseException] = []
     busy: list[threading.Lock] = []
@@ -73,13 +110,13 @@ def run_team(work: Callable[[ThreadTeam], None], threads: Threads, *, helpers_ta
         with (lock := threading.Lock()):
             busy.append(lock)
             try:
-                work(ThreadTeam(counters, False))
+                work(ThreadTeam(counters, False, _NO_MEASURES, False))
             except Exception as failure:
                 failures.append(failure)
 
     join = start_helpers(help_out, threads.limit - 1, borrow=threads.borrow)
     try:
-        work(ThreadTeam(counters, True))
+        work(first)
         if helpers_take_tasks:
             for lock in busy:  # Unlike joining, this wait ends on Ctrl-C.
                 lock.acquire()
@@ -106,6 +143,13 @@ def poll_interrupt(team: ThreadTeam, chunks: Chunks, work: float) -> None:
             check_signals()
         elif atomic_read(at(team.counters, _STOP)):
             raise _StoppedError
+
+
+@compiled
+def report_error(team: ThreadTeam, error: float, tol: float, stages_left: int) -> None:
+    """Tell a progress bar, if there is one, how far this thread's problem is from its end."""
+    if team.is_watched:
+        team.measures[_ERROR], team.measures[_TOL], team.measures[_STAGES_LEFT] = error, tol, stages_left
 
 
 @compiled

@@ -24,7 +24,7 @@ from ...constants import (
 from ..runtime.functions import YES, compiled
 from ..runtime.memory import Pointer, Record, new_record, padded, record, scratch
 from ..runtime.simd import LANES, load, store
-from ..runtime.team import ThreadTeam, poll_interrupt
+from ..runtime.team import ThreadTeam, poll_interrupt, report_error
 from ..runtime.vectors import copy, fill
 from .anderson import Anderson, new_anderson
 from .newton import Newton, new_newton, propose_quick_step, propose_step
@@ -166,6 +166,7 @@ def _sweep(structure: Any, solver: Solver, team: ThreadTeam, setting: Setting, t
     pair, rows, columns = structure.pair, structure.pair.rows, structure.pair.columns
     error = structure.sweep(solver.trial, solver.swept, solver.pace.repeats())
     poll_interrupt(team, pair.chunks, solver.pace.work())
+    report_error(team, error, tol, solver.schedule.state.left)
     dual = dual_term(rows, rows.potentials, pair.state.eps) + dual_term(columns, solver.swept, pair.state.eps)
     # Exponents as large as the potentials are rounded on the way to the plan, so no smaller error can be claimed.
     rounding = 4 * (DOUBLE_RESOLUTION * (mean_size(rows) + mean_size(columns)) + solver.resolution)

@@ -70,6 +70,6 @@ def run(
     def work(team: ThreadTeam) -> None:
         function(first if team.is_first else others.pop(), team, *given.pop())
 
-    run_team(work, Threads(count, threads.borrow), helpers_take_tasks=not splits)
+    run_team(work, threads.only(count), problems=tasks, helpers_take_tasks=not splits)
     # Not after an error: chunks may still be on offer.
     _keep(spec, memories)
