@@ -51,6 +51,7 @@ SUITES = {
         matching.matching,
         chains.chains,
         clouds.clouds,
+        clouds.unbuilt,
         embeddings.embeddings,
         thresholds.thresholds,
         barycentres.barycentres,

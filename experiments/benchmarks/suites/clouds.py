@@ -1,6 +1,7 @@
 """`Points`: one pair of large clouds, and a batch of small ones."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,6 +15,7 @@ from experiments.benchmarks.race import Answer, Entry
 from experiments.benchmarks.tables import Row, Table, duration, megabytes
 
 LARGE, EPS = 20_000, 0.01
+UNBUILT, MOST_SWEEPS = 50_000, 3
 MEMORY_LIMIT = 700e6  # For the whole process, the interpreter and torch included.
 
 
@@ -26,6 +28,30 @@ def clouds(peers: bool) -> Table:
         "A debiased error is the worst of the three plans; torch_tot's comes from calls of `solve` on each."
     )
     return Table("Point clouds", note, [_large(peers), _small(peers, EPS), _small(peers, 5 * EPS)])
+
+
+def unbuilt(peers: bool) -> Table:
+    """`apply`, `argmax` and `sample` on two clouds of 50,000 points."""
+    note = (
+        "Between uniform points in the unit cube, in float32, where the plan would take 10 GB. `apply` moves the three "
+        "coordinates. A sweep's time is half of what two more iterations add to a solve that starts at the optimum."
+    )
+    return Table("Reading a plan without building it", note, [_unbuilt(EPS), _unbuilt(EPS / 10)])
+
+
+def _unbuilt(eps: float, points: int = UNBUILT) -> Row:
+    pairs = in_the_cube(1, points, eps)
+    solve = partial(tot.solve, tot.Points(pairs.x, pairs.y), [None, None], eps=eps)
+    solution = solve(tol=TOL)
+    warm = partial(solve, tol=0, init=solution.potentials)
+    one, three = (timing.median_seconds(partial(warm, max_iter=count)) for count in (1, 3))
+    calls = {"apply": partial(solution.apply, pairs.y), "argmax": solution.argmax}
+    calls["1,000 samples"] = partial(solution.sample, 1000)
+    seconds = {name: timing.median_seconds(call) for name, call in calls.items()} | {"A sweep": (three - one) / 2}
+    sweeps = seconds["apply"] / seconds["A sweep"]
+    cells = {name: duration(own) for name, own in seconds.items()} | {"apply, in sweeps": f"{sweeps:.1f}"}
+    name, data = f"two clouds of {points:,}, eps {eps:g}", {"times": seconds, "sweeps": sweeps}
+    return Row(name, cells, f"≤ {MOST_SWEEPS} sweeps", sweeps <= MOST_SWEEPS, data)
 
 
 def _large(peers: bool, points: int = LARGE) -> Row:
