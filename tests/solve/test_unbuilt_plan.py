@@ -38,6 +38,8 @@ COSTS = {
     "batch of matrices": lambda: (rand(2, 4, 3), (4, 3)),
     "tensor": lambda: (rand(3, 4, 3), (3, 4, 3)),
     "points": lambda: (tot.Points(rand(2, 5, 3), rand(4, 3), power=1), (5, 4)),
+    "cosine": lambda: (tot.Points(rand(5, 6) - 0.5, rand(4, 6) - 0.5, metric="cosine"), (5, 4)),
+    "metric function": lambda: (tot.Points(rand(5, 3), rand(4, 3), metric=torch.cdist), (5, 4)),
     "line": lambda: (tot.Grid(5, spacing=0.3), (5, 5)),
     "grid": lambda: (tot.Grid((2, 3, 2), spacing=(0.5, 0.3, 0.4), periodic=(False, True, False)), (12, 12)),
     "chain": lambda: clouds((3, 4, 3, 4), "chain"),
@@ -239,6 +241,10 @@ def test_no_tensor_is_as_large_as_the_marginal(cost, axes, options):
     torch.testing.assert_close(moved, pairs @ values)
     torch.testing.assert_close(pairs.gather(1, bins[:, None])[:, 0], pairs.amax(1), atol=0, rtol=1e-6)
     assert pairs[drawn[:, a], drawn[:, b]].all()
+
+
+def test_a_table_of_clouds_that_broadcast():
+    assert_reads_its_plan(tot.solve(tot.Points(rand(2, 1, 4, 3), rand(3, 5, 3)), [None, None], eps=0.2))
 
 
 def test_a_pickled_solution_reads_its_plan():

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from ..._base.logspace import FLOOR
-from ..._base.tensors import CHUNK, slices
+from ..._base.tensors import CHUNK, slices, split_cells
 from ..._contraction.messages import Messages
 from ..._contraction.tree import Scope, Tree
+from ..._problem.cost import at_bins
 
 # The entries of a plan that are written out at once.
 TILE = 4 * CHUNK
@@ -72,8 +73,7 @@ def draw_along_tree(tree: Tree, messages: Messages, axis: int, bins: Tensor, uni
         own = uniforms[..., summed[0], None]
         parts = slices(bins.shape[1], TILE // (len(bins) * tree.entries(summed)))
         cells = torch.cat([draw(first.rows(part) + second.rows(part), own[:, part])[..., 0] for part in parts], 1)
-        for drawn in reversed(summed):
-            known[drawn], cells = cells % tree.extents[drawn], cells // tree.extents[drawn]
+        known.update(zip(summed, split_cells(cells, [tree.extents[k] for k in summed])))
     return known
 
 
@@ -92,11 +92,4 @@ class _Table:
             self._places = self._places * tree.extents[axis] + known[axis]
 
     def rows(self, samples: slice) -> Tensor:
-        return rows_at(self._table, self._places[:, samples])
-
-
-def rows_at(table: Tensor, places: Tensor) -> Tensor:
-    """`(batch, count, ...)`: the rows of `table` `(batch or 1, n, ...)` at `places` `(batch, count)`."""
-    if len(table) == 1:
-        return table[0][places]
-    return table[torch.arange(len(table), device=table.device)[:, None], places]
+        return at_bins(self._table, [self._places[:, samples]])

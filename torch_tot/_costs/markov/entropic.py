@@ -65,7 +65,7 @@ class _EntropicPlan(MarkovPlan):
         cost, eps, axes = self._costs[block], self._eps, self.forest.blocks[block].axes
         logs, here, there = self._logs_below(block, source), axes.index(source), axes.index(target)
         if isinstance(cost, PointCloud):
-            clouds = [points.to(eps.dtype) for points in cost.gathered().tensors]
+            clouds = [points.to(eps.dtype) for points in cost.tensors]
             return CloudTransition(CloudRows(clouds[here], clouds[there], cost.power, eps, logs[there]), self._reader)
         if (profiles := cost.grid_profiles()) is not None:
             return GridTransition(profiles, eps, logs[there])

@@ -1,6 +1,5 @@
 """A plan at `eps=0`, whose blocks list their few tuples. All work is in proportion to those lists."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._base.logspace import log_zero, safe_log
-from ..._base.tensors import Shape, unpack
+from ..._base.tensors import Shape, split_cells, unpack
 from ..._contraction.forest import Forest
 from .plan import MarkovPlan
 from .transitions import Means, Peaks, Transition
@@ -23,7 +22,7 @@ class Tuples(NamedTuple):
 
     def bins(self, axis: int) -> Tensor:
         """Each tuple's bin on one axis."""
-        return self.cells // math.prod(self.sizes[axis + 1 :]) % self.sizes[axis]
+        return split_cells(self.cells, self.sizes)[axis]
 
     def marginal(self, axis: int) -> Tensor:
         """The mass of each bin of one axis."""

@@ -12,8 +12,9 @@ from ..._base.logspace import LogMatrix, exponents, log_add, log_matmul, log_sum
 from ..._base.opaque import opaque
 from ..._base.tensors import slices
 from ..._base.transforms import is_followed
+from ..._problem.cost import at_bins
 from ..distances import distances
-from .draws import TILE, draw_in_rows, relative_masses, rows_at
+from .draws import TILE, draw_in_rows, relative_masses
 
 
 class Means(NamedTuple):
@@ -95,7 +96,7 @@ class Rows(Transition):
         """A target bin for each of the source's `bins` `(batch, count)`."""
         own, places, drawn = self._own, bins, torch.empty_like(bins)
         if bins.shape[1] < own.shape[1]:  # Most rows would be written out in vain.
-            own, places = rows_at(own, bins), torch.arange(bins.shape[1], device=bins.device).expand_as(bins)
+            own, places = at_bins(own, [bins]), torch.arange(bins.shape[1], device=bins.device).expand_as(bins)
         for rows in slices(own.shape[1], self._height):
             tile = self._written_out(own[:, rows])
             chosen = items, _ = ((places >= rows.start) & (places < rows.stop)).nonzero(as_tuple=True)

@@ -88,7 +88,8 @@ def read_cloud_rows(
     sources = _arranged(clouds[0], np.zeros(height), 0.0, precision)
     targets = _arranged(clouds[1], logs, 1 / eps if power == 2 else 0.0, precision)
     count, order = len(targets.levels), targets.order[:width]
-    in_order, bins = np.zeros((targets.length, columns), precision), np.full(targets.length, math.inf)
+    in_order: np.ndarray = np.zeros((targets.length, columns), precision)
+    bins = np.full(targets.length, math.inf)
     in_order[:width], bins[:width] = values[order], order
     job = _Job(
         sources,
@@ -114,9 +115,9 @@ def read_cloud_rows(
 
 
 def _arranged(points: np.ndarray, logs: np.ndarray, sharpness: float, precision: type) -> Clusters:
-    count, side = len(points), new_side(len(points), precision, 1)
+    (count, dim), side = points.shape, new_side(len(points), precision, 1)
     side.sizes["occupied"], side.bins[:count], side.potentials[:count] = count, np.arange(count), logs
-    job = _Arrangement(new_cloud(points[None]), side, new_clusters(*points.shape, precision), sharpness)
+    job = _Arrangement(new_cloud(points[None]), side, new_clusters(count, dim, precision), sharpness)
     _arrange.for_arguments(precision, job)(job)
     return job.clusters
 

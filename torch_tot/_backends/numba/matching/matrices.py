@@ -41,7 +41,11 @@ def assign(costs: np.ndarray, first: Sets, second: Sets, threads: Threads) -> Or
     assignments = [new_stored_assignment(first.size, second.size) for _ in range(count)]
     memories = [(assignment, np.empty_like(assignment.table.entries)) for assignment in assignments]
     function = _assign.for_arguments(costs.dtype, batch, orders, _Scratch(*memories[0]), ANY_TEAM)
-    run_team(lambda team: function(batch, orders, _Scratch(*memories.pop()), team), Threads(count, threads.borrow))
+
+    def serve(team: ThreadTeam) -> None:
+        function(batch, orders, _Scratch(*memories.pop()), team)
+
+    run_team(serve, threads.only(count), problems=batch.total)
     return orders
 
 
