@@ -131,6 +131,14 @@ def test_gradients_under_rho_match_finite_differences(average):
     assert torch.autograd.gradcheck(moved, list(map(leaf, (rand(3, 3, 1), rand(3, 3), double(0.8), rand(3)))))
 
 
+@each_kind(["matrix", "points", "factored"])
+def test_the_average_of_a_constant_has_no_gradient_and_no_warning(kind):
+    numbers, weights = map(leaf, kind.draw())
+    same_with_gradients(
+        kind.solve(numbers, weights, eps=0.3).apply([0.3] * 4, average=True), 0 * weights[0] + 0.3, [numbers]
+    )
+
+
 def test_at_eps_zero_the_plan_is_a_permutation_and_a_constant():
     x, y, values = leaf(rand(30, 2)), rand(30, 2), leaf(rand(30, 2))
     solution = tot.solve(tot.Points(x, y), [None, None], eps=0)

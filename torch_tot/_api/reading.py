@@ -55,4 +55,6 @@ def uniform_numbers(count: Any, axes: int, generator: Any, like: Tensor) -> Tens
         check_limit("dense_entries", math.prod(shape), "These samples would have {} entries", "Draw fewer at a time")
     if generator is None:
         return torch.rand(shape, dtype=dtype, device=like.device)
-    return torch.rand(shape, dtype=dtype, device=generator.device, generator=generator).to(like.device)
+    numbers = torch.rand(shape, dtype=working_dtype(generator.device), device=generator.device, generator=generator)
+    # Rounding to a device's precision must not give 1.
+    return numbers.to(dtype).clamp(max=1 - torch.finfo(dtype).eps / 2).to(like.device)

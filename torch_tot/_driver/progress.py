@@ -68,6 +68,7 @@ class _Display:
         self._name: str | None = None
         self._start = self._share = 0.0
         self._bar: Any = None
+        self._shown = "", 0
         self._gauge: Gauge | None = None
         self._is_compiling = False
 
@@ -108,6 +109,9 @@ class _Display:
             if self._bar is None:
                 self._bar = self._tqdm(desc=f"torch_tot {self._name}", total=1, leave=False, bar_format=_WITHOUT_BAR)
                 self._bar.start_t = time.time() - elapsed
+            elif self._shown == (words, int(elapsed)):  # A log file keeps every line that is drawn.
+                return
+            self._shown = words, int(elapsed)
             self._bar.n, self._bar.bar_format = self._share, layout
             self._bar.set_postfix_str(words)
 

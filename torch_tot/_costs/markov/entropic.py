@@ -1,5 +1,6 @@
 """The plan of given potentials as a `MarkovPlan`, for every cost."""
 
+import copy
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -50,6 +51,15 @@ class _EntropicPlan(MarkovPlan):
             logs[axis] = logs[axis] + exponents(factor, eps)
         self._costs, self._eps, self._reader = blocks.costs, eps, reader
         self._kernel = BlockTreeKernel(blocks.forest, blocks.costs, logs, eps)
+
+    def average(self, a: int, b: int, values: Tensor) -> Tensor:
+        # No mean changes with a constant on an axis, but its gradient would keep a rounding in that direction. Where
+        # the values are constant nothing else is left, and the adjoint system would report that it has no solution.
+        levels = [logs.amax(1, keepdim=True) for logs in self._kernel.logs]
+        levelled = [logs - (level - level.detach()) for logs, level in zip(self._kernel.logs, levels)]
+        plan = copy.copy(self)
+        plan._kernel = BlockTreeKernel(self.forest, self._costs, levelled, self._eps)
+        return MarkovPlan.average(plan, a, b, values)
 
     def log_marginal(self, axis: int) -> Tensor:
         for block in self.forest.touching[axis]:
