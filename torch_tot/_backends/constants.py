@@ -79,3 +79,10 @@ STALL_STEPS, STALL_PROGRESS = 20, 2.0
 PAUSE_SHARE = 0.25
 # Steps that take no more work than so many iterations of mixing go on regardless, since mixing would save little.
 CHEAP_STEP = 20.0
+
+# The backward pass through a plan that is written out
+
+# Its matrix is singular along the gauge. So many roundings on the diagonal keep it positive.
+ADJOINT_RIDGE_ROUNDINGS = 8
+# Conjugate gradients give up after so many products. A plan that needs more has nearly separate blocks.
+ADJOINT_PRODUCTS = 400

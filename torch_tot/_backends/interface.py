@@ -13,9 +13,11 @@ from .._problem.barycenter import BarycenterIterate, BarycenterProblem
 from .._problem.centering import CostBounds
 from .._problem.duals import Duals
 from .._problem.problem import Problem
+from .._problem.written_out import Adjoint, PlanFormula, Upstream
 from .options import Options
 from .torch.barycenter.adjoint import AdjointIterate, AdjointSweep, solve_adjoint_in_torch
 from .torch.barycenter.sweeps import sweep_in_torch
+from .torch.plans import exponentiated_plans, exponents_of, plans_vjp
 
 
 class Side(NamedTuple):
@@ -115,3 +117,11 @@ class Backend(ABC):
         If only some of the tensors require grad, the others may get zeros.
         """
         return None
+
+    def plans(self, formula: PlanFormula) -> Tensor:
+        """Each problem's plan, written out."""
+        return exponentiated_plans(exponents_of(formula))
+
+    def plans_vjp(self, formula: PlanFormula, upstream: Upstream) -> Adjoint:
+        """The backward pass through `plans`."""
+        return plans_vjp(formula, self.plans(formula), upstream)

@@ -16,6 +16,8 @@ _EPS = 0.5
 _BINS = 6
 # Two clouds of this size have too many distances to store, once the limit on work is the second figure.
 _MANY_POINTS, _FEW_ENTRIES = 300, 2**15
+# So many tiny problems are solved with one in each vector lane.
+_MANY_PROBLEMS = 200
 _CHAIN, _CYCLE = [(0, 1), (1, 2)], [(0, 1), (1, 2), (0, 2)]
 
 
@@ -87,6 +89,17 @@ def _gibbs(
 
 def _dense(axes: int, setting: Setting) -> Answer:
     return _gibbs(_random(*[_BINS] * axes), torch.clone, torch.clone, setting)
+
+
+def _plans(build: Callable[[Tensor], Any], setting: Setting) -> Answer:
+    """Between two points and themselves, a share `sigmoid(-distance²/eps)` of the mass changes places."""
+    distances = (_random(_MANY_PROBLEMS) + 0.2).requires_grad_()
+    right = (-distances.square() / _EPS).sigmoid() / 2
+    given, weights = setting.cost(distances).requires_grad_(), setting.weights(torch.ones(2)) / 2
+    points = torch.stack([torch.zeros_like(given), given], 1)[..., None]
+    found = tot.solve(build(points), [weights, weights], eps=_EPS, tol=setting.tol).plan()[:, 0, 1]
+    slopes = torch.autograd.grad(found.sum(), given), torch.autograd.grad(right.sum(), distances)
+    return Answer([found, *slopes[0]], [right, *slopes[1]])
 
 
 def _far_rows(setting: Setting) -> Answer:
@@ -214,13 +227,18 @@ def _barycenter(setting: Setting) -> Answer:
 
 
 KINDS: dict[str, dict[str, Route]] = {
-    "matrix": {"two marginals": functools.partial(_dense, 2), "far rows": _far_rows},
+    "matrix": {
+        "two marginals": functools.partial(_dense, 2),
+        "far rows": _far_rows,
+        "tiny plans": functools.partial(_plans, lambda points: (points - points.mT).square()),
+    },
     "points": {
         "in a plane": functools.partial(_points, 2),
         "64 dimensions": functools.partial(_points, 64),
         "large clouds": functools.partial(_crossed_clouds, 2, 1.0),
         "large clouds of steep costs": functools.partial(_crossed_clouds, 8, 60.0),
         "barycentric map": _barycentric_map,
+        "plans of points": functools.partial(_plans, lambda points: tot.Points(points, points)),
     },
     "factored": {
         "chain of matrices": functools.partial(_factors, _CHAIN),

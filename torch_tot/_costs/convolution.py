@@ -1,7 +1,10 @@
 """Sums along a line whose terms depend on the offset alone: in logarithms, differentiable, and in linear memory."""
 
+import math
+from collections.abc import Sequence
 from functools import cached_property, partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -32,7 +35,7 @@ class Convolution:
             return log_matmul(LogMatrix(logs, -1), self._matrix)
         count = -(-length // _TILE)
         tiles = torch.nn.functional.pad(logs, (0, -length % count), value=log_zero(logs)).unflatten(-1, (count, -1))
-        diagonals = range(1 - count, count)
+        diagonals = _diagonals_that_count(tiles.detach(), self._exponents.detach())
         parts = [
             opaque(partial(_sum_diagonals, diagonals[part]), tiles, self._exponents, shared=1)[0]
             for part in slices(len(diagonals), _DIAGONALS_AT_ONCE)
@@ -40,7 +43,21 @@ class Convolution:
         return log_sum(torch.stack(parts), 0).flatten(-2)[..., :length]
 
 
-def _sum_diagonals(diagonals: range, tiles: Tensor, exponents: Tensor) -> list[Tensor]:
+def _diagonals_that_count(tiles: Tensor, exponents: Tensor) -> list[int]:
+    """Those that add more than its rounding to some sum. Where eps is small beside the line, they are a narrow band."""
+    (count, width), device = tiles.shape[-2:], tiles.device
+    # Two tiles that are `k` apart have offsets within one width of `k` widths.
+    starts = torch.arange(count, device=device)[:, None] * width
+    offsets = (starts + torch.arange(1 - width, width, device=device)).abs().clamp(max=exponents.shape[1] - 1)
+    diagonals = torch.arange(count, device=device)[:, None] - torch.arange(count, device=device)
+    peaks = tiles.amax(-1)[:, :, None]
+    least, most = (peaks + bound[:, None, diagonals.abs()] for bound in exponents[:, offsets].aminmax(dim=-1))
+    negligible = least.amax(-1, keepdim=True) + math.log(torch.finfo(tiles.dtype).eps / (count * width))
+    counts = (~(most < negligible)).flatten(0, 1).any(0)
+    return np.unique(diagonals.numpy(force=True)[counts.numpy(force=True)]).tolist()
+
+
+def _sum_diagonals(diagonals: Sequence[int], tiles: Tensor, exponents: Tensor) -> list[Tensor]:
     return [log_sum(torch.stack([_send(diagonal, tiles, exponents) for diagonal in diagonals]), 0)]
 
 

@@ -14,7 +14,7 @@ from .._costs.factored import FactoredCost
 from .._gradients.outputs import entropic_excess
 from .._problem.centering import center_cost
 from .._problem.problem import Problem
-from . import solved, split
+from . import first_order, solved, split
 from .exact import check_exact_size
 from .inputs import Inputs
 from .readout import Readout
@@ -135,7 +135,23 @@ class Restored(NamedTuple):
 
     def vjp(self, grad_output: Tensor, *, needs_weights: bool, is_extended: bool) -> Pullback:
         """The gradient of `Σ grad_output·value`, in the weights as they came."""
-        pulled = self.found.vjp(grad_output, needs_weights=needs_weights, is_extended=is_extended)
+        return self._as_they_came(self.found.vjp(grad_output, needs_weights=needs_weights, is_extended=is_extended))
+
+    def read(self, output: str, axes: tuple[int, ...]) -> Tensor:
+        """An output, from the back end where that is accurate. It is not differentiable."""
+        found = first_order.read(self.found, output, axes) if isinstance(self.found, Solved) else None
+        return self.readout().read(output, axes, self.task.inputs.dtype) if found is None else found
+
+    def read_vjp(
+        self, output: str, axes: tuple[int, ...], grad_output: Tensor, *, needs_weights: bool
+    ) -> Pullback | None:
+        """The gradient of `Σ grad_output·output`; `None` leaves it to the formulas of `readout`."""
+        if not isinstance(self.found, Solved):
+            return None
+        pulled = first_order.vjp(self.found, output, axes, grad_output, needs_weights)
+        return None if pulled is None else self._as_they_came(pulled)
+
+    def _as_they_came(self, pulled: Pullback) -> Pullback:
         if pulled.weights is None or self.task.keeps_mass:
             return pulled
         return pulled._replace(weights=normalized_vjp(self.task.inputs.raw_weights, self.weights, pulled.weights))

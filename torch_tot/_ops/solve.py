@@ -1,11 +1,14 @@
 """The operators `solve`, which gives a problem's value and state, and `readout`, which gives its other outputs."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from .._driver import solve as driver
 from .._driver.readout import check_readout_size
-from .._driver.solved import BACKENDS
+from .._driver.solved import BACKENDS, Pullback
+from .._gradients.first_order import OUTPUTS
 from .._problem.cost import Structured
 from .fingerprint import fingerprint
 from .inputs import Tracked, inputs_of, packed, regularisation_of, sizes_of
@@ -61,15 +64,25 @@ def _value_vjp(operands: Operands) -> dict[str, Tensor] | None:
     call, batch = operands.call, operands.batch
     if call.options.grad == "unroll":
         return None
-    tracked, names = Tracked(operands), call.groups["weights"]
-    wanted = [axis for axis, name in enumerate(names) if name in call.needs[0]]
     scale = operands.flat("grad0.0", batch).type(operands.signature.precise)
-    in_weights, seeds = tracked.run(restored).vjp(scale, needs_weights=bool(wanted), is_extended=any(call.learned))
-    found = tracked.gradients(seeds)
+    return _pulled_back(
+        operands, lambda found, needs: found.vjp(scale, needs_weights=needs, is_extended=any(call.learned))
+    )
+
+
+def _pulled_back(
+    operands: Operands, vjp: Callable[[driver.Restored, bool], Pullback | None]
+) -> dict[str, Tensor] | None:
+    """The operands' gradients, from a `vjp` that is told whether the weights need theirs."""
+    tracked, names = Tracked(operands), operands.call.groups["weights"]
+    wanted = [axis for axis, name in enumerate(names) if name in operands.call.needs[0]]
+    if (pulled := vjp(tracked.run(restored), bool(wanted))) is None:
+        return None
+    found = tracked.gradients(pulled.seeds)
     for axis in wanted:
-        assert in_weights is not None
+        assert pulled.weights is not None
         name = names[axis]
-        found[name] = operands.unflattened(name, in_weights[:, axis, : operands[name].shape[-1]], batch)
+        found[name] = operands.unflattened(name, pulled.weights[:, axis, : operands[name].shape[-1]], operands.batch)
     return found
 
 
@@ -107,7 +120,17 @@ def _read(operands: Operands) -> Tensor:
 def _readout(operands: Operands) -> dict[str, Tensor]:
     if _needs_no_cost(operands):
         return {"output": driver.entropic_value(_task(operands), operands.flat("state", operands.batch))}
-    return {"output": _read(operands)}
+    call = operands.call
+    return {"output": restored(operands).read(call.output, call.axes)}
+
+
+def _readout_vjp(operands: Operands) -> dict[str, Tensor] | None:
+    call, grad_output = operands.call, operands.flat("grad0.0", operands.batch)
+    if call.output not in OUTPUTS or call.options.grad == "unroll":
+        return None
+    return _pulled_back(
+        operands, lambda found, needs: found.read_vjp(call.output, call.axes, grad_output, needs_weights=needs)
+    )
 
 
 def _needs_no_cost(operands: Operands) -> bool:
@@ -132,4 +155,6 @@ def refuse_changed_cost(operands: Operands) -> None:
         )
 
 
-READOUT = Operator("readout", Definition(_readout_layout, _readout, state=(), formula=_read, guard=_guard_readout))
+READOUT = Operator(
+    "readout", Definition(_readout_layout, _readout, state=(), formula=_read, vjp=_readout_vjp, guard=_guard_readout)
+)

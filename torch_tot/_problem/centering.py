@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.tensors import Index, Shape, along, batch_item, per_item, take, to_device, unpack
+from .._base.tensors import Index, Shape, along, batch_item, per_item, take, to_device, to_host, unpack
 from .cost import Cost, Interval
 from .problem import Problem
 
@@ -117,8 +117,11 @@ def glance(problem: Problem) -> CostBounds | None:
     fields = np.zeros((4, len(problem)))
     fields[3] = math.inf
     for lows, highs in map(_extremes, tensors):
-        spreads = [high - low for low, high in zip(lows, highs)]
-        if not all(max(low, -high) <= max(s, near) and s <= widest for low, high, s in zip(lows, highs, spreads)):
+        if not math.isfinite(highs.max()) or not math.isfinite(lows.min()):
+            return None
+        # Halves, since the whole range of a cost may overflow.
+        halves = highs / 2 - lows / 2
+        if halves.max() > widest / 2 or (np.maximum(lows, -highs) > np.maximum(spreads := 2 * halves, near)).any():
             return None
         fields[1] += lows
         np.maximum(fields[2], spreads, out=fields[2])
@@ -128,15 +131,14 @@ def glance(problem: Problem) -> CostBounds | None:
     return CostBounds._make([*measured.unbind(), measured.new_empty((len(problem), 0, 0))])
 
 
-def _extremes(tensor: Tensor) -> tuple[list[float], list[float]]:
+def _extremes(tensor: Tensor) -> np.ndarray:
     """The least and the greatest entry of each item."""
     if tensor.is_cpu and tensor.numel() <= _FEW_ENTRIES:
         rows = tensor.numpy(force=True).reshape(tensor.shape[0], -1)
-        return rows.min(1).tolist(), rows.max(1).tolist()
+        return np.array([rows.min(1), rows.max(1)], np.float64)
     entries = tensor.detach()
     extremes = entries.aminmax() if len(entries) == 1 else (entries.flatten(1).amin(1), entries.flatten(1).amax(1))
-    lows, highs = torch.stack(extremes).view(2, -1).tolist()
-    return lows, highs
+    return to_host(torch.stack(extremes).view(2, -1))
 
 
 def _prepare(batch: Shape, levels_slices: bool, problem: Problem) -> list[Tensor]:

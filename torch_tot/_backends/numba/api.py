@@ -8,10 +8,12 @@ from .kernels.embeddings_vjp import Plans, embeddings_vjp
 from .kernels.exponentials import exponentiate, is_worth_sharing
 from .kernels.grids.structure import grid
 from .kernels.plans import weighted_plans
+from .kernels.plans_vjp import PlanInputs, plans_vjp
 from .kernels.points_vjp import points_vjp
 from .kernels.squares import new_embeddings
 from .kernels.table import matrices
 from .kernels.tiles import tiled_clouds
+from .kernels.tiny import are_tiny, solve_tiny
 from .matching.assignment import Sets
 from .matching.matrices import assign
 from .runtime.team import Threads
@@ -27,10 +29,12 @@ __all__ = [
     "Histograms",
     "Items",
     "Listed",
+    "PlanInputs",
     "Plans",
     "Sets",
     "Termination",
     "Threads",
+    "are_tiny",
     "assign",
     "clouds",
     "embeddings",
@@ -42,9 +46,11 @@ __all__ = [
     "matrices",
     "new_embeddings",
     "new_tables",
+    "plans_vjp",
     "points_vjp",
     "read_cloud_rows",
     "solve",
+    "solve_tiny",
     "tiled_clouds",
     "weighted_plans",
 ]

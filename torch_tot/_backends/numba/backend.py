@@ -17,11 +17,12 @@ from ..._problem.centering import CostBounds
 from ..._problem.cost import Cost
 from ..._problem.duals import Duals
 from ..._problem.problem import Problem
+from ..._problem.written_out import Adjoint, PlanFormula, Upstream
 from ..constants import SINGLE_FLATNESS, SINGLE_TOL
 from ..interface import Backend, Matched, Matchings
 from ..options import Options
 from ..torch.barycenter.adjoint import AdjointIterate, AdjointSweep
-from . import clouds, many
+from . import clouds, many, written_out
 from .barycenter_sweeps import solve_adjoint_compiled, sweep_compiled
 from .cloud_rows import read_rows
 from .loading import as_array, as_indices, contiguous, for_each, is_available, load, threads
@@ -73,6 +74,11 @@ class NumbaBackend(Backend):
         if many.serves(problem.cost):
             return _duals_of(many.solve(problem, items, stop, self.precision(items), given, bool(np.any(extends))))
         weights, (numbers, firsts, seconds) = as_array(problem.weights), _consecutive_pairs(count)
+        early = None if start is not None else _solve_tiny(problem, weights, items, stop)
+        rest = slice(None) if early is None else np.flatnonzero(early.iterations == 0)
+        listed = load().Listed(firsts[rest], seconds[rest], numbers[rest], len(numbers[rest]))
+        if not listed.total:
+            return _duals_of(early)
         spec, tensors = self._ground(problem, items, weights.reshape(2 * count, -1), count)
         places, wanted = np.zeros(2 * count, np.int64), np.empty((count, 2), np.bool_)
         wanted[:] = extends
@@ -82,8 +88,10 @@ class NumbaBackend(Backend):
         if isinstance(problem.cost, PointCloud):
             places = problem.cost.cloud_index(count).ravel()
         api, histograms = load(), self._histograms(problem, weights, places, wanted.ravel())
-        listed = api.Listed(firsts, seconds, numbers, count)
-        return _duals_of(api.solve(spec, histograms, items, stop, threads(), listed, api.NO_TABLES, given).listed)
+        found = api.solve(spec, histograms, items, stop, threads(), listed, api.NO_TABLES, given).listed
+        for whole, part in zip(early or (), found):
+            whole[rest] = part
+        return _duals_of(early or found)
 
     def match(self, matchings: Matchings) -> Matched | None:
         """`None` if some item has no matching, or needs more than the core's matcher knows."""
@@ -144,6 +152,15 @@ class NumbaBackend(Backend):
         load().weighted_plans(as_array(matrices), logs, eps, as_array(grad_output), out, threads())
         return [torch.from_numpy(out)]
 
+    def plans(self, formula: PlanFormula) -> Tensor:
+        return written_out.plans(formula)
+
+    def plans_vjp(self, formula: PlanFormula, upstream: Upstream) -> Adjoint:
+        # The backward pass of a large plan is matrix products, which PyTorch's BLAS does best.
+        if formula.cost.ndim == 3 and math.prod(formula.shape[1:]) <= written_out.LANE_ENTRIES:
+            return written_out.plans_vjp(formula, upstream)
+        return super().plans_vjp(formula, upstream)
+
     def stop(self, axes: int) -> Any:
         """When to stop a problem of so many marginals."""
         stop = self.options.stop(self.dtype, axes)
@@ -171,6 +188,16 @@ class NumbaBackend(Backend):
 
     def _histograms(self, problem: Problem, weights: np.ndarray, places: np.ndarray, extends: np.ndarray) -> Any:
         return load().Histograms(weights.ravel(), as_indices(places), extends, weights.shape[-1], *problem.cost.sizes)
+
+
+def _solve_tiny(problem: Problem, weights: np.ndarray, items: Any, stop: Any) -> Any:
+    """The duals of a huge batch of tiny matrices, with 0 iterations where unfinished; `None` for any other batch."""
+    matrices = problem.cost.as_matrices()
+    if matrices is None or problem.rho is not None or stop.is_fixed:
+        return None
+    if not load().are_tiny(len(problem), *problem.cost.sizes):
+        return None
+    return load().solve_tiny(as_array(matrices), weights, items, stop, threads())
 
 
 def _consecutive_pairs(count: int) -> tuple[np.ndarray, ...]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..runtime.cache import Entry
 from ..runtime.elementary import exp
-from ..runtime.functions import compiled
+from ..runtime.functions import FIRST, compiled
 from ..runtime.memory import Pointer, at, scratch
 from ..runtime.simd import LANES, doubles, like, load, load_some, store, store_apart
 from ..runtime.team import ANY_TEAM, Threads, ThreadTeam, next_task, run_team
@@ -21,9 +21,13 @@ _PAGE_ENTRIES = 1024
 
 
 class _Job(NamedTuple):
-    """Each cost serves `sharers` consecutive problems. A task is `task_rows` rows of `out`. `exponents` is scratch."""
+    """Each matrix of `out` sums `sharers` consecutive problems, and a task is `task_rows` of its rows.
+
+    `cost_stride` leads from one matrix's cost to the next, and `exponents` is scratch.
+    """
 
     costs: Pointer
+    cost_stride: int
     logs: Pointer
     scales: Pointer
     factors: Pointer
@@ -40,8 +44,9 @@ class _Job(NamedTuple):
 def weighted_plans(
     costs: np.ndarray, logs: np.ndarray, eps: np.ndarray, factors: np.ndarray, out: np.ndarray, threads: Threads
 ) -> None:
-    """`out = factors·exp(logs[:, 0] ⊕ logs[:, 1] − costs/eps)`, summed in order over problems that share one cost."""
-    count, height, width = costs.shape
+    """`out = factors·exp(logs[:, 0] ⊕ logs[:, 1] − costs/eps)`, summed in order over problems that share one `out`."""
+    count, height, width = out.shape
+    stride, length = height * width if len(costs) > 1 else 0, logs.shape[2]
     sharers, rows = len(logs) // count, count * height
     # Two threads that meet on a fresh huge page would both have it cleared.
     task_rows = max(_TASK_ENTRIES // (sharers * width), rows // (_TASKS_PER_THREAD * threads.limit), 1)
@@ -49,7 +54,7 @@ def weighted_plans(
     def own_job() -> _Job:
         exponents = scratch(_PAGE_ENTRIES + _TILE, dtype=out.dtype)
         return _Job(
-            costs, logs, -1 / eps, factors, out, exponents, height, width, logs.shape[2], sharers, rows, task_rows
+            costs, stride, logs, -1 / eps, factors, out, exponents, height, width, length, sharers, rows, task_rows
         )
 
     jobs = [own_job() for _ in range(max(min(threads.limit, rows // task_rows), 1))]
@@ -59,21 +64,23 @@ def weighted_plans(
 
 @Entry
 def _write_plans(team: ThreadTeam, job: _Job) -> None:
-    """The gradient in a dense cost."""
+    """The plan of a matrix."""
     first = next_task(team) * job.task_rows
     while first < job.rows:
-        for row in range(first, min(first + job.task_rows, job.rows)):
+        matrix, own = first // job.height, first % job.height
+        for _ in range(min(job.task_rows, job.rows - first)):
             for start in range(0, job.width, _TILE):
-                _write_tile(job, row, start)
+                _write_tile(job, matrix, own, start)
+            matrix, own = (matrix, own + 1) if own + 1 < job.height else (matrix + 1, FIRST)
         first = next_task(team) * job.task_rows
 
 
 @compiled
-def _write_tile(job: _Job, row: int, start: int) -> None:
-    cost, own, count = row // job.height, row % job.height, min(job.width - start, _TILE)
-    costs, out = at(job.costs, row * job.width + start), at(job.out, row * job.width + start)
+def _write_tile(job: _Job, matrix: int, own: int, start: int) -> None:
+    count, place = min(job.width - start, _TILE), own * job.width + start
+    costs, out = at(job.costs, matrix * job.cost_stride + place), at(job.out, matrix * job.height * job.width + place)
     whole, rest, is_written = count - count % LANES, count % LANES, False
-    for problem in range(cost * job.sharers, (cost + 1) * job.sharers):
+    for problem in range(matrix * job.sharers, (matrix + 1) * job.sharers):
         level, logs = job.logs[2 * problem * job.length + own], at(job.logs, (2 * problem + 1) * job.length + start)
         scale, factor = job.scales[problem], job.factors[problem]
         if level < NOTHING:

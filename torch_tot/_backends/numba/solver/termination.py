@@ -16,7 +16,7 @@ STOP, GO_ON, REFIT = range(3)
 
 # The marginal error weighs each bin by its mass. No single potential should be further from its fit than the first
 # figure times `tol`, nor than the second as a share of the potentials' mean deviation.
-_LIGHT_BIN_TOL, _LIGHT_BIN_SHARE = 30.0, 10 * GRADIENT_TOL
+LIGHT_BIN_TOL, LIGHT_BIN_SHARE = 30.0, 10 * GRADIENT_TOL
 # Light bins are refitted for as long as that divides their misfit by this. Those that mostly exchange mass with each
 # other approach their potentials no faster than a solve of their own would.
 _REFIT_PROGRESS = 4.0
@@ -64,7 +64,7 @@ class GradientCheck(NamedTuple):
             size = min(misfit.deviation, 1.0)
             is_accurate &= misfit.mean <= GRADIENT_TOL * size + 2 * rounding
             is_steep |= _reweighting_error(columns, part, fits, structure.pair.state.eps) > GRADIENT_TOL
-            allowed = min(_LIGHT_BIN_TOL * tol, _LIGHT_BIN_SHARE * size) + _LIGHT_BIN_TOL * rounding
+            allowed = min(LIGHT_BIN_TOL * tol, LIGHT_BIN_SHARE * size) + LIGHT_BIN_TOL * rounding
             light_misfit = max(light_misfit, misfit.largest if misfit.largest > allowed else 0.0)
         state.extra_iterations += 1
         if state.extra_iterations > MOST_EXTRA_ITERATIONS:

@@ -39,9 +39,9 @@ class DenseKernel(LinearKernel):
     ) -> None:
         self._cost = cost
         self._sizes = sizes = tuple(cost.shape[1:])
-        self._half, self._shared = _half(sizes), shared
+        self._half, self._shared = row_axes(sizes), shared
         absorbed = support.common_barrier if shared else support.logs + potentials
-        self._matrix, peak = exponentiated(_exponents(cost, absorbed, eps, dtype), dtype)
+        self._matrix, peak = exponentiated(exponent_matrices(cost, absorbed, eps, dtype), dtype)
         self._peak = peak[:, None].expand(len(support), 1)
         super().__init__(sizes, support, potentials, absorbed, peak, dtype)
 
@@ -100,21 +100,21 @@ class DensePlans(Kernel):
         self.resolution = torch.finfo(dtype).eps
 
     def gradients(self, potentials: Tensor, grad_output: Tensor) -> list[Tensor]:
-        exponents = _exponents(self._cost, self._support.logs + potentials, self._eps, self._dtype)
+        exponents = exponent_matrices(self._cost, self._support.logs + potentials, self._eps, self._dtype)
         # A NaN is an empty bin whose cost overflowed. Entries under the floor would be slow, and cannot matter.
         plans = exponents.nan_to_num_(-math.inf).clamp_(min=FLOOR[self._dtype]).exp_()
         plans = drop_floor(plans).mul_(grad_output.to(self._dtype)[:, None, None])
         return [plans.view(len(plans), *self._cost.shape[1:]).sum_to_size(self._cost.shape)]
 
 
-def _half(sizes: Shape) -> int:
+def row_axes(sizes: Shape) -> int:
     """How many axes make the rows of the squarest matrix."""
     return min(range(1, len(sizes)), key=lambda k: math.prod(sizes[:k]) + math.prod(sizes[k:]))
 
 
-def _exponents(cost: Tensor, absorbed: Tensor, eps: Tensor, dtype: torch.dtype) -> Tensor:
+def exponent_matrices(cost: Tensor, absorbed: Tensor, eps: Tensor, dtype: torch.dtype) -> Tensor:
     """`⊕absorbed − C/eps` as matrices."""
-    vectors, half, eps = unpack(absorbed, cost.shape[1:]), _half(cost.shape[1:]), eps[:, None, None]
+    vectors, half, eps = unpack(absorbed, cost.shape[1:]), row_axes(cost.shape[1:]), eps[:, None, None]
     rows, columns = outer(torch.add, vectors[:half])[:, :, None], outer(torch.add, vectors[half:])[:, None]
     cost = cost.reshape(len(cost), rows.shape[1], columns.shape[2])
     matrix = torch.empty((len(rows), *cost.shape[1:]), dtype=dtype, device=cost.device)
