@@ -35,5 +35,5 @@ $(VENV)/.has-%: pyproject.toml constraints.txt | $(BIN)/python
 $(FLOORS)/.has-floors: floors.txt
 	$(CONDA) create --yes --quiet --prefix $(abspath $(FLOORS)) --override-channels --channel conda-forge \
 		python=3.11 pip "pytorch=$$(sed -n 's/^torch==//p' floors.txt)=cpu*"
-	$(FLOORS)/bin/python -m pip install --quiet -c floors.txt numpy scipy numba tqdm pytest POT
+	$(FLOORS)/bin/python -m pip install --quiet -c floors.txt numpy scipy numba tqdm pytest POT torchmetrics
 	touch $@
