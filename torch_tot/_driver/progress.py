@@ -16,6 +16,8 @@ from .._base.watching import Gauge, this_thread
 _DELAY, _INTERVAL = 0.5, 0.1
 # No marginal of a plan of mass 1 is further than this from its target.
 _LARGEST_ERROR = 2.0
+# Among more problems, the error of the one at hand only flickers.
+_FEW_PROBLEMS = 10
 _WITH_BAR = "{desc}: {percentage:3.0f}%|{bar}| [{elapsed}{postfix}]"
 _WITHOUT_BAR = "{desc}: [{elapsed}{postfix}]"
 
@@ -121,7 +123,7 @@ def _read(gauge: Gauge | None) -> tuple[float | None, str]:
     if gauge is None:
         return None, ""
     finished, total, error, tol = gauge.finished, gauge.total, gauge.error, gauge.tol
-    words = [f"error {error:.1e} for tol {tol:.0e}"] if math.isfinite(error) else []
+    words = [f"error {error:.1e} for tol {tol:.0e}"] if math.isfinite(error) and total <= _FEW_PROBLEMS else []
     if total > 1:
         return finished / total, ", ".join([f"{finished:,}/{total:,} problems", *words])
     if not words or not 0 < tol < _LARGEST_ERROR:
