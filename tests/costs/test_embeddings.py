@@ -106,7 +106,7 @@ def test_sets_of_clouds_find_their_partners():
 
 
 def test_the_plan_of_many_slabs_and_chunks_depends_on_no_thread():
-    x, y, found, before = leaf(sphere(1300)), leaf(sphere(2900)), [], torch.get_num_threads()
+    x, y, found, before = leaf(sphere(3000, dim=9)), leaf(sphere(2900, dim=9)), [], torch.get_num_threads()
     try:
         for threads in (1, 3):
             torch.set_num_threads(threads)

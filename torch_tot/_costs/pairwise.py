@@ -107,12 +107,10 @@ class Pairwise(FactoredCost, kind="pairwise"):
     Clouds of one shape are kept as one tensor `(*batch, clouds, n, dim)`, since small ones cost mostly dispatch.
     """
 
-    # These defaults are also those of a cost pickled by a release that had no others.
-    _metric: Metric = "euclidean"
+    _metric: Metric = "euclidean"  # A cost that an earlier release pickled has these defaults too.
     _weights: Tensor | None = None
     """`(*batch, edges)`, in the order of `_repeats`."""
-    _is_single = False
-    """Whether float32 has been found to suffice for the distances."""
+    _is_single = False  # Whether float32 has been found to suffice for the distances.
 
     def __init__(
         self, clouds: Sequence[Tensor], edges: Sequence[Scope], power: float, batch: Shape, dtype: torch.dtype | None

@@ -32,7 +32,7 @@ def embeddings(peers: bool) -> Table:
     note = (
         f"Value and gradient in all points, in float32, between random unit vectors. `eps` is {EPS}, but {LARGE_EPS} "
         f"on {LARGE:,} points and {VIEWS_EPS} between views. The eager solvers are in `peers/eager.py`. Memory is the "
-        "peak of a fresh process. The largest clouds and the table are timed once."
+        "peak of a fresh process. The largest clouds are timed once."
     )
     return Table("Embeddings", note, rows)
 
@@ -120,9 +120,9 @@ def _word_movers(peers: bool, count: int = DOCUMENTS) -> Row:
         torch.randn(count, MOST_TOKENS, TOKEN_DIM, generator=generator) * (weights > 0)[..., None]
     ).requires_grad_()
 
-    def table(size: int = count) -> tuple[Tensor, Tensor]:
-        cost = tot.Points(tokens[:size, None], tokens[:size], metric="cosine")
-        distances = tot.distance(weights[:size, None], weights[:size], cost, eps=0)
+    def table() -> tuple[Tensor, Tensor]:
+        cost = tot.Points(tokens[:, None], tokens, metric="cosine")
+        distances = tot.distance(weights[:, None], weights, cost, eps=0)
         return distances.detach(), torch.autograd.grad(distances.sum(), tokens)[0]
 
     def inspect(found: tuple[Tensor, Tensor]) -> Answer:
@@ -135,9 +135,8 @@ def _word_movers(peers: bool, count: int = DOCUMENTS) -> Row:
 
         rival = Entry(functools.partial(point_clouds.word_movers_table, tokens, lengths.tolist()), inspect)
         rivals = [Candidate("matrices and POT's network simplex", lambda _: rival)]
-    table(2)  # Loads the compiled code, since the table is timed only once.
     name = f"{count} x {count} documents of up to {MOST_TOKENS} tokens in {TOKEN_DIM}-D, cosine, eps 0"
-    return compare.compare(name, Entry(table, inspect), rivals, 1.5, once=True)
+    return compare.compare(name, Entry(table, inspect), rivals, 1.5)
 
 
 def _views(count: int, size: int, peers: bool) -> Row:

@@ -4,7 +4,8 @@ from .kernels.cloud import clouds
 from .kernels.cloud_rows import read_cloud_rows
 from .kernels.embeddings import embeddings
 from .kernels.embeddings_matrix import embeddings_matrix
-from .kernels.embeddings_vjp import Plans, embeddings_vjp
+from .kernels.embeddings_vjp import embeddings_vjp
+from .kernels.embeddings_vjp_memory import Plans
 from .kernels.exponentials import exponentiate, is_worth_sharing
 from .kernels.grids.structure import grid
 from .kernels.plans import weighted_plans

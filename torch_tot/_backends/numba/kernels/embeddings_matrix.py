@@ -12,7 +12,7 @@ from ..runtime.simd import LANES
 from ..runtime.team import MOST_STRIPS, Threads, ThreadTeam, next_task, poll_interrupt, share, steal_work
 from ..solver.kernel_spec import KernelSpec
 from ..solver.pair import Pair, new_pair
-from ..solver.side import load_part
+from ..solver.side import Side, load_part
 from ..solver.workspace import Workspace, run
 from .cloud import raise_line
 from .embeddings import PRODUCTS_PER_ENTRY
@@ -25,7 +25,9 @@ from .squares import (
     chunk_of,
     new_operands,
     pack_operands,
+    point_of,
     product_chunks,
+    squared_distance,
     write_squares,
 )
 
@@ -84,16 +86,20 @@ class _Writer(NamedTuple):
         if step == _PACK:
             pack_operands(points, self.operands, self.pair, chunk, state.chunks)
             return
-        start, stop = chunk_of(points.first_size, TILE_ROWS, chunk, state.chunks)
+        height, width = self.pair.rows.sizes.occupied, self.pair.columns.sizes.occupied
+        start, stop = chunk_of(height, TILE_ROWS, chunk, state.chunks)
         for first in range(start, stop, PRODUCT_ROWS):
             last = min(first + PRODUCT_ROWS, stop)
             write_squares(points, self.operands, self.pair, first, last, block, self.step)
             for row in range(first, last):
                 line = at(block, (row - first) * self.step)
-                raise_line(line, points.second_size, points.power)
-                out = at(self.job.out, (state.problem * points.first_size + row) * points.second_size)
-                for k in range(points.second_size):
-                    out[k] = line[k]
+                raise_line(line, width, points.power)
+                for copy in range(row, points.first_size if row == height - 1 else row + 1):
+                    out = at(self.job.out, (state.problem * points.first_size + copy) * points.second_size)
+                    for k in range(width):
+                        out[k] = line[k]
+                    for k in range(width, points.second_size):
+                        out[k] = line[width - 1]
 
 
 @Entry
@@ -108,14 +114,25 @@ def _take_matrices(writer: _Writer, assists: bool, team: ThreadTeam) -> None:
     if assists:
         steal_work(writer, pair.chunks, team)
         return
-    state.chunks, state.problem = product_chunks(points, points.first_size, points.second_size), next_task(team)
+    state.problem = next_task(team)
     while state.problem < job.total:
         for axis in range(2):
             side = pair.columns if axis else pair.rows
-            load_part(side, FIRST, job.ones, points.second_size if axis else points.first_size, math.inf)
             side.sizes.axis, side.sizes.place = axis, job.places[2 * state.problem + axis]
+            load_part(side, FIRST, job.ones, _count_without_repeats(points, side), math.inf)
+        state.chunks = product_chunks(points, pair.rows.sizes.occupied, pair.columns.sizes.occupied)
         choose_origin(points, writer.operands, pair)
         for step in range(_PACK, _WRITE + 1):
             share(writer, pair.chunks, step, state.chunks)
         poll_interrupt(team, pair.chunks, 1.0 * points.first_size * points.second_size * points.dim)
         state.problem = next_task(team)
+
+
+@compiled
+def _count_without_repeats(points: Embeddings, side: Side) -> int:
+    """The size of a cloud without the repeats of its last point, as padding makes them. Their costs are copied."""
+    count = points.second_size if side.sizes.axis else points.first_size
+    last = point_of(points, side, count - 1)
+    while count > 1 and squared_distance(point_of(points, side, count - 2), last, points.dim) == 0:
+        count -= 1
+    return count

@@ -12,7 +12,7 @@ import numpy as np
 from ..runtime.cache import Entry
 from ..runtime.elementary import exp
 from ..runtime.functions import FIRST, YES, compiled, with_methods
-from ..runtime.memory import Pointer, Record, at, new_record, record, scratch
+from ..runtime.memory import Pointer, at, new_record, scratch
 from ..runtime.simd import LANES, doubles, like, load, store, total, where_positive
 from ..runtime.subnormals import flush_subnormals, restore_subnormals
 from ..runtime.team import MOST_STRIPS, Threads, ThreadTeam, next_task, poll_interrupt, share, steal_work
@@ -23,6 +23,7 @@ from ..solver.side import LOG_ZERO, Side, load_part
 from ..solver.workspace import Workspace, run
 from .cloud import raised
 from .embeddings import PRODUCTS_PER_ENTRY
+from .embeddings_vjp_memory import SLAB_STATE, Plans, SideSums, Slab, VjpJob
 from .product import TILE_ROWS, LeftFactor, Panels, multiply, pack_term, row_step, term_offsets
 from .squares import (
     PRODUCT_ROWS,
@@ -39,74 +40,9 @@ from .squares import (
     write_squares,
 )
 
-# A slab has about so many entries, so that it stays in cache, but enough rows to keep several threads busy.
-_SLAB_ENTRIES, _LEAST_SLAB_ROWS = 2**20, 4 * PRODUCT_ROWS
+# Each slab reads all columns and their sums, so it has about so many entries, and enough rows for several threads.
+_SLAB_ENTRIES, _LEAST_SLAB_ROWS = 2**23, 4 * PRODUCT_ROWS
 _PACK, _ROWS, _COLUMNS = range(3)
-
-_STATE = record(problem=int, first=int, last=int, chunks=int)
-
-
-class Plans(NamedTuple):
-    """The plans `factor·(⊗weights)·exp(⊕potentials − cost/eps)`, with vectors `(total, 2, width)`.
-
-    Attributes:
-        places: `(total, 2)`: each problem's cloud in each batch of points.
-    """
-
-    weights: Pointer
-    potentials: Pointer
-    places: Pointer
-    eps: Pointer
-    factors: Pointer
-    width: int
-    total: int
-
-
-class _Job(NamedTuple):
-    """What all threads share. Each gradient is `(problems, size, dim)`, and is written if it is needed."""
-
-    points: Embeddings
-    plans: Plans
-    in_first: Pointer
-    in_second: Pointer
-    needs_first: bool
-    needs_second: bool
-
-
-class _SideSums(NamedTuple):
-    """One side's occupied points.
-
-    Attributes:
-        logs: The potentials plus the logarithms of the weights.
-        panels: The centred points as a right factor: all columns, or the rows of one slab.
-        stiffness: The sum over each point's pairs that are not near.
-        sums: The sum of `stiffness·other` over those pairs and of `stiffness·(other − own)` over the near ones.
-    """
-
-    logs: Pointer
-    panels: Pointer
-    stiffness: Pointer
-    sums: Pointer
-
-
-class _Slab(NamedTuple):
-    """The rows from `state.first` to `state.last`, of which there are at most `height`, each `step` apart.
-
-    Attributes:
-        far: The stiffness of the pairs that are not near, and 0 at the others.
-        near: The other way round, in the rows that `has_near` marks.
-        downward: The offsets with which `far` is a transposed left factor.
-        centred: A point of scratch for each chunk.
-    """
-
-    state: Record
-    far: Pointer
-    near: Pointer
-    has_near: Pointer
-    downward: Pointer
-    centred: Pointer
-    height: int
-    step: int
 
 
 def embeddings_vjp(points: Embeddings, plans: Plans, needs: tuple[bool, bool], threads: Threads) -> list[np.ndarray]:
@@ -115,13 +51,13 @@ def embeddings_vjp(points: Embeddings, plans: Plans, needs: tuple[bool, bool], t
     slab_rows = min(max(_SLAB_ENTRIES // width, _LEAST_SLAB_ROWS), height)
     longest, point_step, step = max(height, width), row_step(dim, dtype), row_step(width, dtype)
 
-    def new_side(size: int, held: int) -> _SideSums:
+    def new_side(size: int, held: int) -> SideSums:
         panels, sums = (scratch(held, point_step, dtype=dtype) for _ in range(2))
-        return _SideSums(scratch(size + LANES), panels, scratch(size + LANES), sums)
+        return SideSums(scratch(size + LANES), panels, scratch(size + LANES), sums)
 
     def allocate() -> tuple:
-        slab = _Slab(
-            state=new_record(_STATE),
+        slab = Slab(
+            state=new_record(SLAB_STATE),
             far=scratch(slab_rows, step, dtype=dtype),
             near=scratch(slab_rows, step, dtype=dtype),
             has_near=scratch(slab_rows, dtype=np.int64),
@@ -137,7 +73,7 @@ def embeddings_vjp(points: Embeddings, plans: Plans, needs: tuple[bool, bool], t
     in_first, in_second = (np.empty((count, size, dim), dtype) for count, size in zip(shapes, (height, width)))
     spec = KernelSpec(
         structure=_Vjp,
-        numbers=_Job(points, plans, in_first, in_second, *needs),
+        numbers=VjpJob(points, plans, in_first, in_second, *needs),
         allocate=allocate,
         precision=dtype,
         variant=dtype,
@@ -154,12 +90,12 @@ def embeddings_vjp(points: Embeddings, plans: Plans, needs: tuple[bool, bool], t
 class _Vjp(NamedTuple):
     """One thread's view of a problem. The rows of `pair` are always the first cloud."""
 
-    job: _Job
+    job: VjpJob
     pair: Pair
     operands: Operands
-    slab: _Slab
-    rows: _SideSums
-    columns: _SideSums
+    slab: Slab
+    rows: SideSums
+    columns: SideSums
 
     def run_chunk(self, step: int, chunk: int) -> None:
         state, before = self.slab.state, flush_subnormals()
@@ -207,7 +143,7 @@ def _take_problems(vjp: _Vjp, assists: bool, team: ThreadTeam) -> None:
 
 
 @compiled
-def _load_side(job: _Job, problem: int, axis: int, side: Side, sums: _SideSums) -> None:
+def _load_side(job: VjpJob, problem: int, axis: int, side: Side, sums: SideSums) -> None:
     """Find one side's occupied bins, and give the others a gradient of 0."""
     plans, start, dim = job.plans, (2 * problem + axis) * job.plans.width, job.points.dim
     size = job.points.second_size if axis else job.points.first_size
