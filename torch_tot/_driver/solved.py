@@ -140,11 +140,15 @@ class Solved:
     def state(self, width: int) -> Tensor:
         """`(batch, width)`: all that `restore` needs besides the problems themselves."""
         duals, removed = self.duals, self.removed
-        reads_cost = removed is not None or self.may_forbid
+        # Whether a device has taken an offset out is left for it to note, which spares every later output its waits.
+        is_unknown = removed is not None and not removed.is_cpu and not self.may_forbid
+        is_unknown = is_unknown and self.bounds is not None and not self.bounds.shifts.numel()
+        reads_cost = (removed is not None or self.may_forbid) and not is_unknown
         flags = reads_cost * _READS_COST + (self.backend.name == "torch") * _IN_TORCH
         flags += self.is_refined * _IN_DOUBLE
         noted = torch.zeros_like(duals.value) if removed is None else removed
-        head = [duals.value, duals.error, duals.iterations, duals.infeasible, noted, torch.full_like(noted, flags)]
+        stored = (noted != 0) * _READS_COST + flags if is_unknown else torch.full_like(noted, flags)
+        head = [duals.value, duals.error, duals.iterations, duals.infeasible, noted, stored]
         parts = [torch.stack(head, 1), duals.potentials.flatten(1)]
         if isinstance(duals, ExactDuals):
             parts += [duals.masses, duals.cells >> _LOW_BITS, duals.cells & (2**_LOW_BITS - 1)]
