@@ -88,12 +88,12 @@ def _plan_row(case: PlanCase, peers: bool) -> Row:
     rivals: dict[str, Call] = {}
     if peers:
         count = _sweeps_needed(_kernel(cost.detach(), case.eps))
-        torch.compiler.reset()
-        for label, wrap in (
-            ("eager", lambda step: step),
-            ("compiled", functools.partial(torch.compile, dynamic=False)),
-        ):
-            rivals[label] = functools.partial(with_gradient, _unrolled(case.eps, count, wrap))
+        rivals["eager"] = functools.partial(with_gradient, _unrolled(case.eps, count, lambda step: step))
+        # Each compiled rival takes a good part of a minute to build, so only the rows with a target get one.
+        if case.over_compiled:
+            torch.compiler.reset()
+            layer = _unrolled(case.eps, count, functools.partial(torch.compile, dynamic=False))
+            rivals["compiled"] = functools.partial(with_gradient, layer)
     targets = {"eager": case.over_eager} | ({"compiled": case.over_compiled} if case.over_compiled else {})
     call = functools.partial(with_gradient, lambda own: tot.solve(own, [None, None], eps=case.eps, tol=TOL).plan())
     return _row(case.name, call, rivals, targets)
