@@ -10,12 +10,12 @@ from experiments.benchmarks.suites import (
     beside_peers,
     chains,
     clouds,
+    devices,
     efficiency,
     embeddings,
     exact,
     grids,
     matching,
-    operations,
     plans,
     sets,
     structured,
@@ -57,7 +57,7 @@ SUITES = {
         embeddings.embeddings,
         thresholds.thresholds,
         barycentres.barycentres,
-        operations.operations,
+        devices.devices,
     )
 }
 

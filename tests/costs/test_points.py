@@ -71,3 +71,11 @@ def test_dense_and_dtypes():
 def test_bad_points_are_explained(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+def test_a_cloud_without_points_is_refused_outside_a_group():
+    cost = tot.Points(torch.rand(0, 2), torch.rand(3, 2))
+    with pytest.raises(ValueError, match="0 bins"):
+        tot.solve(cost, [None, None], eps=1.0)
+    with pytest.raises(ValueError, match="at least one point"):
+        tot.distance(None, None, cost, eps=1.0)

@@ -79,6 +79,11 @@ def with_masks_and_prices(draw):
     return matched(draw, tot.Grid((2, 3)), (3, 2), unmatched=(draw.leaf(0.3), 0.2), pair_cost=draw(2, 3, 2), **masks)
 
 
+def assigned(draw):
+    found = tot.assign(draw(2, 4, 3), q_mask=draw.fixed([True, False, True]), unmatched=draw.leaf(0.2))
+    return [found.distance, found.order]
+
+
 def module(draw, made, *inputs):
     made = made.to(draw.device, draw.dtype)
     draw.leaves += made.parameters()
@@ -122,6 +127,7 @@ def minimised(draw):
 SOLVES = {
     "two marginals": lambda d: solved(d(5, 6), d.each(5, 6)),
     "a small eps": lambda d: solved(d(5, 6), d.each(5, 6), eps=0.01),
+    "a tiny eps": lambda d: [tot.solve(d(5, 6), d.each(5, 6), eps=d.leaf(0.003)).transport_cost],
     "a large eps": lambda d: solved(d(5, 6), d.each(5, 6), eps=1e3),
     "a large offset": lambda d: solved(d.leaf(d.uniform(5, 6) + 100), d.each(5, 6)),
     "a learned eps": lambda d: solved(d(5, 6), d.each(5, 6), eps=d.leaf(0.2)),
@@ -169,6 +175,7 @@ SETS = {
     ],
 }
 OTHERS = {
+    "an assignment": assigned,
     "a barycentre": lambda d: [tot.barycenter(d.weights(2, 9), tot.Grid((3, 3)), eps=0.5, weights=d.weights(2))],
     "a blurred barycentre": lambda d: [tot.barycenter(d.weights(2, 5), tot.Points(d(5, 2)), eps=0.1, debias=False)],
     "the layer": lambda d: module(d, tot.TensorOT(learned(0.2), output="plan"), d(4, 5), d.each(4, 5)),

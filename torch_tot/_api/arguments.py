@@ -130,10 +130,15 @@ def add_rho(request: Request, rho: Any, marginals: int, device: torch.device) ->
 
 def finish(request: Request, options: Options, dtype: torch.dtype, batch: Shape) -> str:
     """The text of a call whose operands have all been added."""
+    add_options(request, options, dtype, batch)
+    return request.text()
+
+
+def add_options(request: Request, options: Options, dtype: torch.dtype, batch: Shape) -> None:
+    """Add the solver's options, the dtype of the results and the user's batch."""
     if torch.jit.is_tracing():
         raise RuntimeError("torch_tot cannot be traced by torch.jit. Use torch.export or torch.compile.")
     request.settings.update(options=options.literals(), dtype=str(dtype), batch_rank=len(batch))
-    return request.text()
 
 
 class ProblemArguments(NamedTuple):
@@ -148,7 +153,7 @@ class ProblemArguments(NamedTuple):
 
 def read_problem(cost: Any, marginals: Any, name: str = "cost") -> ProblemArguments:
     """Check the types and shapes of a cost, which the user calls `name`, and its marginals."""
-    _check_containers(cost, marginals, name)
+    check_containers(cost, marginals, name)
     axes, (dtype, placed) = len(marginals), source_of(cost)
     named = {f"marginals[{axis}]": marginal for axis, marginal in enumerate(marginals)}
     device = device_of({name: placed, **named})
@@ -170,7 +175,8 @@ def read_problem(cost: Any, marginals: Any, name: str = "cost") -> ProblemArgume
     return ProblemArguments(request, batch, sizes, result_dtype([dtype, *map(floating_dtype, marginals)]), device)
 
 
-def _check_containers(cost: Any, marginals: Any, name: str) -> None:
+def check_containers(cost: Any, marginals: Any, name: str) -> None:
+    """Refuse marginals that are no list of at least two, and factors that are a plain dict."""
     if not isinstance(marginals, (list, tuple)):
         hint = " Split a stacked tensor with marginals.unbind(-2)." if isinstance(marginals, Tensor) else ""
         hint += " Pass list(marginals) if each row is one." if isinstance(marginals, np.ndarray) else ""

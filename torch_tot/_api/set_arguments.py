@@ -86,6 +86,8 @@ def read_sets(given: Given, definition: SetOptions) -> SetArguments:
     (cost_dtype, placed), request = source_of(given.cost), Request()
     device = device_of({names[0]: given.P, names[1]: given.Q, "cost": placed, "pair_cost": given.pair_cost})
     cost = read_cost(given.cost, device)
+    if isinstance(cost, Points) and cost.x.shape[-2] == 0:
+        raise ValueError(f"The cost's x has shape {tuple(cost.x.shape)}; expected at least one point.")
     bins, weights = _bins_of(cost, definition), []
     by_function = cost if isinstance(cost, Points) and not isinstance(cost.metric, str) else None
     # The operator checks and compares the points as usual, but it pays the matrices that are built from them below.

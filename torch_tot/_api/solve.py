@@ -1,7 +1,9 @@
 """`solve`."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -9,13 +11,18 @@ from torch import Tensor
 from .._backends.options import Options
 from .._backends.torch.loop import Progress
 from .._base.aliases import ArrayLike, Grad, Method, NanPolicy, OnFailure, Rho, Scalar
+from .._base.ranks import Ranks
 from .._base.tensors import as_tensor, snapshot
-from .._base.transforms import uncompiled
+from .._base.transforms import eager_only, uncompiled
 from .._ops.call import calling
 from .._ops.solve import SOLVE
 from .._problem.cost import Structured
-from .arguments import ProblemArguments, add_eps, add_rho, check_bins, finish, read_problem
+from .arguments import ProblemArguments, add_eps, add_options, add_rho, check_bins, read_problem
+from .ranks import OwnOutputs, read_part, refuse_for_a_group
 from .solution import Solution, State
+
+if TYPE_CHECKING:
+    from torch.distributed import ProcessGroup
 
 
 def solve(
@@ -33,6 +40,7 @@ def solve(
     on_failure: OnFailure = "warn",
     callback: Callable[[Progress], object] | None = None,
     nan_policy: NanPolicy = "raise",
+    group: "ProcessGroup | None" = None,
 ) -> Solution:
     """Minimise `⟨C,U⟩ + eps·KL(U ‖ p_1⊗…⊗p_d)` over the plans `U` whose marginals are `p_1..p_d`.
 
@@ -57,6 +65,8 @@ def solve(
         callback: Called after each iteration with an object that has `iteration`, `error` and `eps`.
         nan_policy: ``"raise"`` refuses a NaN in the input, or an infinity where none is allowed. ``"propagate"`` gives
             that batch item NaN in its outputs and gradients, as a gradient scaler needs, and solves the others.
+        group: A `torch.distributed` process group, among whose ranks axis 0 is split. Each passes its own bins of that
+            axis, and all else alike. Outputs that have axis 0 hold this rank's bins, and the others are whole.
 
     Example:
         >>> import torch, torch_tot as tot
@@ -67,19 +77,42 @@ def solve(
         tensor([[0.3655, 0.1345],
                 [0.1345, 0.3655]])
     """
-    options = Options(method, grad, tol, max_iter, normalize, on_failure, nan_policy, callback)
+    read_options = partial(Options, method, grad, tol, max_iter, normalize, on_failure, nan_policy, callback)
+    if group is not None:
+        return solve_over_a_group(group, read_options, cost, marginals, eps, rho, init)
+    return _solve(_read(read_options(), eps, rho, cost, marginals, init), callback)
+
+
+def _read(options: Options, eps: Any, rho: Any, cost: Any, marginals: Any, init: Any) -> ProblemArguments:
     given = read_problem(cost, marginals)
-    request = given.request
-    add_eps(request, eps)
-    add_rho(request, rho, len(given.sizes), given.device)
+    add_eps(given.request, eps)
+    add_rho(given.request, rho, len(given.sizes), given.device)
     if init is not None:
         _add_init(given, init)
-    request.settings["has_callback"] = callback is not None
-    call = finish(request, options, given.dtype, given.batch)
-    results = SOLVE(request.tensors, call) if callback is None else _solve_with(callback, request.tensors, call)
+    given.request.settings["has_callback"] = options.callback is not None
+    add_options(given.request, options, given.dtype, given.batch)
+    return given
+
+
+def _solve(given: ProblemArguments, callback: Callable | None) -> Solution:
+    tensors, call = given.request.tensors, given.request.text()
+    results = SOLVE(tensors, call) if callback is None else _solve_with(callback, tensors, call)
     value, converged, error, iterations, *saved = results
-    operands = request.tensors if torch.is_grad_enabled() else [tensor.detach() for tensor in request.tensors]
+    operands = tensors if torch.is_grad_enabled() else [tensor.detach() for tensor in tensors]
     return Solution(value, converged, error, iterations, State(call, operands, given.sizes, *saved))
+
+
+@eager_only
+def solve_over_a_group(
+    group: Any, read_options: Callable[[], Options], cost: Any, marginals: Any, eps: Any, rho: Any, init: Any
+) -> Solution:
+    ranks = Ranks(group)
+    with ranks.together():
+        options = read_options()  # A bad one on one rank must be raised on all.
+        refuse_for_a_group(options, eps)
+        given, part = read_part(ranks, partial(_read, options, eps, rho), cost, marginals, init)
+    whole = _solve(given, options.callback)
+    return replace(whole, value=ranks.fork(whole.value), _source=OwnOutputs(whole._source, part))
 
 
 @uncompiled

@@ -14,6 +14,8 @@ class Limits:
             matrix at ``eps=0``.
         lp_entries: Entries of one general linear program: `is_scalable`, or ``eps=0`` on three or more marginals.
         permuted_members: Size of unordered sets under ``combine="max"`` or ``"none"``, which try every permutation.
+        host_entries: Entries, batch included, of the costs up to which a call on another device is solved on the CPU.
+            It refuses nothing, and 0 keeps every call on its device.
 
     Example:
         >>> import torch_tot as tot
@@ -25,6 +27,9 @@ class Limits:
     work_entries: int = 2**27
     lp_entries: int = 2**20
     permuted_members: int = 8
+    # On a device, a small value and its gradient take some 400 launches, or 4 ms at an assumed 10 µs each. The core
+    # needs about as long for this many entries.
+    host_entries: int = 2**20
 
 
 limits = Limits()

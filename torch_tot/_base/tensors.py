@@ -216,6 +216,11 @@ def pack(vectors: Sequence[Tensor]) -> Tensor:
     return torch.stack(padded, dim=-2)
 
 
+def padded(tensor: Tensor, axis: int, size: int, filler: float) -> Tensor:
+    """A copy whose `axis`, counted from the end, is filled up to `size`."""
+    return torch.nn.functional.pad(tensor, [0, 0] * (-1 - axis) + [0, size - tensor.shape[axis]], value=filler)
+
+
 def unpack(packed: Tensor, sizes: Sequence[int]) -> list[Tensor]:
     """The vectors that `pack` stacked, as views."""
     return [row if size == row.shape[-1] else row[..., :size] for row, size in zip(packed.unbind(-2), sizes)]

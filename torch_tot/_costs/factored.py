@@ -1,5 +1,6 @@
 """`FactoredCost`: a sum of small tensors, each over a few axes."""
 
+import copy
 import math
 import operator
 from collections import Counter
@@ -20,6 +21,7 @@ from .._base.tensors import (
     floating_dtype,
     is_large_view,
     pack,
+    padded,
     result_dtype,
     slices,
     working_dtype,
@@ -104,6 +106,12 @@ class FactoredCost(Structured, kind="factored"):
             scope, flat = tuple(sorted(key)), flatten_batch(factor, batch, len(key), share=True)
             found.append((scope, flat if scope == key else flat.permute(0, *(1 + key.index(axis) for axis in scope))))
         return found
+
+    def _with_rows(self, rows: int) -> tuple["FactoredCost", dict[str, Tensor]]:
+        other = copy.copy(self)
+        own = {key: padded(f, key.index(0) - len(key), rows, 1) for key, f in self._factors.items() if 0 in key}
+        other._factors, other._sizes = self._factors | own, self._sizes | ({0: rows} if own else {})
+        return other, {f"factors[{key}]": factor for key, factor in self._factors.items() if key not in own}
 
     def _operands(self) -> CostOperands:
         """Factors of one shape are stacked into a pile, since small ones cost mostly dispatch. Each is there once."""

@@ -1,5 +1,6 @@
 """`pairwise_cost`: distances between point clouds, summed over the edges of a graph."""
 
+import copy
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
@@ -20,6 +21,7 @@ from .._base.tensors import (
     common_device,
     flatten_batch,
     floating_dtype,
+    padded,
     result_dtype,
     working_dtype,
 )
@@ -130,6 +132,13 @@ class Pairwise(FactoredCost, kind="pairwise"):
             self._repeats[min(edge), max(edge)] = self._repeats.get((min(edge), max(edge)), 0) + 1
         self._sizes = {axis: cloud.shape[-2] for axis, cloud in enumerate(clouds)}
         self._power, self._batch, self._dtype = power, batch, dtype
+
+    def _with_rows(self, rows: int) -> tuple["Pairwise", dict[str, Tensor]]:
+        first, *others = (self._piles[self._pile_of[k]].select(-3, self._row_of[k]) for k in range(len(self._sizes)))
+        other, edges = copy.copy(self), [edge for edge, repeats in self._repeats.items() for _ in range(repeats)]
+        Pairwise.__init__(other, [padded(first, -2, rows, 1), *others], edges, self._power, self._batch, self._dtype)
+        common = {f"points[{axis}]": cloud for axis, cloud in enumerate(others, 1)}
+        return other, common if self._weights is None else common | {"graph": self._weights}
 
     def _operands(self) -> CostOperands:
         geometry = {
@@ -289,7 +298,8 @@ def _clouds(points: Sequence[Any]) -> tuple[list[Tensor], tuple[int, ...]]:
     clouds = [as_tensor(cloud, name, device) for name, cloud in named.items()]
     clouds = [cloud if cloud.dtype == torch.float32 else cloud.to(working_dtype(device)) for cloud in clouds]
     for name, cloud in zip(named, clouds):
-        if cloud.ndim < 2 or cloud.shape[-2] == 0:
+        # Over a process group, a rank may hold none of the first cloud.
+        if cloud.ndim < 2 or (cloud.shape[-2] == 0 and name != "points[0]"):
             raise ValueError(
                 f"{name} has shape {tuple(cloud.shape)}; expected (*batch, points, dim) with at least one point. "
                 "For points on a line, use x[:, None]."

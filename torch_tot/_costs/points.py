@@ -1,5 +1,6 @@
 """`Points`: the cost between bins at given positions."""
 
+import copy
 import math
 from collections.abc import Sequence
 from functools import partial
@@ -19,6 +20,7 @@ from .._base.tensors import (
     common_device,
     flatten_batch,
     floating_dtype,
+    padded,
     result_dtype,
     snapshot,
     to_index,
@@ -61,7 +63,8 @@ class Points(Structured, kind="points"):
         device = common_device(given)
         clouds = [as_tensor(cloud, name, device) for name, cloud in given.items()]
         for name, cloud in zip(given, clouds):
-            if cloud.ndim < 2 or 0 in cloud.shape[-2:]:
+            # Over a process group, a rank may hold none of x.
+            if cloud.ndim < 2 or 0 in cloud.shape[-1 if name == "x" and y is not None else -2 :]:
                 raise ValueError(
                     f"{name} has shape {tuple(cloud.shape)}; expected (..., points, dim) with at least one point. "
                     f"For points on a line, use {name}[..., None]."
@@ -102,6 +105,13 @@ class Points(Structured, kind="points"):
         """Float32 if that holds both clouds exactly, and otherwise the working precision."""
         is_single = all(cloud.is_floating_point() and cloud.dtype != torch.float64 for cloud in self._ends())
         return torch.float32 if is_single else working_dtype(device)
+
+    def _with_rows(self, rows: int) -> tuple["Points", dict[str, Tensor]]:
+        if self.y is None:
+            raise ValueError("Over a group, pass Points(x, y): x holds this rank's points, and y all of the others.")
+        other = copy.copy(self)
+        other.x = padded(self.x, -2, rows, 1)
+        return other, {"y": self.y}
 
     def _operands(self) -> CostOperands:
         if not isinstance(self.metric, str):

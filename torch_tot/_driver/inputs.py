@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._base.tensors import Shape, batch_item
+from .._base.tensors import Shape, batch_item, pack, unpack
 from .._costs.dense import Dense
+from .._costs.sharded import Shard, Sharded
 from .._problem.cost import Cost, Structured
 from .weights import USUAL_REMEDIES, Remedies, normalized
 
@@ -22,6 +23,7 @@ class Inputs:
         slacks: How far from 1 each marginal may sum.
         batch: The user's batch shape, for the wording of messages alone.
         dtype: That of the results.
+        shard: Over a process group, the bins of axis 0 that this rank's cost has.
     """
 
     cost: Tensor | Structured
@@ -31,15 +33,24 @@ class Inputs:
     batch: Shape
     dtype: torch.dtype
     device: torch.device
+    shard: Shard | None = None
 
     def __len__(self) -> int:
         return self.raw_weights.shape[0]
 
     def bound_cost(self) -> Cost:
         """The cost in the form that the solvers take."""
-        if isinstance(self.cost, Structured):
-            return self.cost._bind((len(self),), self.sizes, self.device)
-        return Dense(self.cost)
+        sizes = self.sizes if self.shard is None else (len(self.shard.bins), *self.sizes[1:])
+        given = self.cost
+        cost = given._bind((len(self),), sizes, self.device) if isinstance(given, Structured) else Dense(given)
+        return cost if self.shard is None else Sharded(cost, self.shard)
+
+    def own_weights(self) -> Tensor:
+        """`raw_weights` on the bins that this process's `cost` has."""
+        if self.shard is None:
+            return self.raw_weights
+        first, *others = unpack(self.raw_weights, self.sizes)
+        return pack([self.shard.own(first), *others])
 
     def weights(self, normalize: bool, remedies: Remedies = USUAL_REMEDIES) -> Tensor:
         """The packed marginals, checked and divided by their sums."""

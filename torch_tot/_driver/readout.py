@@ -56,14 +56,16 @@ def _within(logs: Tensor, dtype: torch.dtype) -> Tensor:
     return torch.where(logs.isneginf(), logs, logs.clamp(min=lowest)) if lowest > torch.finfo(logs.dtype).min else logs
 
 
-def check_readout_size(sizes: Sequence[int], axes: Sequence[int], batch: Shape) -> None:
+def check_readout_size(sizes: Sequence[int], axes: Sequence[int], batch: Shape, *, is_whole: bool = True) -> None:
     """Refuse a marginal past `dense_entries`, and offer only what would fit."""
     count, asked = math.prod(batch), [sizes[axis] for axis in axes]
     entries = count * math.prod(asked)
     if entries <= limits.dense_entries:
         return
     unbuilt = "Use it without building it through apply(values), argmax() or sample(count)"
-    if any(count * n * m <= limits.dense_entries for n, m in itertools.pairwise(sorted(asked)[-2:])):
+    if not is_whole:
+        remedy = "Split the problem among more ranks, read potentials or transport_cost"
+    elif any(count * n * m <= limits.dense_entries for n, m in itertools.pairwise(sorted(asked)[-2:])):
         remedy = f"{unbuilt}, ask for a few axes with marginal(a, b)"
     elif count * max(asked) <= limits.dense_entries:
         remedy = f"{unbuilt}, read potentials, transport_cost or a single axis with marginal(a)"

@@ -13,6 +13,7 @@ from .._backends.numba.backend import NumbaBackend, unsupported
 from .._backends.numba.loading import is_available
 from .._backends.options import Options
 from .._backends.torch.backend import TorchBackend
+from .._base.limits import limits
 from .._problem.centering import CostBounds
 from .._problem.cost import Cost
 from .._problem.duals import Duals
@@ -78,6 +79,13 @@ class _ExactBackend(Backend):
             found = type(found)(*map(torch.cat, zip(found, *others)))
         self._names.append(self.exact.backend(problem))
         return cast(Duals, found)  # It has those fields, and the sparse plan.
+
+
+def visits_host(options: Options, preference: str, entries: int) -> bool:
+    """Whether a call on another device, whose costs have so many entries, is to be copied to the CPU for the core."""
+    if preference == "torch" or unsupported(None, options, torch.device("cpu")) is not None:
+        return False
+    return preference == "compiled" or (entries <= limits.host_entries and is_available())
 
 
 def select(settings: Settings, cost: Cost | None, device: torch.device) -> Backend:

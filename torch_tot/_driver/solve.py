@@ -57,7 +57,7 @@ class Task:
         is_watched = settings.options.algorithm != "auto" or settings.options.callback is not None
         if not isinstance(cost, FactoredCost) or self.rho is not None or (is_watched and not settings.exact):
             return None
-        return cost._forest(len(self.inputs.sizes))
+        return cost._forest(len(self.inputs.sizes)) if self.inputs.shard is None else None
 
     def start(self) -> Start | None:
         """The warm start, if there is one. Under `nan_policy="propagate"`, it may come from a spoiled item."""

@@ -31,7 +31,7 @@ _PUSH = 1e-6
 
 def across_blocks(problem: Problem, solved: Tensor) -> Tensor:
     """The implicit potentials `solved`, with a backward pass that accounts for shifts between blocks."""
-    if math.prod(problem.cost.sizes) * sum(problem.cost.sizes) > _LARGEST:
+    if math.prod(problem.cost.sizes) * sum(problem.cost.sizes) > _LARGEST or not problem.cost.is_whole:
         return solved
     rebuild = problem.rebuilder()
 

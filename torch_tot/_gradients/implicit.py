@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._backends.interface import Backend
 from .._backends.torch.evaluator import Evaluator, exact_gradients
+from .._backends.torch.single import report_rounded_adjoint
 from .._base.errors import report_failure
 from .._base.opaque import Gradients, opaque, opaque_gradients, pull_back, recording, refuse
 from .._base.tensors import in_dtype, pack, per_item
@@ -91,6 +92,8 @@ def _potentials_gradients(
 ) -> list[Tensor]:
     *inputs, potentials, grad_output = (tensor.detach() for tensor in tensors)
     (potentials,) = _completed(rebuild(*inputs), potentials)
+    if potentials.dtype == torch.float32:
+        report_rounded_adjoint(potentials, inputs[0], on_failure, needs_eps=needs[1])
     multipliers, residual = solve_adjoint(rebuild(*inputs), potentials, grad_output)
     if residual is not None:
         report_failure(

@@ -55,12 +55,16 @@ class UnbalancedOutputs(Outputs):
 
     def marginal(self, axes: tuple[int, ...]) -> Tensor:
         unit = self._unit.marginal(axes)
-        return unit * per_item(self._masses.mass(self._unit_value()), unit)
+        return unit * per_item(self._beside(axes, self._masses.mass(self._unit_value())), unit)
 
     def log_marginal(self, axes: tuple[int, ...]) -> Tensor:
         unit = self._unit.log_marginal(axes)
-        logs = unit + per_item(self._masses.log_mass(self._unit_value()), unit)
+        logs = unit + per_item(self._beside(axes, self._masses.log_mass(self._unit_value())), unit)
         return torch.where(per_item(self._masses.has_zero_mass, unit) | unit.isneginf(), -math.inf, logs)
+
+    def _beside(self, axes: tuple[int, ...], common: Tensor) -> Tensor:
+        """Over a process group, a marginal on axis 0 and others is this rank's own."""
+        return self.problem.cost.for_own_use(common) if 0 in axes and len(axes) > 1 else common
 
 
 def unbalanced_vjp(

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict
-from typing import get_args
+from typing import TYPE_CHECKING, get_args
 
 from torch import Tensor
 
@@ -12,6 +12,9 @@ from .._base.aliases import ArrayLike, Grad, Method, NanPolicy, OnFailure, Outpu
 from .._base.checks import one_of
 from .._problem.cost import Structured
 from .layer import SOLVER_OPTIONS, Layer
+
+if TYPE_CHECKING:
+    from torch.distributed import ProcessGroup
 
 
 class TensorOT(Layer):
@@ -48,9 +51,15 @@ class TensorOT(Layer):
         one_of(output, "output", get_args(Output))
         self.output = output
 
-    def forward(self, cost: ArrayLike | Structured, marginals: Sequence[ArrayLike | None]) -> Tensor:
-        """The chosen output, for a cost and marginals as in `solve`."""
-        solution = solve(cost, marginals, eps=self.eps, **self._values(["rho", *SOLVER_OPTIONS]))
+    def forward(
+        self,
+        cost: ArrayLike | Structured,
+        marginals: Sequence[ArrayLike | None],
+        *,
+        group: "ProcessGroup | None" = None,
+    ) -> Tensor:
+        """The chosen output, for a cost, marginals and a process group as in `solve`."""
+        solution = solve(cost, marginals, eps=self.eps, group=group, **self._values(["rho", *SOLVER_OPTIONS]))
         output = getattr(solution, self.output)
         return output() if callable(output) else output
 

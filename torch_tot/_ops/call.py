@@ -19,6 +19,7 @@ import torch
 from torch import Tensor
 
 from .._backends.options import Options
+from .._costs.sharded import Part
 from .._driver.sets.options import SetOptions
 
 _callback: contextvars.ContextVar[Callable | None] = contextvars.ContextVar("callback", default=None)
@@ -43,6 +44,7 @@ class Call:
         checks_bins: Whether to warn of a matrix that debiasing would wrongly take to be between the same bins.
         output: What a readout reads, on which `axes`.
         needs: For each derivative taken so far, the operands that it is taken in.
+        part: Over a process group, this rank's bins of axis 0.
     """
 
     ranks: dict[str, int]
@@ -61,6 +63,7 @@ class Call:
     output: str = ""
     axes: tuple[int, ...] = ()
     needs: tuple[tuple[str, ...], ...] = ()
+    part: Part | None = None
 
     @functools.cached_property
     def groups(self) -> dict[str, list[str]]:
@@ -131,6 +134,8 @@ def parse(text: str) -> Call:
     found["weights_dtypes"] = tuple(map(_dtype, found.get("weights_dtypes", ())))
     if "definition" in found:
         found["definition"] = SetOptions(**found["definition"])
+    if "part" in found:
+        found["part"] = Part(*found["part"])
     return Call(**found)
 
 

@@ -88,13 +88,14 @@ def inputs_of(operands: Operands) -> Inputs:
     check_limit("work_entries", entries, "This batch's marginals hold {} weights", "Solve fewer problems at a time")
     cost, weights = _indexed_points(operands) or flat_cost(operands, batch), packed(operands, names)
     slacks = [slack(dtype) for dtype in call.weights_dtypes]
-    return Inputs(cost, weights, slacks, sizes, operands.in_words(batch), call.dtype, device)
+    shard = None if call.part is None else call.part.shard(device)
+    return Inputs(cost, weights, slacks, sizes, operands.in_words(batch), call.dtype, device, shard)
 
 
 def _indexed_points(operands: Operands) -> Points | None:
     """`Points` on each cloud once, if broadcasting them to the batch would copy some."""
     names, batch = operands.call.cost_names, operands.batch
-    if operands.call.geometry["kind"] != "points":
+    if operands.call.geometry["kind"] != "points" or operands.call.part is not None:
         return None
     if all(math.prod(operands.batches[name]) in (1, math.prod(batch)) for name in names):
         return None

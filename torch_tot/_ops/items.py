@@ -85,6 +85,8 @@ def _sound_items(operands: Operands) -> np.ndarray | None:
     for name in operands.tensors:
         if (faults := _faults(operands, name)) is not None:
             is_spoiled |= faults.to(is_spoiled.device)
+    if operands.call.part is not None:
+        is_spoiled = operands.call.part.ranks.max(is_spoiled.int()) > 0
     sound = np.flatnonzero(~is_spoiled.numpy(force=True))
     return None if len(sound) == is_spoiled.numel() else sound
 

@@ -241,7 +241,9 @@ def _total_vjp(operands: Operands) -> dict[str, Tensor] | None:
     posed, restored = tracked.run(_restored)
     is_extended = all(learned or not need for learned, need in zip(call.learned, needs))
     in_members, seeds = restored.vjp(
-        operands.flat("grad0.0", operands.batch), needs_weights=needs, is_extended=is_extended
+        operands.flat("grad0.0", operands.batch).type(operands.signature.precise),
+        needs_weights=needs,
+        is_extended=is_extended,
     )
     found = tracked.gradients(seeds)
     for number, (side, members) in enumerate(zip(posed.sides, (posed.sets.first, posed.sets.second))):

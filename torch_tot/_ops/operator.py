@@ -4,6 +4,7 @@ A first derivative comes from the operator's own `vjp`. Any higher one different
 first result in differentiable PyTorch operations from the state that the kernel saved. Forward mode raises.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ import torch
 from torch import Tensor
 
 from .._backends.numba.loading import with_fallback
+from .._backends.preference import backend, preferred_backend
 from .._base.opaque import pull_back, recording
 from .._base.transforms import (
     NO_FORWARD_MODE,
@@ -24,6 +26,7 @@ from .._base.transforms import (
 )
 from .._base.watching import this_thread
 from .call import parse, written
+from .host import run_where_best, stored_shape
 from .items import gradients_of_items, results_of_items
 from .operands import Operands, Signature, Slot, leading, named
 
@@ -85,18 +88,26 @@ class Operator:
             return [given[name].new_empty(given[name].shape) for name in parsed.needs[-1]]
         like = leading(given)
         slots = self.definition.layout(Signature(parsed, [tensor.shape for tensor in tensors], like.device))
-        return [like.new_empty((*slot.batch, *slot.shape), dtype=slot.dtype) for slot in slots.values()]
+        return [like.new_empty(stored_shape(name, slot, like.device), dtype=slot.dtype) for name, slot in slots.items()]
 
     def _kernel(self, tensors: list[Tensor], call: str) -> list[Tensor]:
         operands = named([tensor.detach() if tensor.requires_grad else tensor for tensor in tensors], call)
+        run = self._run if operands.device.type == "cpu" and operands.call.part is None else self._run_elsewhere
         if this_thread.watcher is not None:
             title = self._title if self.is_backward else operands.call.output or self._title
             with this_thread.watcher.call(title), torch.no_grad():
-                return without_autocast(operands.device, self._run, operands)
+                return without_autocast(operands.device, run, operands)
         if not torch.is_grad_enabled():
-            return without_autocast(operands.device, self._run, operands)
+            return without_autocast(operands.device, run, operands)
         with torch.no_grad():
-            return without_autocast(operands.device, self._run, operands)
+            return without_autocast(operands.device, run, operands)
+
+    def _run_elsewhere(self, operands: Operands) -> list[Tensor]:
+        """On an accelerator, which may hand the call to the host, or on all the ranks of a group."""
+        call, layout = operands.call, self.definition.layout
+        results = call.needs[-1] if self.is_backward else list(operands.signature.derived(layout))
+        with contextlib.nullcontext() if call.part is None else call.part.ranks.together():
+            return run_where_best(self._run, operands, results)
 
     @with_fallback
     def _run(self, operands: Operands) -> list[Tensor]:
@@ -161,7 +172,8 @@ class _Recorded(torch.autograd.Function):
         refuse_old_backward_modes(grad_outputs)
         tensors = [*ctx.saved_tensors, *grad_outputs]
         call = _backward_call(operator, ctx.use.call, needs, tuple([tensor.ndim for tensor in tensors]))
-        found = iter(operator.backward(tensors, call))
+        with contextlib.nullcontext() if ctx.backend is None else backend(ctx.backend):
+            found = iter(operator.backward(tensors, call))
         return None, *[next(found) if need else None for need in needs]
 
     @staticmethod
@@ -171,6 +183,8 @@ class _Recorded(torch.autograd.Function):
 
 def _save(ctx: Any, use: _Application, tensors: Sequence[Tensor], results: Sequence[Tensor]) -> None:
     ctx.use, state = use, 0 if use.operator.is_backward else len(use.operator.definition.state)
+    # Autograd runs a device's backward pass on a thread of its own, which does not see this one's choice.
+    ctx.backend = None if results[0].is_cpu else preferred_backend()
     # The state comes last among the results.
     ctx.save_for_backward(*tensors, *results[len(results) - state :])
     if not use.operator.is_backward:

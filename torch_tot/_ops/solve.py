@@ -1,6 +1,6 @@
 """The operators `solve`, which gives a problem's value and state, and `readout`, which gives its other outputs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -10,6 +10,7 @@ from .._driver.readout import check_readout_size
 from .._driver.solved import BACKENDS, Pullback
 from .._gradients.first_order import OUTPUTS
 from .._problem.cost import Structured
+from .call import Call
 from .fingerprint import fingerprint
 from .inputs import Tracked, inputs_of, packed, regularisation_of, sizes_of
 from .operands import Operands, Signature, Slot
@@ -39,7 +40,7 @@ def _task(operands: Operands) -> driver.Task:
     call, inputs = operands.call, inputs_of(operands)
     eps, rho, settings = regularisation_of(operands, operands.batch, len(inputs.sizes))
     if isinstance(inputs.cost, Structured):
-        inputs.cost._prepare(inputs.raw_weights, inputs.batch, eps if settings.allows_single else None)
+        inputs.cost._prepare(inputs.own_weights(), inputs.batch, eps if settings.allows_single else None)
     init = packed(operands, call.groups["init"]) if "init" in call.groups else None
     return driver.Task(inputs, eps, rho, settings, init)
 
@@ -108,8 +109,13 @@ def _readout_layout(signature: Signature) -> dict[str, Slot]:
     if call.output == "potentials":
         shape: tuple[int, ...] = (len(sizes), driver.longest(sizes))
     else:
-        shape = tuple([sizes[axis] for axis in call.axes])
+        shape = tuple([_held(call, sizes)[axis] for axis in call.axes])
     return {"output": Slot(signature.batch, shape, call.dtype)}
+
+
+def _held(call: Call, sizes: Sequence[int]) -> Sequence[int]:
+    """Over a process group, a marginal on several axes has only this rank's rows of axis 0."""
+    return sizes if call.part is None or len(call.axes) == 1 else [call.part.rows, *sizes[1:]]
 
 
 def _read(operands: Operands) -> Tensor:
@@ -140,7 +146,8 @@ def _needs_no_cost(operands: Operands) -> bool:
 def _guard_readout(operands: Operands) -> dict[str, Tensor]:
     call = operands.call
     if call.axes:
-        check_readout_size(operands.signature.derived(sizes_of), call.axes, operands.batch)
+        sizes = _held(call, operands.signature.derived(sizes_of))
+        check_readout_size(sizes, call.axes, operands.batch, is_whole=call.part is None)
     if not _needs_no_cost(operands):
         refuse_changed_cost(operands)
     return {}

@@ -23,7 +23,7 @@ def range_without_big_m(cost: Cost, eps: np.ndarray, cost_range: np.ndarray) -> 
     """The range of the cost, which is `cost_range` in all, without its masks; `None` if it has none."""
     found = None
     while cost.is_additive and (is_tall := cost_range > _TALL * eps).any():
-        rest = reduce(np.maximum, [_widest_under(tensor, _MASKS * cost_range) for tensor in cost.tensors])
+        rest = reduce(np.maximum, [to_host(cost.greatest(_widest_under(t, _MASKS * cost_range))) for t in cost.tensors])
         has_masks = is_tall & (rest < _OTHERS * cost_range)
         if not has_masks.any():
             break
@@ -31,8 +31,6 @@ def range_without_big_m(cost: Cost, eps: np.ndarray, cost_range: np.ndarray) -> 
     return found
 
 
-def _widest_under(tensor: Tensor, finite_max: np.ndarray) -> np.ndarray:
+def _widest_under(tensor: Tensor, finite_max: np.ndarray) -> Tensor:
     heights = tensor.detach() - per_item(tensor.detach().flatten(1).amin(1), tensor)
-    return to_host(
-        torch.where(heights <= per_item(to_device(finite_max, tensor), tensor), heights, 0).flatten(1).amax(1)
-    )
+    return torch.where(heights <= per_item(to_device(finite_max, tensor), tensor), heights, 0).flatten(1).amax(1)

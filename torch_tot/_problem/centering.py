@@ -86,7 +86,7 @@ def center_cost(problem: Problem, batch: Shape = (), *, levels_slices: bool = Fa
     # Only the cost goes in with its graph, so that the moved cost needs a gradient only if the cost does.
     # A constant on one slice does change the plan of a penalised marginal.
     outputs = Problem(problem.cost, problem.weights.detach(), problem.eps.detach()).apply(
-        partial(_prepare, batch, levels_slices and problem.rho is None),
+        partial(_prepare, batch, levels_slices and problem.rho is None and problem.cost.is_whole),
         rule=lambda inputs, grad_output, needs: (None, None, *grad_output[:count]),
     )
     moved = replace(problem, cost=problem.cost.with_tensors(outputs[:count]))
@@ -108,6 +108,8 @@ def _bounded(batch: Shape, problem: Problem) -> CostBounds:
 def glance(problem: Problem) -> CostBounds | None:
     """The survey of finite, narrow tensors that lie near zero, in a few operations. `None` for any other cost."""
     tensors = problem.cost.tensors
+    if not problem.cost.is_whole:
+        return None
     # A device would be waited for once for each tensor, and the padding of clouds may lie anywhere.
     if len(tensors) > 1 and (len(problem.cost.sizes) == 2 or not tensors[0].is_cpu or problem.has_empty_bins()):
         return None
@@ -159,10 +161,13 @@ def _survey(problem: Problem, batch: Shape) -> tuple[Problem, CostBounds]:
     finite = math.isfinite((highs - lows).amax())
     if not finite:
         _refuse_bad_numbers(cost, lows, batch)
+    if not cost.is_whole:
+        lows, highs = -cost.greatest(-lows), cost.greatest(highs)
+        finite = math.isfinite((highs - lows).amax())
     forbids = highs.isinf().any(0)
     if supports is not None or not finite:
         for k, tensor in enumerate(cost.tensors):
-            lows[k], highs[k] = _live_range(tensor, cost.scopes[k], supports, kept=())
+            lows[k], highs[k] = _live_range(cost, tensor, cost.scopes[k], supports, kept=())
     spreads = highs - lows
     # Between two numbers within a factor of 2, a difference is exact.
     offsets = lows.masked_fill(lows.maximum(-highs) <= spreads, 0)
@@ -182,7 +187,7 @@ def _level_slices(problem: Problem) -> tuple[Problem, Tensor]:
     for k, scope in [*enumerate(cost.scopes)] * 2:
         for position, axes in enumerate(scope):
             if len(axes) == 1:
-                low, high = _live_range(tensors[k], scope, supports, kept=(position,))
+                low, high = _live_range(cost, tensors[k], scope, supports, kept=(position,))
                 nearest = (low.clamp(min=0) + high.clamp(max=0)).to(shifts.dtype)
                 nearest.masked_fill_(nearest.abs() <= _FAR_SLICE * problem.eps.max(), 0)
                 if nearest.any():
@@ -192,7 +197,7 @@ def _level_slices(problem: Problem) -> tuple[Problem, Tensor]:
 
 
 def _supports(problem: Problem) -> list[Tensor] | None:
-    return unpack(problem.weights > 0, problem.cost.sizes) if problem.has_empty_bins() else None
+    return problem.cost.own_bins(unpack(problem.weights > 0, problem.cost.sizes)) if problem.has_empty_bins() else None
 
 
 def _refuse_bad_numbers(cost: Cost, lows: Tensor, batch: Shape) -> None:
@@ -207,7 +212,7 @@ def _refuse_bad_numbers(cost: Cost, lows: Tensor, batch: Shape) -> None:
 
 
 def _live_range(
-    tensor: Tensor, scope: Sequence[tuple[int, ...]], supports: list[Tensor] | None, kept: Shape
+    cost: Cost, tensor: Tensor, scope: Sequence[tuple[int, ...]], supports: list[Tensor] | None, kept: Shape
 ) -> tuple[Tensor, Tensor]:
     """The least and greatest finite entry between bins with mass, so that padding may cost anything; 0 if none is."""
     live = tensor.nan_to_num(posinf=-math.inf, neginf=-math.inf)
@@ -217,6 +222,7 @@ def _live_range(
             support = support.any(0, keepdim=True) if len(tensor) == 1 else support
             live.masked_fill_(along(~support, position, len(scope)), -math.inf)
     others = [1 + position for position in range(len(scope)) if position not in kept]
-    high = live.amax(others) if others else live.clone()
+    high = cost.greatest(live.amax(others) if others else live.clone())
     live.nan_to_num_(neginf=math.inf)
-    return (live.amin(others) if others else live).nan_to_num(posinf=0), high.nan_to_num(neginf=0)
+    low = -cost.greatest(-(live.amin(others) if others else live))
+    return low.nan_to_num(posinf=0), high.nan_to_num(neginf=0)

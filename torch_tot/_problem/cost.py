@@ -67,6 +67,7 @@ class Cost(ABC):
         tensors: All that gradients reach, each with a batch axis that is 1 when the batch shares it.
         scopes: For each tensor and each of its axes, the axes of the problem whose bins index it.
         gradients_per_item: Whether its kernels build a shared tensor's gradient for each problem before summing.
+        is_whole: Whether this process holds all of it. If not, the tensors have only its own bins of axis 0.
         is_additive: Whether every tuple pays entries of the tensors, so that a constant added to one is added to the
             cost. Any other cost is finite, is never moved, and overrides `bounds`, `slopes` and `paid`.
     """
@@ -76,6 +77,7 @@ class Cost(ABC):
     scopes: Sequence[Sequence[tuple[int, ...]]]
     gradients_per_item = False
     is_additive = True
+    is_whole = True
 
     @property
     def touched(self) -> list[list[int]]:
@@ -129,6 +131,18 @@ class Cost(ABC):
         """An equal cost whose tensors the survey can move near zero, if this one would lose digits at `eps`."""
         return self
 
+    def own_bins(self, vectors: Sequence[Tensor]) -> list[Tensor]:
+        """One vector for each axis, on the bins that the tensors have."""
+        return list(vectors)
+
+    def for_own_use(self, common: Tensor) -> Tensor:
+        """A quantity of the whole problem that is about to be combined with this process's part of it."""
+        return common
+
+    def greatest(self, own: Tensor) -> Tensor:
+        """The maximum, over all processes that hold the cost, of numbers that each has read off its tensors."""
+        return own
+
     def as_matrices(self) -> Tensor | None:
         """The cost as `(batch or 1, n, m)`, if that is what it holds."""
         return self.tensors[0] if len(self.sizes) == 2 and self.scopes == [[(0,), (1,)]] else None
@@ -181,6 +195,12 @@ class Structured(ABC):
     @abstractmethod
     def dense(self) -> Tensor:
         """The whole cost tensor. Refuses past `tot.limits.dense_entries`."""
+
+    def _with_rows(self, rows: int) -> tuple["Structured", dict[str, Tensor]]:
+        """A rank's part with axis 0 padded to so many `rows`, and by name its tensors that lack that axis."""
+        raise ValueError(
+            f"A {type(self).__name__} cannot be split among the ranks of a group. Pass rows of its dense()."
+        )
 
     @abstractmethod
     def _source(self) -> tuple[torch.dtype | None, Tensor | None]:

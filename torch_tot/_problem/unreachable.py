@@ -13,11 +13,12 @@ from .problem import Problem
 def unreachable_bins(problem: Problem) -> Tensor:
     """The packed mask of the bins whose tuples are all forbidden, or pass through an empty bin of another axis."""
     dead = torch.zeros_like(problem.weights, dtype=torch.bool)
-    if len(problem) and problem.cost.is_additive and any(tensor.amax() == math.inf for tensor in problem.cost.tensors):
+    cost = problem.cost
+    if len(problem) and cost.is_additive and any(cost.greatest(tensor.amax()) == math.inf for tensor in cost.tensors):
         # Only the pattern of forbidden tuples matters, not how large the finite costs are beside eps.
-        pattern = problem.cost.with_tensors([t.masked_fill(t < math.inf, 0) for t in problem.cost.tensors])
+        pattern = cost.with_tensors([t.masked_fill(t < math.inf, 0) for t in cost.tensors])
         plan = Plan(pattern, problem.weights, torch.ones_like(problem.eps[:1]), torch.zeros_like(problem.weights))
-        for axis, size in enumerate(problem.cost.sizes):
+        for axis, size in enumerate(cost.sizes):
             dead[:, axis, :size] = plan.unreachable_bins(axis)
     return dead
 

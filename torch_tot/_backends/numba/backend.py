@@ -36,6 +36,8 @@ def unsupported(cost: Cost | None, options: Options, device: torch.device) -> st
         return f'it has method="auto" alone, not method="{options.method}"'
     if options.callback is not None:
         return "it calls no callback"
+    if cost is not None and not cost.is_whole:
+        return "it solves in one process, not over a group"
     if device.type != "cpu" or working_dtype(device) != torch.float64:
         return f"it runs on the CPU, but the inputs are on {device}"
     if cost is None or isinstance(cost, PointCloud) or cost.as_matrices() is not None or cost.grid_profiles():

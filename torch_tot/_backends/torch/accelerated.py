@@ -27,14 +27,16 @@ from .pace import StagePace
 from .scales import Scales, eps_scale
 from .schedule import EpsSchedule
 
-# A problem is lost if a stage stalls and `tol` is proven to be out of reach. Its later stages take only so many.
-_LOST_ITERATIONS = 4
-# With no more iterations left than a ladder may have stages, a sweep that is not vouched for is repeated at once.
+# A problem is given up if a stage stalls and `tol` is proven to be out of reach. Its later stages take only so many.
+_STALLED_ITERATIONS = 4
+# With no more iterations left than eps-scaling may have stages, a sweep that was not accurate is repeated at once.
 _LAST_ITERATIONS = 16
 # Newton magnifies the kernel's rounding, so a stage that takes more of its steps than this goes on in full precision.
 _ROUGH_NEWTON_STEPS = 6
 # The operations of an iteration's bookkeeping, and their passes over the bins. Sweeps repeat until they weigh as much.
 _BOOKKEEPING_OPERATIONS, _BOOKKEEPING_PASSES, _MOST_REPEATS = 60, 16, 5
+# In the time of one launch, an accelerator is assumed to pass over so many times the entries that a processor does.
+_ACCELERATOR_WIDTH = 32
 # Dropping finished problems rebuilds the kernel, which pays if each iteration saves the work of so many operations.
 _DROP_OPERATIONS = 200
 # The kernels may spend this share of `tol` on rounding.
@@ -64,7 +66,7 @@ class _Last(NamedTuple):
 
 
 class AcceleratedSinkhorn(StepRule):
-    """Safeguarded acceleration down a ladder of eps. A step waits for the device once."""
+    """Safeguarded acceleration with eps-scaling. A step waits for the device once."""
 
     margin = _ROUNDING_SHARE
     stage_eps: np.ndarray
@@ -80,14 +82,14 @@ class AcceleratedSinkhorn(StepRule):
         self._may_end_at_once = start is not None or bool((scales.cost_range / _SMOOTH <= scales.eps).all())
         self._accuracy = 0.0 if precise else _ROUNDING_SHARE * self._aim
         self._proposer: Anderson | Newton = Newton(problem.weights) if newton else Anderson(problem.weights)
-        is_symmetric = _are_mirrored(problem)
-        self._mirrored = to_device(is_symmetric / 2, problem.weights)[:, None, None] if is_symmetric.any() else None
-        self._ladder: EpsSchedule | None = None
-        # Where a sweep started that its kernel did not vouch for. The next iteration repeats it on a safer one.
-        self._unvouched: Tensor | None = None
-        self._is_lost = np.zeros(len(problem), np.bool_)
-        # While the ladder counts on a plan that avoids the cost's masks: the range without them.
-        self._unmasked: np.ndarray | None = None
+        is_symmetric = _are_symmetric(problem)
+        self._symmetric = to_device(is_symmetric / 2, problem.weights)[:, None, None] if is_symmetric.any() else None
+        self._schedule: EpsSchedule | None = None
+        # Where a sweep started whose kernel was not accurate. The next iteration repeats it on a safer one.
+        self._to_repeat: Tensor | None = None
+        self._is_stalled = np.zeros(len(problem), np.bool_)
+        # While the schedule counts on a plan that avoids the big-M costs: the range without them.
+        self._effective_range: np.ndarray | None = None
         if start is not None:
             self._enter(problem, start * self._support.present)
         elif is_symmetric.all():
@@ -100,11 +102,11 @@ class AcceleratedSinkhorn(StepRule):
         present = self._support.present
         return to_device(self._scales.cost_min / (eps * present.shape[1]), present)[:, None, None] * present
 
-    def _start_cold(self, problem: Problem, *, paying_masks: bool = False) -> None:
+    def _start_cold(self, problem: Problem, *, paying_big_m: bool = False) -> None:
         eps, cost_range = self._scales.eps, eps_scale(problem, self._scales.cost_range)
-        self._unmasked = None if paying_masks else range_without_big_m(problem.cost, eps, cost_range)
-        self._ladder = EpsSchedule(eps, cost_range if self._unmasked is None else self._unmasked)
-        self._enter(replace(problem, eps=to_device(self._ladder.eps, problem.eps)), self._level(self._ladder.eps))
+        self._effective_range = None if paying_big_m else range_without_big_m(problem.cost, eps, cost_range)
+        self._schedule = EpsSchedule(eps, cost_range if self._effective_range is None else self._effective_range)
+        self._enter(replace(problem, eps=to_device(self._schedule.eps, problem.eps)), self._level(self._schedule.eps))
 
     def _enter(self, problem: Problem, potentials: Tensor) -> None:
         """Begin a stage."""
@@ -114,12 +116,12 @@ class AcceleratedSinkhorn(StepRule):
         self._newton_steps = 0
         self._pace = StagePace()
         self._measured = _unmeasured(potentials)
-        self._final = self._ladder is None or self._ladder.left == 0
-        self._goal = self._aim if self._ladder is None or self._final else self._ladder.tolerance(self._aim)
+        self._final = self._schedule is None or self._schedule.left == 0
+        self._goal = self._aim if self._schedule is None or self._final else self._schedule.tolerance(self._aim)
 
     def _use(self, problem: Problem) -> None:
         self.problem, self._evaluator = problem, Evaluator(problem, self._accuracy, self._support)
-        self.stage_eps = self._scales.eps if self._ladder is None else self._ladder.eps
+        self.stage_eps = self._scales.eps if self._schedule is None else self._schedule.eps
         with np.errstate(over="ignore"):
             self._support.steepness = len(problem.cost.tensors) * float(
                 (self._scales.cost_range / self.stage_eps).max()
@@ -130,8 +132,12 @@ class AcceleratedSinkhorn(StepRule):
         problem = self.problem
         sweep = max(sweep_work(problem.cost, len(problem)), 1)
         overhead = work(operations=_BOOKKEEPING_OPERATIONS, entries=_BOOKKEEPING_PASSES * problem.weights.numel())
-        repeats = min(max(round(overhead / sweep), 1), _MOST_REPEATS)
-        self._repeats = repeats if isinstance(self._proposer, Anderson) and self._mirrored is None else 1
+        ratio = overhead / sweep
+        if not problem.weights.is_cpu:
+            launches = sweep_work(problem.cost, 0)
+            ratio = work(operations=_BOOKKEEPING_OPERATIONS) / (launches + (sweep - launches) / _ACCELERATOR_WIDTH)
+        repeats = min(max(round(ratio), 1), _MOST_REPEATS)
+        self._repeats = repeats if isinstance(self._proposer, Anderson) and self._symmetric is None else 1
         mixing, newton = overhead + repeats * sweep, step_work(problem)
         self._step_price = newton / mixing
         self._iteration_work = mixing if isinstance(self._proposer, Anderson) else newton
@@ -141,13 +147,13 @@ class AcceleratedSinkhorn(StepRule):
         self.potentials, self._last = self.potentials[index], _Last(*(field[index] for field in self._last))
         self._scales = self._scales.take(index)
         self._support = Support(problem.weights, self._support.lightest[index])
-        self._is_lost, self._measured = self._is_lost[index], self._measured[index]
-        self._mirrored, self._unvouched = (None if t is None else t[index] for t in (self._mirrored, self._unvouched))
-        if self._unmasked is not None and len(self._unmasked) > 1:
-            self._unmasked = self._unmasked[index]
+        self._is_stalled, self._measured = self._is_stalled[index], self._measured[index]
+        self._symmetric, self._to_repeat = (None if t is None else t[index] for t in (self._symmetric, self._to_repeat))
+        if self._effective_range is not None and len(self._effective_range) > 1:
+            self._effective_range = self._effective_range[index]
         self._proposer.keep(index)
-        if self._ladder is not None:
-            self._ladder.keep(index)
+        if self._schedule is not None:
+            self._schedule.keep(index)
         self._use(problem)
 
     @property
@@ -173,7 +179,7 @@ class AcceleratedSinkhorn(StepRule):
 
     def step(self, measures: bool) -> None:
         before, is_first = self.potentials, not self._pace.history
-        trial = self._trial() if self._unvouched is None else self._unvouched
+        trial = self._trial() if self._to_repeat is None else self._to_repeat
 
         def summary(swept: Tensor, marginals: Tensor | None) -> list[Tensor]:
             change, standing = swept - trial, Standing(self.problem, swept)
@@ -186,9 +192,9 @@ class AcceleratedSinkhorn(StepRule):
 
         while (result := self._evaluator.sweep(trial, self._repeats, summary, measures=measures)) is None:
             if self._remaining > _LAST_ITERATIONS:
-                self._unvouched = trial
+                self._to_repeat = trial
                 return
-        (swept, numbers), is_plain, self._unvouched = result, is_first or not self._remaining, None
+        (swept, numbers), is_plain, self._to_repeat = result, is_first or not self._remaining, None
         measured, numbers = np.hsplit(numbers, [self._measured.shape[1]]) if measures else (_unmeasured(swept), numbers)
         dual, estimate = numbers[:, 0], numbers[:, 1] / self._repeats
         if is_first:
@@ -209,21 +215,21 @@ class AcceleratedSinkhorn(StepRule):
         """What the next sweep starts from. The last is a plain one, so that it is not rejected and can be returned."""
         is_plain = not self._pace.history or not self._remaining
         trial = self.potentials if is_plain else self._proposer.propose(self._evaluator, self.potentials)
-        return trial if self._mirrored is None else trial.lerp(trial.roll(trial.shape[1] // 2, 1), self._mirrored)
+        return trial if self._symmetric is None else trial.lerp(trial.roll(trial.shape[1] // 2, 1), self._symmetric)
 
     def _review(self) -> None:
         """Note how far the stage is from its goal."""
         dual, estimate = self._last.dual, self._last.estimate
-        # A problem that is infeasible or lost holds up no stage.
+        # A problem that is infeasible or given up holds up no stage.
         is_over = self._passes(self._scales.finite_max) | self.has_given_up()
         self._pace.history.append(float(np.where(is_over, 0, estimate / self._goal).max()))
-        if len(self._pace.history) == STAGE_ITERATIONS and self._unmasked is None and self._ladder is not None:
+        if len(self._pace.history) == STAGE_ITERATIONS and self._effective_range is None and self._schedule is not None:
             # The dual is a lower bound on the size of the best potentials, whose rounding may be past `tol`.
-            rounding = dual * (torch.finfo(self.potentials.dtype).eps * self._ladder.eps / self._scales.eps)
-            self._is_lost |= (estimate > self._goal) & (rounding > self._tol)
+            rounding = dual * (torch.finfo(self.potentials.dtype).eps * self._schedule.eps / self._scales.eps)
+            self._is_stalled |= (estimate > self._goal) & (rounding > self._tol)
 
     def has_given_up(self) -> np.ndarray:
-        return self._is_lost & (len(self._pace.history) >= _LOST_ITERATIONS)
+        return self._is_stalled & (len(self._pace.history) >= _STALLED_ITERATIONS)
 
     def _passes(self, finite_max: np.ndarray) -> np.ndarray:
         """Where the dual has passed the value of every plan that pays only costs up to `finite_max`."""
@@ -234,20 +240,20 @@ class AcceleratedSinkhorn(StepRule):
         means = (self.potentials * self.problem.weights).sum(-1, keepdim=True)
         return self.potentials.addcmul(means.mean(1, keepdim=True) - means, self._support.present)
 
-    def _must_pay_masks(self) -> bool:
-        """Whether a stage has stalled, or the dual has passed the value of every plan that avoids the masks."""
-        if self._unmasked is None:
+    def _must_pay_big_m(self) -> bool:
+        """Whether a stage has stalled, or the dual has passed the value of every plan that avoids the big-M costs."""
+        if self._effective_range is None:
             return False
-        has_passed = self._passes(self._scales.cost_min + len(self.problem.cost.tensors) * self._unmasked)
+        has_passed = self._passes(self._scales.cost_min + len(self.problem.cost.tensors) * self._effective_range)
         return len(self._pace.history) >= STAGE_ITERATIONS or bool(has_passed.any())
 
     def steer(self, remaining: int) -> None:
         """Change stage, give up on a warm start, or change the source of proposals."""
-        schedule, age, self._remaining = self._ladder, len(self._pace.history), remaining
-        if self._unvouched is not None:
+        schedule, age, self._remaining = self._schedule, len(self._pace.history), remaining
+        if self._to_repeat is not None:
             return
-        if age and remaining > STAGE_ITERATIONS and self._must_pay_masks():
-            self._start_cold(self.problem, paying_masks=True)
+        if age and remaining > STAGE_ITERATIONS and self._must_pay_big_m():
+            self._start_cold(self.problem, paying_big_m=True)
         elif schedule is not None and schedule.left:
             allowed = min(STAGE_ITERATIONS, remaining // (2 * schedule.left))
             if remaining <= schedule.left or (age and (self._pace.history[-1] <= 1 or age > allowed)):
@@ -284,8 +290,8 @@ def _size(packed: Tensor) -> Tensor:
     return torch.linalg.vector_norm(packed.flatten(1), 1, 1, keepdim=True)
 
 
-def _are_mirrored(problem: Problem) -> np.ndarray:
-    """Which problems are their own mirror image. Averaging with it removes their slowest modes, and any ladder."""
+def _are_symmetric(problem: Problem) -> np.ndarray:
+    """Which problems are symmetric. Averaging their two halves removes the slowest modes, and all eps-scaling."""
     half, odd = divmod(problem.weights.shape[1], 2)
     if odd:
         return np.zeros(len(problem), np.bool_)

@@ -8,8 +8,10 @@ from ..._base.work import work
 from ..._costs.block_tree import BlockTreeCost
 from ..._costs.bottleneck import Bottleneck
 from ..._costs.clouds import PointCloud, kept_pairs
+from ..._costs.dense import Dense
 from ..._costs.factor_graph import FactorGraph
 from ..._costs.separable_grid import SeparableGrid
+from ..._costs.sharded import Sharded
 from ..._problem.cost import Cost
 from ..._problem.problem import Problem
 
@@ -22,6 +24,9 @@ _HESSIAN_OPERATIONS, _HESSIAN_COPIES = 50, 4
 def sweep_work(cost: Cost, batch: int) -> int:
     """The `work` of fitting each axis once, for so many problems."""
     match cost:
+        case Sharded() if not isinstance(cost.local, Dense):
+            # All ranks must count alike, and only a dense cost's parts differ in size.
+            return sweep_work(cost.local, batch)
         case FactorGraph():
             return cost.tree.sweep_work(batch)
         case BlockTreeCost():
@@ -69,7 +74,7 @@ def _pair_marginals_work(cost: Cost, batch: int) -> float:
             return axes * cost.tree.sweep_work(batch + work(products=batch * longest))
         case Bottleneck():
             return axes**2 * sweep_work(cost, batch * longest)
-        case BlockTreeCost():
+        case BlockTreeCost() | Sharded():
             return math.inf
         case PointCloud() if not cost.is_storable():
             return math.inf

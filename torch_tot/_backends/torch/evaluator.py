@@ -1,4 +1,4 @@
-"""Runs each no-grad operation on the fastest kernel that vouches for it, down to exact arithmetic."""
+"""Runs each no-grad operation on the fastest kernel that is accurate for it, down to exact arithmetic."""
 
 import itertools
 import math
@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._base.tensors import CHUNK, per_item, slices, to_host
+from ..._costs.sharded import Sharded
 from ..._problem.cost import Pairs
 from ..._problem.plan import Plan
 from ..._problem.problem import Problem
@@ -41,7 +42,7 @@ class Evaluator:
         self.support = Support(problem.weights) if support is None else support
         self._softness = None if problem.rho is None else problem.softness()
         self._kernel: Kernel | None = None
-        # The kernels that have not been tried since the last result that was vouched for.
+        # The kernels that have not been tried since the last accurate result.
         self._builders: Iterator[Builder] | None = None
         self._exact_uses = 1
 
@@ -53,7 +54,7 @@ class Evaluator:
     def sweep(self, potentials: Tensor, repeats: int, summary: Summary, *, measures: bool) -> Swept | None:
         """Fit each axis in turn, `repeats` times. The summary gets the result's marginals only if it `measures`.
 
-        This waits once. `None` if the kernel did not vouch: the same call will then try a safer one.
+        This waits once. `None` if the kernel was not accurate: the same call will then try a safer one.
         """
 
         def operation(kernel: Kernel, reweighted: Tensor) -> tuple[Tensor, Tensor | None] | None:
@@ -64,21 +65,24 @@ class Evaluator:
         numbers = self._verdict(summary(swept, marginals))
         return None if numbers is None else Swept(swept, numbers)
 
-    def marginals(self, potentials: Tensor, *, vouched: bool = True) -> Tensor:
-        """The plan's one-way marginals, packed. Unless they must be `vouched` for, nothing waits."""
-        return (self._run if vouched else self._attempt)(
+    def marginals(self, potentials: Tensor, *, checked: bool = True) -> Tensor:
+        """The plan's one-way marginals, packed. Unless they are `checked`, nothing waits."""
+        return (self._run if checked else self._attempt)(
             potentials, lambda kernel, reweighted: kernel.marginals(reweighted)
         )
 
-    def pairs(self, potentials: Tensor, *, vouched: bool = True) -> Pairs:
+    def pairs(self, potentials: Tensor, *, checked: bool = True) -> Pairs:
         """The plan's two-way marginals, likewise."""
-        return (self._run if vouched else self._attempt)(
+        return (self._run if checked else self._attempt)(
             potentials, lambda kernel, reweighted: kernel.pairs(reweighted)
         )
 
     def gradients(self, potentials: Tensor, grad_output: Tensor) -> list[Tensor]:
         """The gradient of `Σ grad_output·value` in each of the cost's tensors."""
         problem, self._kernel = self.problem, None
+        if isinstance(cost := problem.cost, Sharded):
+            own = Problem(cost.local, cost.own_packed(problem.weights), problem.eps)
+            return Evaluator(own, self._accuracy).gradients(cost.own_packed(self._reweighted(potentials)), grad_output)
         if problem.cost.gradients_per_item and len(batch_chunks(problem)) > 1:
             return _by_chunks(
                 problem,
@@ -97,7 +101,7 @@ class Evaluator:
         return log_targets(logs, self._softness, potentials).sub_(logs).add_(potentials).where(logs > -math.inf, 0)
 
     def _run(self, potentials: Tensor, operation: Callable[[Kernel, Tensor], _Result | None]) -> _Result:
-        """The first result that its kernel vouches for."""
+        """The first result that is accurate."""
         while True:
             result = self._attempt(potentials, operation)
             if self._verdict([]) is not None:
@@ -114,12 +118,12 @@ class Evaluator:
         return result
 
     def _verdict(self, summary: list[Tensor]) -> np.ndarray | None:
-        """The summary, which comes to the host in one transfer with the kernel's evidence; `None` if that is bad."""
+        """The summary, which comes to the host with the kernel's `underflow_bound`; `None` if that is too high."""
         assert self._kernel is not None
-        evidence = self._kernel.evidence()
-        parts, split = evidence + summary, sum(part.shape[1] for part in evidence)
+        bound = self._kernel.underflow_bound()
+        parts, split = bound + summary, sum(part.shape[1] for part in bound)
         numbers = to_host(torch.cat(parts, 1) if len(parts) > 1 else parts[0]) if parts else np.empty((0, 0))
-        if evidence and not self._kernel.is_accurate(numbers[:, :split]):
+        if bound and not self._kernel.is_accurate(numbers[:, :split]):
             self._kernel = None
             return None
         self._builders = None
@@ -169,11 +173,15 @@ class _ExactKernel(Kernel):
 
 def batch_chunks(problem: Problem) -> list[slice]:
     """Parts of the batch small enough for each of their items to have its own copy of the cost's tensors."""
-    return slices(len(problem), 16 * CHUNK // sum(tensor[0].numel() for tensor in problem.cost.tensors))
+    entries = sum(tensor[0].numel() for tensor in problem.cost.tensors)
+    if not problem.cost.is_whole:
+        entries = int(problem.cost.greatest(problem.weights.new_tensor(entries)))
+    return slices(len(problem), 16 * CHUNK // entries)
 
 
 def exact_gradients(problem: Problem, potentials: Tensor, grad_output: Tensor) -> list[Tensor]:
     """`Evaluator.gradients` in exact, differentiable arithmetic."""
+    grad_output = problem.cost.for_own_use(grad_output)
 
     def of_chunk(items: slice) -> list[Tensor]:
         masses = problem.take(items).slopes(potentials[items])

@@ -39,7 +39,7 @@ _GATHERED_PARTS = 4
 
 
 def run(method: str, stop: Termination, problem: Problem, bounds: CostBounds, start: Tensor | None = None) -> Duals:
-    """Solve a surveyed problem that has no dead bin, from the potentials `start` or from cold."""
+    """Solve a centred problem that has no unreachable bin, from the potentials `start` or from cold."""
     parts = slices(len(problem), _problems_at_once(problem))
     if len(parts) > 1:
         duals = [run(method, stop, problem.take(p), bounds.take(p), None if start is None else start[p]) for p in parts]

@@ -80,9 +80,9 @@ class Newton:
         weights, sizes = problem.targets(potentials), problem.cost.sizes
         damping, moves = to_device(np.stack([self._damping, self._damping < MOST_DAMPING]), weights)[..., None, None]
         self._was_direct = is_direct = direct_solve_work(problem) <= _iterative_work(problem)
-        # The sweep that follows is vouched for, and judges the step.
-        pairs = evaluator.pairs(potentials, vouched=False) if is_direct else None
-        marginals = evaluator.marginals(potentials, vouched=False) if pairs is None else one_way(pairs, len(sizes))
+        # The sweep that follows is checked, and judges the step.
+        pairs = evaluator.pairs(potentials, checked=False) if is_direct else None
+        marginals = evaluator.marginals(potentials, checked=False) if pairs is None else one_way(pairs, len(sizes))
         residual = weights - marginals
         error = torch.linalg.vector_norm(residual, 1, (1, 2), keepdim=True)
         ridge = (damping * error).clamp_(min=RIDGE_ROUNDINGS * evaluator.resolution)
@@ -98,7 +98,7 @@ class Newton:
 
             def product(vector: Tensor) -> Tensor:
                 length = evaluator.resolution ** (1 / 3) / vector.abs().amax((1, 2), keepdim=True).clamp_(min=1e-30)
-                ahead, behind = (plain.marginals(origin + side * length * vector, vouched=False) for side in (1, -1))
+                ahead, behind = (plain.marginals(origin + side * length * vector, checked=False) for side in (1, -1))
                 return (ahead - behind) / (2 * length) + (diagonal - marginals) * vector
 
             tolerance = CG_ACCURACY * error.flatten()

@@ -46,8 +46,8 @@ def read_scales(problem: Problem, bounds: CostBounds) -> Scales:
     if problem.rho is not None:
         surprises = -least.log()
         fields, terms = [*fields, surprises.sum(1), (surprises * problem.rho.nan_to_num(posinf=0)).sum(1)], []
-    eps, *surveyed = to_host(torch.stack(fields))
-    return Scales(eps[: len(problem.eps)], *surveyed, *terms)
+    eps, *measured = to_host(torch.stack(fields))
+    return Scales(eps[: len(problem.eps)], *measured, *terms)
 
 
 def eps_scale(problem: Problem, scales: np.ndarray) -> np.ndarray:

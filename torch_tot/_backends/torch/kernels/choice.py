@@ -12,6 +12,7 @@ from ...._costs.clouds import PointCloud
 from ...._costs.dense import Dense
 from ...._costs.factor_graph import FactorGraph
 from ...._costs.separable_grid import SeparableGrid
+from ...._costs.sharded import Sharded
 from ...._problem.cost import Cost
 from ..counts import dense_sweep_work, sweep_work
 from .clouds import CloudKernel, CloudPlans
@@ -19,6 +20,7 @@ from .dense import DenseKernel, DensePlans
 from .kernel import Builder
 from .linear import single_suffices
 from .network import NetworkKernel
+from .sharded import sharded_kernels
 from .support import Support
 
 # Float32 is safe while the cost's range is at most so many times eps: for a kernel that the batch shares, which
@@ -39,6 +41,8 @@ def fast_kernels(cost: Cost, support: Support, eps: Tensor, accuracy: float, gra
     match cost:
         case Dense():
             yield from _dense_kernels(cost.dense(), support, eps, accuracy, gradients)
+        case Sharded():
+            yield from sharded_kernels(cost, support, lambda own: fast_kernels(cost.local, own, eps, accuracy, False))
         case FactorGraph():
             yield from _factor_kernels(cost, support, eps, accuracy, gradients)
         case SeparableGrid() if not gradients and max(cost.shape) <= min(_LONGEST_MATRIX, limits.work_entries**0.5):

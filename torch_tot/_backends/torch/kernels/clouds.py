@@ -33,15 +33,22 @@ class CloudKernel(LinearKernel):
             if tile.rows.stop <= kept_rows:
                 self._kept.append(_exponentiated(exponents.sub_(peaks[-1][..., None]), dtype))
         self._rows -= torch.cat(peaks, 1)
-        self._fits_rows = self._reweights = False
+        self._fits_rows = self._keeps_rows = False
         super().__init__(cost.sizes, support, potentials, absorbed, eps.new_zeros(len(support)), dtype)
 
     def sweep(self, potentials: Tensor, repeats: int, softness: Tensor | None) -> Tensor:
-        self._fits_rows, self._reweights = softness is None, softness is not None
+        self._fits_rows = softness is None
         try:
             return super().sweep(potentials, repeats, softness)
         finally:
-            self._fits_rows = self._reweights = False
+            self._fits_rows = False
+
+    def marginals(self, potentials: Tensor) -> Tensor:
+        self._keeps_rows = True
+        try:
+            return super().marginals(potentials)
+        finally:
+            self._keeps_rows = False
 
     def messages(self) -> Iterator[tuple[int, Tensor]]:
         # A tile serves both messages at once, wherever its rows' new scalings depend on those rows alone.
@@ -51,7 +58,7 @@ class CloudKernel(LinearKernel):
             scalings = self._targets[0][:, rows] / into_rows[-1] if self._fits_rows else self.scalings[0][:, rows]
             into_columns += vector_matrix(scalings, matrix)
         yield 0, torch.cat(into_rows, 1)
-        if self._reweights:
+        if not (self._fits_rows or self._keeps_rows):
             into_columns.zero_()
             for rows, matrix in self._matrices():
                 into_columns += vector_matrix(self.scalings[0][:, rows], matrix)

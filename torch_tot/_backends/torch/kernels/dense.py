@@ -45,11 +45,11 @@ class DenseKernel(LinearKernel):
         self._peak = peak[:, None].expand(len(support), 1)
         super().__init__(sizes, support, potentials, absorbed, peak, dtype)
 
-    def evidence(self) -> list[Tensor]:
-        return [*super().evidence(), self._peak]
+    def underflow_bound(self) -> list[Tensor]:
+        return [*super().underflow_bound(), self._peak]
 
-    def is_accurate(self, evidence: np.ndarray) -> bool:
-        return bool((abs(evidence[:, -1]) * self.resolution <= _PEAK_ROUNDING).all()) and super().is_accurate(evidence)
+    def is_accurate(self, bound: np.ndarray) -> bool:
+        return bool((abs(bound[:, -1]) * self.resolution <= _PEAK_ROUNDING).all()) and super().is_accurate(bound)
 
     def messages(self) -> Iterator[tuple[int, Tensor]]:
         first, last = range(self._half), range(self._half, len(self._sizes))

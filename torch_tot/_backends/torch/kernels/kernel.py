@@ -17,7 +17,7 @@ class Kernel:
     def sweep(self, potentials: Tensor, repeats: int, softness: Tensor | None) -> Tensor | None:
         """The potentials after fitting each axis in turn, `repeats` times; 0 at empty bins.
 
-        It takes the plan's own potentials, like the other methods, and returns them without their tilts.
+        It takes the plan's own potentials, like the other methods, and returns them without their reweighting.
         """
         return None
 
@@ -25,11 +25,11 @@ class Kernel:
         """The plan's one-way marginals, packed."""
         return None
 
-    def evidence(self) -> list[Tensor]:
+    def underflow_bound(self) -> list[Tensor]:
         """Numbers `(batch, k)` that say whether the last result is accurate; none if every result is."""
         return []
 
-    def is_accurate(self, evidence: np.ndarray) -> bool:
+    def is_accurate(self, bound: np.ndarray) -> bool:
         """The verdict on them, once they are on the host."""
         return True
 

@@ -37,7 +37,7 @@ class LinearKernel(Kernel):
     """The plan as `kernel·⊗scalings`, where `kernel = exp(⊕absorbed − C/eps − log_scale)` is at most 1.
 
     Clamping and underflow change an entry of the kernel by at most `exp(FLOOR)`, hence any mass by at most that times
-    the product of the scalings' sums. The kernel vouches for a result while this is negligible beside the lightest bin.
+    the product of the scalings' sums. A result is accurate while this is negligible beside the lightest bin.
     """
 
     def __init__(
@@ -49,6 +49,7 @@ class LinearKernel(Kernel):
         log_scale: Tensor,
         dtype: torch.dtype,
     ) -> None:
+        self.absorbed, self.log_scale = absorbed, log_scale
         shift = support.logs - absorbed.nan_to_num(neginf=0)
         totals = (potentials + shift).logsumexp(-1, keepdim=True)
         # The scalings' sums have a fixed product. The first axis takes all of it, since a sweep overwrites that one
@@ -62,8 +63,8 @@ class LinearKernel(Kernel):
         self._filler = torch.threshold(1 - support.present, 0, torch.finfo(dtype).tiny)
         self.resolution = torch.finfo(dtype).eps
         self._sizes, self._support = sizes, support
-        # The logarithm of the lightest bin to resolve, where a sweep has tilted the weights.
-        self._lightest: Tensor | None = None
+        # The logarithm of the lightest bin to resolve, where a sweep has reweighted the weights.
+        self.lightest_target: Tensor | None = None
         self._packed = torch.empty(shift.shape, dtype=dtype, device=shift.device)
         self._targets = unpack(support.weights.to(dtype), sizes)
         self.scalings = unpack(self._packed, sizes)
@@ -79,16 +80,16 @@ class LinearKernel(Kernel):
     def changed(self, axis: int) -> None:
         """Called when a sweep has overwritten one scaling."""
 
-    def evidence(self) -> list[Tensor]:
-        return [self._packed.sum(-1), *([] if self._lightest is None else [self._lightest])]
+    def underflow_bound(self) -> list[Tensor]:
+        return [self._packed.sum(-1), *([] if self.lightest_target is None else [self.lightest_target])]
 
-    def is_accurate(self, evidence: np.ndarray) -> bool:
+    def is_accurate(self, bound: np.ndarray) -> bool:
         # An overflow or a NaN fails the comparison too.
-        return bool((np.log(np.maximum(evidence[:, : len(self.scalings)], 1)).sum(1) <= self.budget(evidence)).all())
+        return bool((np.log(np.maximum(bound[:, : len(self.scalings)], 1)).sum(1) <= self.budget(bound)).all())
 
-    def budget(self, evidence: np.ndarray) -> np.ndarray:
+    def budget(self, bound: np.ndarray) -> np.ndarray:
         """The logarithm of the factor by which the kernel's floor may be magnified."""
-        lightest = self._support.lightest if self._lightest is None else evidence[:, len(self.scalings)]
+        lightest = self._support.lightest if self.lightest_target is None else bound[:, len(self.scalings)]
         return lightest + math.log(self.resolution) - FLOOR[self._packed.dtype]
 
     def sweep(self, potentials: Tensor, repeats: int, softness: Tensor | None) -> Tensor:
@@ -99,15 +100,17 @@ class LinearKernel(Kernel):
             for axis, message in self.messages():
                 torch.div(self._targets[axis], message, out=rows[axis])
                 if softness is not None:
-                    reweighted[axis] = self._tilted(axis, softness[:, axis], rows[axis])
+                    reweighted[axis] = self._log_targets(axis, softness[:, axis], rows[axis])
                     torch.div(reweighted[axis].exp(), message, out=self.scalings[axis])
                 self.changed(axis)
         if reweighted:
-            self._lightest = torch.cat([*reweighted.values()], 1).nan_to_num_(math.nan, neginf=0).amin(1, keepdim=True)
+            self.lightest_target = (
+                torch.cat([*reweighted.values()], 1).nan_to_num_(math.nan, neginf=0).amin(1, keepdim=True)
+            )
         return torch.add(self._filler, fitted).log_().sub_(self._shift)
 
-    def _tilted(self, axis: int, softness: Tensor, fitted: Tensor) -> Tensor:
-        """The logarithm of the weights, as tilted by the scaling that is `fitted` to them."""
+    def _log_targets(self, axis: int, softness: Tensor, fitted: Tensor) -> Tensor:
+        """The logarithm of the weights, as reweighted by the scaling that is `fitted` to them."""
         own = slice(None), axis, slice(fitted.shape[1])
         potentials = (fitted + self._filler[own]).log_().sub_(self._shift[own])
         return log_targets(self._support.logs[own], softness, potentials)

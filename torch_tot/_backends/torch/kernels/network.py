@@ -53,17 +53,17 @@ class NetworkKernel(LinearKernel):
         super().load(potentials)
         self._messages = Messages(self._tree, [*self._leaves, *self._factors], logarithmic=False)
 
-    def evidence(self) -> list[Tensor]:
+    def underflow_bound(self) -> list[Tensor]:
         is_long = len(self.scalings) > MANY_AXES
-        return [*super().evidence(), *([self._messages.largest()[:, None]] if is_long else [])]
+        return [*super().underflow_bound(), *([self._messages.largest()[:, None]] if is_long else [])]
 
-    def is_accurate(self, evidence: np.ndarray) -> bool:
+    def is_accurate(self, bound: np.ndarray) -> bool:
         # The general bound multiplies over all axes, so a long chain always fails it. But an error in one contraction
         # reaches the total only through the two messages that meet it there.
-        if (holds := super().is_accurate(evidence)) or len(self.scalings) <= MANY_AXES:
+        if (holds := super().is_accurate(bound)) or len(self.scalings) <= MANY_AXES:
             return holds
         terms = math.log(len(self._tree.shared) * self._tree.largest)
-        return bool((2 * (np.log(np.maximum(evidence[:, -1], 1)) + terms) <= self.budget(evidence)).all())
+        return bool((2 * (np.log(np.maximum(bound[:, -1], 1)) + terms) <= self.budget(bound)).all())
 
     def changed(self, axis: int) -> None:
         self._messages.set(axis, self._leaves[axis])
