@@ -54,8 +54,8 @@ class CostBounds(NamedTuple):
         return self.offset + paid_for(self.shifts, weights) if self.shifts.numel() else self.offset.expand(len(weights))
 
     def may_have_moved(self) -> bool:
-        """False if nothing was taken out. It does not wait for a device to find that out."""
-        return bool(self.shifts.numel()) or not self.offset.is_cpu or any(self.offset.tolist())
+        """False if nothing was taken out. This wait for a device saves the backward pass from centring again."""
+        return bool(self.shifts.numel()) or any(self.offset.tolist())
 
     def may_forbid(self) -> bool:
         """False if no tuple is forbidden."""
