@@ -187,6 +187,11 @@ def second_derivatives(group):
     compare_gradients(own, found[1], found[0], group, 1e-6)
 
 
+def lists_have_no_say_in_the_dtype(group):
+    solution = tot.solve([[0.0, 1.0]], [[0.5], [0.5, 0.5]], eps=1.0, group=group)
+    assert solution.value.dtype == torch.float32 and abs(solution.value - 0.5) < 1e-6
+
+
 def a_warm_start(group):
     cost = Inputs(own_rows(PARTS["an empty part"], group))(ROWS, 5, axis=0)
     cold = tot.solve(cost, [None, None], eps=0.05, group=group)
@@ -242,6 +247,7 @@ CHECKS = [
     ("clouds by tiles", 2, clouds_by_tiles),
     ("products and argmax", 3, partial(products_and_argmax, PARTS["three with an empty part"])),
     ("second derivatives", 2, second_derivatives),
+    ("lists", 2, lists_have_no_say_in_the_dtype),
     ("a warm start", 2, a_warm_start),
     ("a model under DDP", 3, a_model_under_ddp),
     ("only vectors pass", 2, only_vectors_pass),

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .._backends.options import Options
 from .._base.ranks import Ranks
-from .._base.tensors import as_tensor, as_weights, floating_dtype, padded, working_dtype
+from .._base.tensors import as_tensor, as_weights, floating_dtype, padded, result_dtype, working_dtype
 from .._costs.sharded import Part
 from .._ops.call import Request
 from .._ops.fingerprint import fingerprint
@@ -38,7 +38,8 @@ def refuse_for_a_group(options: Options, eps: Any) -> None:
 def read_part(ranks: Ranks, read: Reader, cost: Any, marginals: Any, init: Any) -> tuple[ProblemArguments, Part]:
     """The arguments of the whole problem as this rank's operator takes them."""
     check_containers(cost, marginals, "cost")
-    device = device_of({"cost": source_of(cost)[1], **{f"marginals[{k}]": p for k, p in enumerate(marginals)}})
+    cost_dtype, placed = source_of(cost)
+    device = device_of({"cost": placed, **{f"marginals[{k}]": p for k, p in enumerate(marginals)}})
     cost = cost if isinstance(cost, Structured) else as_tensor(cost, "cost", device)
     first = None if marginals[0] is None else as_weights(marginals[0], "marginals[0]", device)
     count = _own_bins(cost, first, len(marginals))
@@ -54,18 +55,20 @@ def read_part(ranks: Ranks, read: Reader, cost: Any, marginals: Any, init: Any) 
         cost, common = cost._with_rows(part.rows)
     elif not count:
         cost = padded(cost, -len(marginals), part.rows, 1)
-    weights: Any = None if first is None else padded(first, -1, part.rows, 0)
-    if first is not None and first.is_floating_point() and floating_dtype(marginals[0]) is None:
-        weights = weights.tolist()  # What came as a list has no say in the dtype of the results.
+    weights = None if first is None else padded(first, -1, part.rows, 0)
     if isinstance(init, list | tuple) and init:
         start = torch.atleast_1d(as_tensor(init[0], "init[0]", device))
         check_bins("init[0]", start.shape, count, "this rank's cost")
         init = [padded(start, -1, part.rows, 0), *init[1:]]
     given = read(cost, [weights, *marginals[1:]], init)
+    # What came as a list has no say in the dtype of the results, though it is a tensor by now.
+    dtypes = [floating_dtype(marginal) for marginal in marginals]
+    dtype = result_dtype([cost_dtype, *dtypes])
+    given.request.settings.update(dtype=str(dtype), weights_dtypes=tuple(map(str, dtypes)))
     _check_agreement(ranks, given.request, common)
     _make_whole(given.request, part, sum(counts) if first is None else None)
     given.request.settings["part"] = tuple(part)
-    return given._replace(sizes=(part.size, *given.sizes[1:])), part
+    return given._replace(dtype=dtype, sizes=(part.size, *given.sizes[1:])), part
 
 
 def _own_bins(cost: Tensor | Structured, first: Tensor | None, axes: int) -> int:
