@@ -110,25 +110,25 @@ def unbalanced(cost, marginals, eps, rho, sweeps=20000):
 
 def unbalanced_primal(cost, marginals, eps, rho):
     """The least value and its plan, by a general minimiser over the plan's entries. No weight may be 0."""
-    firm = [k for k, price in enumerate(rho) if price == np.inf]
+    hard = [k for k, price in enumerate(rho) if price == np.inf]
 
     def objective(logs):
         plan = logs.exp().view(cost.shape)
         penalties = [
-            price * divergence(marginal(plan, k), marginals[k]) for k, price in enumerate(rho) if k not in firm
+            price * divergence(marginal(plan, k), marginals[k]) for k, price in enumerate(rho) if k not in hard
         ]
         return (cost * plan).sum() + eps * divergence(plan, outer(marginals)) + sum(penalties)
 
     def excess(logs):
         # Given the first constraint, the last bin of each other one follows from the mass.
         plan = logs.exp().view(cost.shape)
-        return torch.cat([(marginal(plan, k) - marginals[k])[: None if k == firm[0] else -1] for k in firm])
+        return torch.cat([(marginal(plan, k) - marginals[k])[: None if k == hard[0] else -1] for k in hard])
 
     def on_arrays(function):
         return lambda logs: function(torch.from_numpy(logs)).numpy()
 
     constraints = (
-        [{"type": "eq", "fun": on_arrays(excess), "jac": on_arrays(torch.func.jacrev(excess))}] if firm else []
+        [{"type": "eq", "fun": on_arrays(excess), "jac": on_arrays(torch.func.jacrev(excess))}] if hard else []
     )
     start, slope = outer(marginals).log().flatten().numpy(), on_arrays(torch.func.grad(objective))
     options = {"ftol": 1e-14, "maxiter": 2000}

@@ -43,23 +43,23 @@ def divergence(log_ratios):
     return np.where(abs(x) < 1e-4, x * x * (1 / 2 + x / 3), x * np.exp(x) - np.expm1(x))
 
 
-def reweighting(weights, softness, potentials):
+def reweighting(weights, relaxation, potentials):
     """A marginal's term of the dual, and the logarithm of its target over its weights."""
     own = np.where(weights > 0, potentials, 0)
     mean = (weights * own).sum()
-    exponents = softness * (mean - own)
+    exponents = relaxation * (mean - own)
     if abs(exponents).max() < 1:
         total = math.log1p((weights * np.expm1(exponents)).sum())
     else:
         total = log_sum(exponents + np.log(weights)).item()
-    return mean - (total / softness if softness else 0), softness * (mean - potentials) - total
+    return mean - (total / relaxation if relaxation else 0), relaxation * (mean - potentials) - total
 
 
 class UnitProblem:
     """Among plans of mass 1. Each vector lies along its own axis, and potentials are in units of eps."""
 
-    def __init__(self, exponents, weights, softness):
-        self.exponents, self.weights, self.softness = exponents, weights, softness
+    def __init__(self, exponents, weights, relaxation):
+        self.exponents, self.weights, self.relaxation = exponents, weights, relaxation
         self.axes = range(len(weights))
         self.ends = np.cumsum([0, *exponents.shape])
 
@@ -68,7 +68,7 @@ class UnitProblem:
 
     def log_scaling(self, axis, potentials):
         weights = self.weights[axis]
-        logs = potentials + (reweighting(weights, self.softness[axis], potentials)[1] if self.softness[axis] else 0)
+        logs = potentials + (reweighting(weights, self.relaxation[axis], potentials)[1] if self.relaxation[axis] else 0)
         return np.where(weights > 0, logs + np.log(weights), -math.inf)
 
     def fit(self, axis, scalings):
@@ -99,7 +99,7 @@ class UnitProblem:
 
     def solve(self, scalings):
         """The potentials, their log scalings and their sensitivities; `None` if Newton's method does not settle."""
-        taus = np.repeat([1 - softness for softness in self.softness], self.exponents.shape)
+        taus = np.repeat([1 - relaxation for relaxation in self.relaxation], self.exponents.shape)
         for _ in range(_STEPS):
             potentials = self.sweep(scalings)
             gaps, masses, coupling = self.linearised(scalings, potentials)
@@ -123,14 +123,14 @@ def optimum(cost, marginals, eps, rho, start):
     given = np.array([p.sum() for p in marginals])
     weights = [(p / mass).reshape(shape) for p, mass, shape in zip(marginals, given, shapes)]
     prices = rho or [math.inf] * cost.ndim
-    softness, least = [eps / (eps + price) for price in prices], cost.min()
-    problem = UnitProblem((least - cost) / eps, weights, softness)
+    relaxation, least = [eps / (eps + price) for price in prices], cost.min()
+    problem = UnitProblem((least - cost) / eps, weights, relaxation)
     logs = [np.where(p > 0, np.log(p) + f.reshape(p.shape) / eps, -math.inf) for p, f in zip(weights, start)]
     solved = problem.solve([own - own.max() for own in logs]) if given.all() else None
     if solved is None or not all(np.isfinite(h[p > 0]).all() for h, p in zip(solved[0], weights)):
         return None
     potentials, scalings, sensitivities = solved
-    levels, log_ratios = zip(*map(reweighting, weights, softness, potentials))
+    levels, log_ratios = zip(*map(reweighting, weights, relaxation, potentials))
     unit_value, product = least + eps * sum(levels), functools.reduce(np.multiply, weights)
     densities = problem.exponents + sum(np.where(p > 0, h + r, 0) for p, h, r in zip(weights, potentials, log_ratios))
     plan = np.exp(problem.exponents + functools.reduce(np.add, scalings))

@@ -84,7 +84,7 @@ def test_a_bad_argument_is_named(arguments, message, capsys):
 
 @pytest.mark.parametrize("kind", routes.KINDS)
 def test_the_known_answers_hold(kind, backend):
-    errors = {name: route(routes.Setting()).error() for name, route in routes.KINDS[kind].items()}
+    errors = {name: route(routes.Variant()).error() for name, route in routes.KINDS[kind].items()}
     assert all(error < check.ALLOWED_ERROR / 2 for error in errors.values()), errors
 
 

@@ -20,7 +20,7 @@ from .torch.barycenter.sweeps import sweep_in_torch
 from .torch.plans import exponentiated_plans, exponents_of, plans_vjp
 
 
-class Side(NamedTuple):
+class MatchedSide(NamedTuple):
     """The members of the first or of the second sets of some matchings.
 
     Attributes:
@@ -53,8 +53,8 @@ class Matchings(NamedTuple):
 
     problem: Problem
     bounds: CostBounds
-    first: Side
-    second: Side
+    first: MatchedSide
+    second: MatchedSide
     extras: np.ndarray | None
     shares_bins: bool
     with_self_terms: bool

@@ -11,7 +11,7 @@ import torch_tot
 
 from .._backends.numba.loading import import_failure, load
 from .._backends.preference import backend
-from .routes import KINDS, Route, Setting
+from .routes import KINDS, Route, Variant
 
 _PACKAGES = ("torch", "numpy", "scipy", "numba", "llvmlite")
 _BACKENDS: tuple[Literal["compiled", "torch"], ...] = ("compiled", "torch")
@@ -35,7 +35,7 @@ def check(device: torch.device) -> int:
         for name, route in routes.items():
             for choice in _BACKENDS:
                 with backend(choice):
-                    verdict = _judge(route, Setting(device=device))
+                    verdict = _judge(route, Variant(device=device))
                 print(f"{f'{kind}: {name}':<32}{choice:<10}{verdict.text}", flush=True)
                 wrong += verdict.is_wrong
     print(f"\n{_describe_core()}")
@@ -43,7 +43,7 @@ def check(device: torch.device) -> int:
     return int(wrong > 0)
 
 
-def _judge(route: Route, setting: Setting) -> _Verdict:
+def _judge(route: Route, setting: Variant) -> _Verdict:
     try:
         route(setting)  # The first call may compile.
         start = time.perf_counter()

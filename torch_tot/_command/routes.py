@@ -21,7 +21,7 @@ _MANY_PROBLEMS = 200
 _CHAIN, _CYCLE = [(0, 1), (1, 2)], [(0, 1), (1, 2), (0, 2)]
 
 
-class Setting(NamedTuple):
+class Variant(NamedTuple):
     """The types, the tolerance and the device of a call."""
 
     cost_dtype: torch.dtype = torch.float32
@@ -39,10 +39,10 @@ class Setting(NamedTuple):
 
 
 SETTINGS = [
-    Setting(),
-    Setting(tol=1e-5),  # Float32 results from float64 sweeps.
-    Setting(torch.float32, torch.float64),
-    Setting(torch.float64, torch.float64),
+    Variant(),
+    Variant(tol=1e-5),  # Float32 results from float64 sweeps.
+    Variant(torch.float32, torch.float64),
+    Variant(torch.float64, torch.float64),
 ]
 
 
@@ -59,7 +59,7 @@ class Answer:
         return float(torch.stack(errors).max())
 
 
-Route = Callable[[Setting], Answer]
+Route = Callable[[Variant], Answer]
 
 
 def _random(*shape: int) -> Tensor:
@@ -67,7 +67,7 @@ def _random(*shape: int) -> Tensor:
 
 
 def _gibbs(
-    numbers: Tensor, build: Callable[[Tensor], Any], dense: Callable[[Tensor], Tensor], setting: Setting
+    numbers: Tensor, build: Callable[[Tensor], Any], dense: Callable[[Tensor], Tensor], setting: Variant
 ) -> Answer:
     """The plan proportional to `exp(-cost/eps)` is optimal for its own marginals, which gives the value and its slope.
 
@@ -87,11 +87,11 @@ def _gibbs(
     return Answer([found, *torch.autograd.grad(found, given)], [right, *torch.autograd.grad(right, numbers)])
 
 
-def _dense(axes: int, setting: Setting) -> Answer:
+def _dense(axes: int, setting: Variant) -> Answer:
     return _gibbs(_random(*[_BINS] * axes), torch.clone, torch.clone, setting)
 
 
-def _plans(build: Callable[[Tensor], Any], setting: Setting) -> Answer:
+def _plans(build: Callable[[Tensor], Any], setting: Variant) -> Answer:
     """Between two points and themselves, a share `sigmoid(-distance²/eps)` of the mass changes places."""
     distances = (_random(_MANY_PROBLEMS) + 0.2).requires_grad_()
     right = (-distances.square() / _EPS).sigmoid() / 2
@@ -102,7 +102,7 @@ def _plans(build: Callable[[Tensor], Any], setting: Setting) -> Answer:
     return Answer([found, *slopes[0]], [right, *slopes[1]])
 
 
-def _far_rows(setting: Setting) -> Answer:
+def _far_rows(setting: Variant) -> Answer:
     """A constant on each row changes no plan. Constants this far apart are taken out in float64."""
     cost, uniform = (1e9 * _random(_BINS, 1)).expand(-1, _BINS), torch.ones(_BINS) / _BINS
     given = setting.cost(cost).requires_grad_()
@@ -119,26 +119,26 @@ def _sum_over_edges(edges: Sequence[tuple[int, int]], matrices: Sequence[Tensor]
     return functools.reduce(torch.add, (matrix.unsqueeze(3 - sum(edge)) for edge, matrix in zip(edges, matrices)))
 
 
-def _points(dimensions: int, setting: Setting) -> Answer:
+def _points(dimensions: int, setting: Variant) -> Answer:
     clouds = _random(2, _BINS, dimensions) * (2 / dimensions) ** 0.5
     return _gibbs(clouds, lambda both: tot.Points(*both), lambda both: _squared_distances(*both), setting)
 
 
-def _factors(edges: Sequence[tuple[int, int]], setting: Setting) -> Answer:
+def _factors(edges: Sequence[tuple[int, int]], setting: Variant) -> Answer:
     def build(matrices: Tensor) -> tot.FactoredCost:
         return tot.FactoredCost(dict(zip(edges, matrices)))
 
     return _gibbs(_random(len(edges), _BINS, _BINS), build, lambda own: _sum_over_edges(edges, own.unbind()), setting)
 
 
-def _clouds(edges: list[tuple[int, int]], setting: Setting) -> Answer:
+def _clouds(edges: list[tuple[int, int]], setting: Variant) -> Answer:
     def dense(clouds: Tensor) -> Tensor:
         return _sum_over_edges(edges, [_squared_distances(clouds[a], clouds[b]) for a, b in edges])
 
     return _gibbs(_random(3, _BINS, 2), lambda clouds: tot.pairwise_cost(clouds.unbind(), edges), dense, setting)
 
 
-def _crossed_clouds(dimensions: int, length: float, setting: Setting) -> Answer:
+def _crossed_clouds(dimensions: int, length: float, setting: Variant) -> Answer:
     """Between two lines at right angles the cost is `‖x‖² + ‖y‖²`, for which the independent plan is optimal."""
     clouds = length * _random(2, _MANY_POINTS, 1) * torch.eye(2, dimensions)[:, None]
     given, weights = setting.cost(clouds).requires_grad_(), setting.weights(torch.ones(_MANY_POINTS)) / _MANY_POINTS
@@ -151,7 +151,7 @@ def _crossed_clouds(dimensions: int, length: float, setting: Setting) -> Answer:
     return Answer([found, *torch.autograd.grad(found, given)], [right, 2 * offsets / _MANY_POINTS])
 
 
-def _barycentric_map(setting: Setting) -> Answer:
+def _barycentric_map(setting: Variant) -> Answer:
     """Each point of a lattice goes to its own copy in the moved lattice, if eps is small beside their spacing."""
     lattice = torch.cartesian_prod(*[torch.arange(16.0)] * 2).double()
     moved, weights = lattice + 0.25, setting.weights(torch.ones(len(lattice))) / len(lattice)
@@ -159,39 +159,39 @@ def _barycentric_map(setting: Setting) -> Answer:
     return Answer([solution.apply(setting.cost(moved), average=True), solution.argmax()], [moved, torch.arange(256)])
 
 
-def _blobs(places: Sequence[int], setting: Setting) -> Tensor:
+def _blobs(places: Sequence[int], setting: Variant) -> Tensor:
     """Histograms of one shape on a line of 16 cells, which start at these places."""
     blob = torch.tensor([0.25, 0.5, 0.25] + [0.0] * 13)
     return setting.weights(torch.stack([blob.roll(place) for place in places]))
 
 
-def _moved_sets(setting: Setting) -> Answer:
+def _moved_sets(setting: Variant) -> Answer:
     """Each member pays the square of the way to its partner."""
     first, second = _blobs([0, 9], setting), _blobs([10, 2], setting)
     return Answer([tot.set_distance(first, second, tot.Grid(16), eps=2.0, tol=setting.tol)], [2**2 + 1**2])
 
 
-def _moved_image(setting: Setting) -> Answer:
+def _moved_image(setting: Variant) -> Answer:
     """A move by `t` has the debiased value `‖t‖²` at any `eps`. This grid is too large to be solved as a matrix."""
     image = torch.nn.functional.pad(_random(40, 40), (0, 8, 0, 8))
     first, second = (setting.weights(own.flatten() / own.sum()) for own in (image, image.roll((3, 4), (0, 1))))
     return Answer([tot.distance(first, second, tot.Grid((48, 48)), eps=16.0, tol=setting.tol)], [3**2 + 4**2])
 
 
-def _largest_move(setting: Setting) -> Answer:
+def _largest_move(setting: Variant) -> Answer:
     """Between members that are single cells, `combine="max"` is the longest move of the best matching."""
     cells = setting.weights(torch.eye(5))
     found = tot.set_distance(cells[[0, 4]], cells[[3, 2]], tot.Grid(5), eps=_EPS, combine="max", tol=setting.tol)
     return Answer([found], [2**2])
 
 
-def _exact_move(is_circle: bool, setting: Setting) -> Answer:
+def _exact_move(is_circle: bool, setting: Variant) -> Answer:
     """A move by 13 of 16 cells, which is one by 3 the other way round a circle."""
     solution = tot.solve(tot.Grid(16, periodic=is_circle), _blobs([0, 13], setting).unbind(), eps=0)
     return Answer([solution.value], [3**2 if is_circle else 13**2])
 
 
-def _exact_matrix(is_uniform: bool, setting: Setting) -> Answer:
+def _exact_matrix(is_uniform: bool, setting: Variant) -> Answer:
     """Every entry off the antidiagonal is dearer than every entry on it."""
     plan = (torch.ones(_BINS) if is_uniform else torch.arange(1.0, _BINS + 1)).diag().flip(0)
     cost, plan = _random(_BINS, _BINS) + (plan == 0), plan / plan.sum()
@@ -199,7 +199,7 @@ def _exact_matrix(is_uniform: bool, setting: Setting) -> Answer:
     return Answer([solution.value, solution.plan()], [(cost * plan).sum(), plan])
 
 
-def _exact_shift(dimensions: int, setting: Setting) -> Answer:
+def _exact_shift(dimensions: int, setting: Variant) -> Answer:
     """Under the squared distance, each point of a shifted cloud goes back to where it was."""
     cloud, weights = _random(_BINS, dimensions), setting.weights(torch.ones(_BINS) / _BINS)
     given = setting.cost(cloud + 1 / 4).requires_grad_()
@@ -207,7 +207,7 @@ def _exact_shift(dimensions: int, setting: Setting) -> Answer:
     return Answer([found, *torch.autograd.grad(found, given)], [dimensions / 16, torch.full_like(cloud, 0.5 / _BINS)])
 
 
-def _assignment(setting: Setting) -> Answer:
+def _assignment(setting: Variant) -> Answer:
     """Every entry off the antidiagonal is dearer than every entry on it."""
     is_best = torch.eye(_BINS).flip(0)
     cost = _random(_BINS, _BINS) + 1 - is_best
@@ -216,7 +216,7 @@ def _assignment(setting: Setting) -> Answer:
     return Answer([found, *torch.autograd.grad(found, given)], [(cost * is_best).sum(), is_best])
 
 
-def _barycenter(setting: Setting) -> Answer:
+def _barycenter(setting: Variant) -> Answer:
     """The debiased barycentre of two Gaussians of one width is the same Gaussian halfway between them."""
     gaussians = (-(((torch.arange(48.0) - torch.tensor([[20], [24], [28]])) / 3) ** 2) / 2).softmax(1)
     weights = setting.weights(torch.ones(2) / 2).requires_grad_()

@@ -17,7 +17,7 @@ from .convolution import Convolution
 from .dense import Dense
 from .factor_graph import FactorGraph
 
-# Past this many times eps, the rounding of a cost shows in the error, unless the survey can take a constant out of each
+# Past this many times eps, the rounding of a cost shows in the error, unless centring can take a constant out of each
 # row and column of its matrix. A line of up to so many cells is then written out, as is any grid of few cells.
 _STEEP, _LONGEST_WRITTEN = 1e6, 512
 # So is a longer line, if all mass must cross a gap that costs this many times eps.

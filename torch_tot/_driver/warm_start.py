@@ -22,7 +22,7 @@ def warm_start(init: Tensor, problem: Problem, bounds: CostBounds) -> Tensor:
     if bounds.shifts.numel():
         init = init - bounds.shifts.detach()
     if problem.rho is not None:
-        tau = 1 - problem.softness()
+        tau = 1 - problem.relaxation()
         init = torch.where(tau > 0, init / tau, 0)
     # Large constants would cost digits. Their sum estimates the value, which lies within the cost's range.
     means = (init * weights).sum(-1, keepdim=True)

@@ -6,7 +6,7 @@ marginals between different axes and `s` the one-way ones, `∂T/∂h = −B/s`.
 side is
 zero at empty bins, which keeps them out of the system.
 
-A penalised marginal reaches the plan as `(1 − softness)·h` plus a mean, which divides its part of `diag(s)` by that
+A penalised marginal reaches the plan as `(1 − relaxation)·h` plus a mean, which divides its part of `diag(s)` by that
 factor. The mean's share of the multipliers is known beforehand, since no output changes with the gauge.
 """
 
@@ -39,7 +39,7 @@ def solve_adjoint(problem: Problem, potentials: Tensor, grad_output: Tensor) -> 
     weights, tau, grad_output = problem.weights, None, grad_output / scale
     if problem.rho is not None:
         through_means = grad_output.sum(2, keepdim=True).mean(1, keepdim=True) * (1 / weights.shape[1] - 1)
-        grad_output = grad_output + problem.softness() * problem.targets(potentials) * through_means
+        grad_output = grad_output + problem.relaxation() * problem.targets(potentials) * through_means
         problem, potentials, tau = problem.constrained(), problem.reweighted(potentials), problem.tau()
     direct = direct_solve_work(problem) <= _DIRECT_SWEEPS * sweep_work(problem.cost, len(problem))
     plain = potentials.masked_fill(weights == 0, 0)

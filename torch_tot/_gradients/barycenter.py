@@ -17,7 +17,7 @@ from .._backends.torch.barycenter.momentum import state_metric
 from .._backends.torch.barycenter.sweeps import product_precision
 from .._base.errors import report_failure
 from .._base.opaque import pull_back, recording
-from .._problem.barycenter import POTENTIALS, SCALING, SKEW, BarycenterProblem, void
+from .._problem.barycenter import POTENTIALS, SCALING, SKEW, BarycenterProblem, log_zero_level
 
 # The loosest error, of a state and of its adjoint, that leaves the gradient right to about 1%.
 LOOSEST_BACKWARD_TOL = 1e-4
@@ -65,7 +65,7 @@ def gradients(
     excess = grad_output - change[:, SCALING] / linear.scaling - means.demand
     # This also gives the one-sided derivative at a member's empty bins.
     potentials = linear.outward(excess + means.members)
-    received = linear.received.masked_fill(linear.received < void(state), 0)
+    received = linear.received.masked_fill(linear.received < log_zero_level(state), 0)
     logits = _logit_gradients(linear, change, mass * (excess + means.members)) if with_logits else []
     return BarycenterGradients(problem.weights.unsqueeze(-1) * potentials, (mass * excess * received).sum(-1), logits)
 

@@ -1,7 +1,7 @@
 """The implicit derivative of a plan's logarithm where the plan has split into blocks.
 
 Potentials can shift between blocks without moving any mass that the adjoint system sees. A logarithm sees the shift all
-the same, and the faint tuples between the blocks decide it. Their part of the system is solved here, relative to each
+the same, and the weak tuples between the blocks decide it. Their part of the system is solved here, relative to each
 tuple's own mass, and the rest is left to the adjoint system.
 """
 
@@ -21,7 +21,7 @@ from .weak_links import weak_link_adjoint
 
 # The most tuples times bins of one problem. Past it, the adjoint system is on its own, and reports if it fails.
 _LARGEST = 2**22
-# A tuple is faint if its share of its lightest bin is under this many marginal errors, kept within these bounds.
+# A tuple is weak if its share of its lightest bin is under this many marginal errors, kept within these bounds.
 _ERRORS, _FAINT = 100, (1e-8, 1e-3)
 # Eigenvalues of a matrix of counts are 0 or far above this.
 _NULL = 1e-8
@@ -62,7 +62,7 @@ def _gradients(rebuild: Callable[..., Problem], needs: Sequence[bool], *tensors:
 
 
 def _flows(logs: Tensor, weights: Tensor, grad_output: Tensor) -> tuple[Tensor, Tensor]:
-    """What the faint tuples carry of the gradient `grad_output` in the potentials, and its slope in the weights."""
+    """What the weak tuples carry of the gradient `grad_output` in the potentials, and its slope in the weights."""
     sizes = tuple(logs.shape[1:])
     counts = _pair_counts(_is_strong(logs, weights).double(), sizes)
     pushes, targets = (torch.cat(unpack(packed, sizes), 1) for packed in (grad_output, weights))

@@ -126,9 +126,9 @@ def _value_gradients(rules: _Rules, needs: Sequence[bool], *tensors: Tensor) -> 
     if problem.rho is not None:
         if needs[0] and not torch.is_grad_enabled() and (refitted := refit_massless(problem, potentials)) is not None:
             potentials = refitted
-        reweight, softness = problem.reweight(potentials), problem.softness()
-        is_hard = softness == 0
-        in_weights = torch.where(is_hard, potentials, -reweight.logs.expm1() / (softness + is_hard))
+        reweight, relaxation = problem.reweight(potentials), problem.relaxation()
+        is_hard = relaxation == 0
+        in_weights = torch.where(is_hard, potentials, -reweight.logs.expm1() / (relaxation + is_hard))
         if needs[-1]:
             found[-1] = ((weights * reweight.logs.exp() * reweight.logs).sum(-1) * grad_output[:, None]).sum_to_size(
                 problem.rho.shape

@@ -23,8 +23,8 @@ def refit_massless(problem: Problem, potentials: Tensor, *, keeps_error: bool = 
 
     If it `keeps_error`, no bin is fitted whose change could raise the plan's marginal error.
     """
-    softness = problem.softness()
-    is_massless = log_targets(problem.weights.log(), softness, potentials).nan_to_num_(neginf=0) < math.log(_MASSLESS)
+    relaxation = problem.relaxation()
+    is_massless = log_targets(problem.weights.log(), relaxation, potentials).nan_to_num_(neginf=0) < math.log(_MASSLESS)
     if not is_massless.any():
         return None
     potentials = potentials.masked_fill(problem.weights == 0, 0)
@@ -38,7 +38,7 @@ def refit_massless(problem: Problem, potentials: Tensor, *, keeps_error: bool = 
         for axis, weights in enumerate(plan.weights):
             own = slice(None), axis, slice(weights.shape[1])
             potentials[own] = torch.where(is_massless[own], plan.c_transform(axis), potentials[own])
-            plan.set(axis, potentials[own] + reweight(weights, softness[:, axis], potentials[own]).logs)
+            plan.set(axis, potentials[own] + reweight(weights, relaxation[:, axis], potentials[own]).logs)
         if (potentials - before).abs().max() <= _SETTLED:
             break
     return plan.extended_to_empty_bins(potentials)

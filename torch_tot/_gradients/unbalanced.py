@@ -43,7 +43,7 @@ class UnbalancedOutputs(Outputs):
         problem, masses, unit_value = self.problem, self._masses, self._unit_value()
         eps, logs, log_mass = problem.eps[:, None, None], masses.usable.log(), masses.log_mass(unit_value)
         fitted = self._unit.potentials()
-        shapes = (1 - problem.softness()) * (fitted - eps * problem.reweight(fitted / eps).levels)
+        shapes = (1 - problem.relaxation()) * (fitted - eps * problem.reweight(fitted / eps).levels)
         # A penalised marginal's constant sets its mass. The constraints share what is left of the plan's.
         levels = masses.prices * (logs - log_mass[:, None])
         rest = unit_value + masses.eps * (log_mass - logs.sum(1)) - levels.sum(1)

@@ -1,6 +1,6 @@
-"""The balance of the faint tuples that join the blocks of one plan, however many orders of magnitude they span.
+"""The balance of the weak tuples that join the blocks of one plan, however many orders of magnitude they span.
 
-The coordinates are the logarithms of the heaviest faint tuples that fix all shifts between blocks. Every other tuple
+The coordinates are the logarithms of the heaviest weak tuples that fix all shifts between blocks. Every other tuple
 then depends only on coordinates heavier than itself, so each equation can be divided by its own coordinate's mass.
 """
 
@@ -42,23 +42,23 @@ def weak_link_adjoint(
     crosses = np.abs(moves).max(1) > _ZERO
     if not crosses.any():
         return None
-    moves, faint = moves[crosses], logs[allowed][crosses]
+    moves, weak = moves[crosses], logs[allowed][crosses]
     for _ in range(_STEPS):
-        basis = _heaviest_basis(moves, faint)
+        basis = _heaviest_basis(moves, weak)
         inverse = np.linalg.pinv(moves[basis])
         coefficients, directions = moves @ inverse, shifts @ inverse
         coefficients[np.abs(coefficients) < _ZERO] = 0
-        imbalance, jacobian = _imbalance(coefficients, faint, weights @ directions)
-        if (np.abs(imbalance) <= _AGREEMENT + 1e-13 * np.abs(faint[basis])).all():
+        imbalance, jacobian = _imbalance(coefficients, weak, weights @ directions)
+        if (np.abs(imbalance) <= _AGREEMENT + 1e-13 * np.abs(weak[basis])).all():
             break
-        faint = faint - coefficients @ np.linalg.lstsq(jacobian, imbalance, rcond=_ZERO)[0]
+        weak = weak - coefficients @ np.linalg.lstsq(jacobian, imbalance, rcond=_ZERO)[0]
     else:
         return None
-    shares = coefficients * np.exp(np.minimum(faint[:, None] - faint[basis], 0))
+    shares = coefficients * np.exp(np.minimum(weak[:, None] - weak[basis], 0))
     carried = np.linalg.solve(coefficients.T @ shares, pushes @ directions)
     flows = np.zeros_like(logs)
     flows[tuple(bins[crosses] for bins in allowed)] = shares @ carried
-    return WeakLinks(flows, directions @ (carried * np.exp(np.minimum(-faint[basis], np.log(_STEEPEST)))))
+    return WeakLinks(flows, directions @ (carried * np.exp(np.minimum(-weak[basis], np.log(_STEEPEST)))))
 
 
 def _heaviest_basis(rows: np.ndarray, logs: np.ndarray) -> list[int]:

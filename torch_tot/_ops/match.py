@@ -220,7 +220,7 @@ def _match(operands: Operands) -> dict[str, Tensor]:
     return {"total": found.total, "converged": found.converged, "order": to_index(found.order, found.total), **states}
 
 
-def _restored(operands: Operands) -> tuple[_Posed, driver.Restored]:
+def _restored(operands: Operands) -> tuple[_Posed, driver.RestoredSets]:
     posed = _posed(operands)
     tables = posed.shapes.tables if posed.shapes.definition.debias else posed.shapes.tables[:1]
     states = [_rows_of(operands[name], batch) for name, (batch, _) in zip(_STATES, tables)]

@@ -96,7 +96,7 @@ class BarycenterProblem:
     @cached_property
     def has_forbidden_pairs(self) -> bool:
         """Whether the kernel has zeros."""
-        return any(float(logits.min()) < void(logits) for logits in self.logits)
+        return any(float(logits.min()) < log_zero_level(logits) for logits in self.logits)
 
     @cached_property
     def contrast(self) -> float:
@@ -119,7 +119,7 @@ class BarycenterProblem:
         """The logarithms of the scalings that give each member's plan the barycentre as its first marginal."""
         sent = log_barycenter - received
         if self.has_forbidden_pairs:
-            sent.masked_fill_(log_barycenter.minimum(received) < void(received), log_zero(received))
+            sent.masked_fill_(log_barycenter.minimum(received) < log_zero_level(received), log_zero(received))
         return sent
 
     def select(self, items: Tensor | slice) -> Self:
@@ -157,6 +157,6 @@ def levelled(cost: Tensor, eps: Tensor, debias: bool) -> Tensor:
     return exponents(cost - (halves.unsqueeze(1) + halves.unsqueeze(2)), eps)
 
 
-def void(like: Tensor) -> float:
+def log_zero_level(like: Tensor) -> float:
     """Logarithms below this stand for zero, even after a small weight or eps-scaling has scaled them."""
     return -math.sqrt(-log_zero(like))

@@ -1,7 +1,7 @@
 """Telling big numbers that stand for `+inf` from the costs that a plan pays.
 
-A ladder that starts from a mask's size leaves potentials of that size in the directions that move less mass than `tol`.
-They would spoil the value and its gradient.
+An eps schedule that starts from the size of a big-M entry leaves potentials of that size in the directions that move
+less mass than `tol`. They would spoil the value and its gradient.
 """
 
 from functools import reduce
@@ -13,7 +13,7 @@ from torch import Tensor
 from .._base.tensors import per_item, to_device, to_host
 from .cost import Cost
 
-# Masks are looked for if the range is this many times eps. A lower ladder does no harm.
+# Big-M entries are looked for if the range is this many times eps. A shorter schedule does no harm.
 _TALL = 1e4
 # The entries above the first share of the range are masks, if no other entry is above the second.
 _MASKS, _OTHERS = 3e-2, 1e-3

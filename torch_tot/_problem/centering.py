@@ -1,4 +1,4 @@
-"""The survey that precedes every solve: refuse bad numbers, measure it, and take out what would cost digits."""
+"""The step before every solve: refuse bad numbers, measure the cost, and take out what would cost digits."""
 
 import math
 from collections.abc import Sequence
@@ -79,7 +79,7 @@ def center_cost(problem: Problem, batch: Shape = (), *, levels_slices: bool = Fa
     """Refuse NaN and `-inf`, measure the cost, and move it near zero inside the graph. `batch` is for messages."""
     if not problem.cost.is_additive:
         return Centred(problem, _bounded(batch, problem.detach()))
-    if (ordinary := glance(problem)) is not None:
+    if (ordinary := bounds_if_plain(problem)) is not None:
         return Centred(problem, ordinary)
     problem = replace(problem, cost=problem.cost.movable(problem.weights.detach(), problem.eps.detach()))
     count = len(problem.cost.tensors)
@@ -94,7 +94,7 @@ def center_cost(problem: Problem, batch: Shape = (), *, levels_slices: bool = Fa
 
 
 def within(bounds: Interval, count: int) -> CostBounds:
-    """The survey of `count` problems whose costs are finite, within these bounds, and left where they are."""
+    """The bounds of `count` problems whose costs are finite, within these bounds, and left where they are."""
     low, cost_range = bounds.low.expand(count), (bounds.high - bounds.low).expand(count)
     return CostBounds(
         torch.zeros_like(low), low, cost_range, torch.full_like(low, math.inf), low.new_empty((count, 0, 0))
@@ -105,8 +105,8 @@ def _bounded(batch: Shape, problem: Problem) -> CostBounds:
     return within(problem.cost.bounds(problem.weights, partial(batch_item, batch=batch)), len(problem))
 
 
-def glance(problem: Problem) -> CostBounds | None:
-    """The survey of finite, narrow tensors that lie near zero, in a few operations. `None` for any other cost."""
+def bounds_if_plain(problem: Problem) -> CostBounds | None:
+    """The bounds of finite, narrow tensors that lie near zero, in a few operations. `None` for any other cost."""
     tensors = problem.cost.tensors
     if not problem.cost.is_whole:
         return None
@@ -143,17 +143,17 @@ def _extremes(tensor: Tensor) -> np.ndarray:
     return to_host(torch.stack(extremes).view(2, -1))
 
 
-def _prepare(batch: Shape, levels_slices: bool, problem: Problem) -> list[Tensor]:
-    moved, found = _survey(problem, batch)
+def _centre(batch: Shape, levels_slices: bool, problem: Problem) -> list[Tensor]:
+    moved, found = _measure(problem, batch)
     if levels_slices and ((found.cost_range > _WIDE * problem.eps) & (problem.eps > 0)).any():
         levelled, shifts = _level_slices(moved)
         if shifts.any():
-            moved, again = _survey(levelled, batch)
+            moved, again = _measure(levelled, batch)
             found = again._replace(offset=found.offset + again.offset, shifts=shifts)
     return [*(tensor.detach() for tensor in moved.cost.tensors), *found]
 
 
-def _survey(problem: Problem, batch: Shape) -> tuple[Problem, CostBounds]:
+def _measure(problem: Problem, batch: Shape) -> tuple[Problem, CostBounds]:
     cost, weights = problem.cost, problem.weights
     supports = _supports(problem)
     lows = torch.stack([t.flatten(1).amin(1).expand(len(weights)) for t in cost.tensors]).to(weights.dtype)

@@ -128,7 +128,7 @@ class Cost(ABC):
         return [(s * t.masked_fill(t == math.inf, 0)).flatten(1).sum(1) for t, s in zip(self.tensors, slopes)]
 
     def movable(self, weights: Tensor, eps: Tensor) -> "Cost":
-        """An equal cost whose tensors the survey can move near zero, if this one would lose digits at `eps`."""
+        """An equal cost whose tensors centring can move near zero, if this one would lose digits at `eps`."""
         return self
 
     def own_bins(self, vectors: Sequence[Tensor]) -> list[Tensor]:

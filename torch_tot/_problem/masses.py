@@ -39,7 +39,7 @@ class Masses:
 
     Attributes:
         given: The mass of the weights.
-        usable: The same without the bins that no tuple can reach; 1 in a void problem.
+        usable: The same without the bins that no tuple can reach; 1 in a problem without mass.
         has_zero_mass: `(batch,)`: whether some marginal has no usable mass, which makes the plan 0.
         eps: `(batch or 1,)`, and `rho` `(batch or 1, d)`.
         kept: Packed like the weights: 1 at the bins that count as usable, empty ones included; `None` if all do.
@@ -68,7 +68,7 @@ class Masses:
         return self.rho if self.is_ordinary else self.rho.masked_fill(self.is_hard, 0)
 
     def log_mass(self, unit_value: Tensor) -> Tensor:
-        """The logarithm of the plan's mass, given the value of the problem of mass 1. It means nothing if void."""
+        """The logarithm of the plan's mass, given the value of the problem of mass 1. Only where there is mass."""
         return self._log_mass(unit_value, self.usable.log(), self.prices)
 
     def mass(self, unit_value: Tensor) -> Tensor:
@@ -80,7 +80,7 @@ class Masses:
         return self.scaled(unit_value).value
 
     def scaled(self, unit_value: Tensor) -> Scaled:
-        """`value` and `mass` together. The mass of a void problem means nothing here."""
+        """`value` and `mass` together. The mass of a problem without mass means nothing here."""
         logs, prices = self.usable.log(), self.prices
         log_mass = self._unless_void(self._log_mass(unit_value, logs, prices), 0)
         mass, excess = log_mass.exp(), log_mass[:, None] - logs
@@ -109,8 +109,8 @@ class Masses:
         found = mean.addcdiv(free, self.eps + prices.sum(1))
         if self.is_ordinary:
             return found
-        firm = self.is_hard.sum(1)
-        return torch.where(firm > 0, (logs * self.is_hard).sum(1) / firm.clamp(min=1), found)
+        hard = self.is_hard.sum(1)
+        return torch.where(hard > 0, (logs * self.is_hard).sum(1) / hard.clamp(min=1), found)
 
     def _unless_void(self, values: Tensor, filler: float) -> Tensor:
         return values if self.is_ordinary else values.masked_fill(self.has_zero_mass, filler)
@@ -145,7 +145,7 @@ def split_masses(problem: Problem, bounds: _Bounds, name: Callable[[int, int], s
         problem, weights=weights / usable[..., None], rho=torch.where(has_zero_mass[:, None], 0, problem.rho)
     )
     if bounds is not None and stand_in.shape[1] > 1:
-        # A stand-in occupies bins that the survey left out. The cost stays where that survey moved it.
+        # A stand-in occupies bins that centring left out. The cost stays where centring moved it.
         _, again = center_cost(unit.detach())
         bounds = bounds.for_each(len(unit))._replace(
             cost_min=again.cost_min + again.offset,
@@ -162,7 +162,7 @@ def _is_ordinary(weights: Tensor, totals: Tensor, rho: Tensor) -> bool:
 
 
 def _usable_bins(may_forbid: bool, name: Callable[[int, int], str], problem: Problem) -> list[Tensor]:
-    """1 at the bins to keep, the weights that stand in for those of a void problem, and which problems are void."""
+    """1 at the bins to keep, the weights that stand in where there is no mass, and which problems have none."""
     assert problem.rho is not None
     weights, is_hard = problem.weights, (problem.rho == math.inf).expand(problem.weights.shape[:2])
     totals = weights.sum(-1, keepdim=True)

@@ -11,7 +11,7 @@ from .._base.tensors import pack, unpack
 from .cost import Cost, LogKernel
 from .reweighting import STEEPEST, reweight
 
-# A probe adds up the masses of all empty bins, each of which a tilt has already cut off.
+# A probe adds up the masses of all empty bins, each of which reweighting has already cut off.
 STEEPEST_SUM = STEEPEST + 15
 
 
@@ -58,13 +58,13 @@ class Plan:
         for axis, weights in enumerate(self.weights):
             self.set(axis, potentials[:, axis, : weights.shape[1]])
 
-    def sweep(self, softness: Tensor | None = None) -> Tensor:
+    def sweep(self, relaxation: Tensor | None = None) -> Tensor:
         """One sweep of Sinkhorn's algorithm: fit each axis in turn. Returns the packed potentials, without tilts."""
         fitted = []
         for axis, weights in enumerate(self.weights):
             fitted.append(potential := self.c_transform(axis))
-            if softness is not None:
-                potential = potential + reweight(weights, softness[:, axis], potential).logs
+            if relaxation is not None:
+                potential = potential + reweight(weights, relaxation[:, axis], potential).logs
             self.set(axis, potential)
         return pack(fitted)
 

@@ -55,18 +55,18 @@ class Problem:
         """Whether some bin, padding aside, has no mass."""
         return bool(self.weights.count_nonzero() != len(self) * sum(self.cost.sizes))
 
-    def softness(self) -> Tensor:
+    def relaxation(self) -> Tensor:
         """`eps/(eps + rho)`, `(batch or 1, d, 1)`: 0 for a constraint and 1 for a free marginal."""
         assert self.rho is not None
         return (self.eps[:, None] / (self.eps[:, None] + self.rho))[..., None]
 
     def tau(self) -> Tensor:
-        """`1 − softness`, kept just above 0 so that it can be divided by."""
-        return (1 - self.softness()).clamp(min=torch.finfo(self.eps.dtype).eps ** 2)
+        """`1 − relaxation`, kept just above 0 so that it can be divided by."""
+        return (1 - self.relaxation()).clamp(min=torch.finfo(self.eps.dtype).eps ** 2)
 
     def reweight(self, potentials: Tensor) -> Reweighting:
-        """How these potentials tilt the weights of a problem that has `rho`."""
-        return reweight(self.weights, self.softness(), potentials)
+        """How these potentials reweight the marginals of a problem that has `rho`."""
+        return reweight(self.weights, self.relaxation(), potentials)
 
     def reweighted(self, potentials: Tensor) -> Tensor:
         """The potentials that give the same plan in `constrained()`."""

@@ -15,7 +15,7 @@ from .kernels.squares import new_embeddings
 from .kernels.table import matrices
 from .kernels.tiles import tiled_clouds
 from .kernels.tiny import are_tiny, solve_tiny
-from .matching.assignment import Sets
+from .matching.assignment import SetSide
 from .matching.matrices import assign
 from .runtime.team import Threads
 from .solver.problems import Histograms, Items
@@ -32,7 +32,7 @@ __all__ = [
     "Listed",
     "PlanInputs",
     "Plans",
-    "Sets",
+    "SetSide",
     "Termination",
     "Threads",
     "are_tiny",

@@ -48,7 +48,7 @@ def unsupported(cost: Cost | None, options: Options, device: torch.device) -> st
 
 
 def items_of(problem: Problem, bounds: CostBounds, count: int) -> Any:
-    """The core's `Items` for `count` items, each of which has its own problem and survey or shares the only one."""
+    """The core's `Items` for `count` items, each of which has its own problem and bounds or shares the only one."""
     numbers = np.empty((5, count))
     eps, low, cost_range, effective_range, finite_max = numbers
     for row, field in zip(

@@ -12,7 +12,7 @@ from ..._problem.barycenter import (
     SHRINK,
     BarycenterIterate,
     BarycenterProblem,
-    void,
+    log_zero_level,
 )
 from ..torch.barycenter.adjoint import AdjointIterate, AdjointSweep, solve_adjoint_in_torch
 from ..torch.barycenter.momentum import CHECK_EVERY
@@ -31,7 +31,7 @@ def sweep_compiled(problem: BarycenterProblem, trial: Tensor, tol: float, budget
         is_skewed=problem.is_skewed,
         tol=float(tol),
         budget=budget,
-        void=void(trial),
+        log_zero_level=log_zero_level(trial),
         least_scaling=LEAST_SCALING[dtype],
         largest_scaling=LARGEST_SCALING,
         largest_exponent=LARGEST_EXPONENT[dtype],

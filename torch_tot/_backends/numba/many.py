@@ -55,7 +55,7 @@ def _estimate(tree: Tree) -> Any:
 
 def solve(problem: Problem, items: Any, stop: Any, precision: type, start: np.ndarray | None, extends: bool) -> Any:
     """The core's outcomes, from sweeps in `precision` or better. Empty bins get potentials only if it `extends`."""
-    # The survey measures each factor alone, but a plan that avoids the masks may pay the others in all of them.
+    # Centring measures each factor alone, but a plan that avoids the big-M entries may pay the others in all of them.
     items = items._replace(
         effective_range=np.minimum(items.effective_range * len(problem.cost.tensors), items.cost_range)
     )

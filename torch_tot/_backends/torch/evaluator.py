@@ -40,7 +40,7 @@ class Evaluator:
     def __init__(self, problem: Problem, accuracy: float = 0.0, support: Support | None = None) -> None:
         self.problem, self._accuracy = problem, accuracy
         self.support = Support(problem.weights) if support is None else support
-        self._softness = None if problem.rho is None else problem.softness()
+        self._softness = None if problem.rho is None else problem.relaxation()
         self._kernel: Kernel | None = None
         # The kernels that have not been tried since the last accurate result.
         self._builders: Iterator[Builder] | None = None
@@ -153,12 +153,12 @@ class _ExactKernel(Kernel):
             self._plan.set_all(potentials)
         return self._plan
 
-    def sweep(self, potentials: Tensor, repeats: int, softness: Tensor | None) -> Tensor | None:
+    def sweep(self, potentials: Tensor, repeats: int, relaxation: Tensor | None) -> Tensor | None:
         self._uses -= 1
         if self._uses < 0:
             return None
         plan = self._plan_of(potentials)
-        return [plan.sweep(softness) for _ in range(repeats)][-1].masked_fill(self._problem.weights == 0, 0)
+        return [plan.sweep(relaxation) for _ in range(repeats)][-1].masked_fill(self._problem.weights == 0, 0)
 
     def marginals(self, potentials: Tensor) -> Tensor:
         return self._plan_of(potentials).marginals()

@@ -25,7 +25,7 @@ class Sinkhorn(StepRule):
     @staticmethod
     def advance(problem: Problem, plan: Plan) -> Tensor:
         """One iteration on the problem's `plan`, differentiable. Returns the packed potentials."""
-        return plan.sweep(None if problem.rho is None else problem.softness())
+        return plan.sweep(None if problem.rho is None else problem.relaxation())
 
     def step(self, measures: bool) -> None:
         self.potentials = self.advance(self.problem, self._plan)

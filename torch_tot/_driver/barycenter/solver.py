@@ -12,7 +12,15 @@ from ..._backends.torch.barycenter.newton import finish
 from ..._backends.torch.schedule import EpsSchedule
 from ..._base.errors import report_failure
 from ..._gradients.barycenter import LOOSEST_BACKWARD_TOL
-from ..._problem.barycenter import POTENTIALS, SCALING, SKEW, BarycenterIterate, BarycenterProblem, Sweeper, void
+from ..._problem.barycenter import (
+    POTENTIALS,
+    SCALING,
+    SKEW,
+    BarycenterIterate,
+    BarycenterProblem,
+    Sweeper,
+    log_zero_level,
+)
 
 # Sweeps with momentum manage a range of the cost so many times wider than transport's do from a cold start.
 _WIDER = 8.0
@@ -128,7 +136,9 @@ def _scale_eps(problem: BarycenterProblem, solve_stage: _StageSolver, budget: in
 def _finite_range(logits: Tensor) -> float:
     """The range of the entries that are not forbidden."""
     low, high = map(float, logits.aminmax())
-    return high - (low if low > void(logits) else float(logits.masked_fill(logits < void(logits), high).min()))
+    return high - (
+        low if low > log_zero_level(logits) else float(logits.masked_fill(logits < log_zero_level(logits), high).min())
+    )
 
 
 def _update(found: BarycenterIterate, items: Tensor | slice, better: BarycenterIterate) -> None:

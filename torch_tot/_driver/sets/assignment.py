@@ -5,7 +5,7 @@ from typing import NoReturn
 
 import numpy as np
 
-from ..._backends.interface import Matched, Matchings, Side
+from ..._backends.interface import Matched, MatchedSide, Matchings
 from ..._backends.scipy.assignment import best_order
 from ..._base.tensors import Shape, batch_item, slices, to_host
 from ..selection import select
@@ -141,7 +141,7 @@ def _match_in_the_backend(sets: Sets, choice: Choice, with_self_terms: bool) -> 
         return None
     costs, (problem, bounds) = sets.costs, table
     sides = [
-        Side(members.weights, costs.cost_index(members), terms, members.rows, prices, bool(members.extends[0]))
+        MatchedSide(members.weights, costs.cost_index(members), terms, members.rows, prices, bool(members.extends[0]))
         for members, terms, prices in (
             (choice.first, choice.first_terms, choice.first_prices),
             (choice.second, choice.second_terms, choice.second_prices),

@@ -96,7 +96,7 @@ def _worst_of_items(sets: Sets, terms: Terms, values: Values) -> Status:
     return Status(*map(worst, values.status))
 
 
-class Restored(NamedTuple):
+class RestoredSets(NamedTuple):
     """Sets that have been compared."""
 
     sets: Sets
@@ -148,11 +148,11 @@ class Restored(NamedTuple):
         return [Seed(paid, grad_output)]
 
 
-def restore(sets: Sets, order: np.ndarray, states: Sequence[Tensor]) -> Restored:
+def restore(sets: Sets, order: np.ndarray, states: Sequence[Tensor]) -> RestoredSets:
     """What `compare` found, from its order and states."""
     combiner = _combiner(sets)
     terms = combiner.terms(order)
     state = _joined([take_rows(table, family.slots) for table, family in zip(states, terms.families)])
     own = _by_batch(state, terms)
     parts = [restore_pairs(sets.settings, combiner.poser, *batch) for batch in zip(terms.batches, own)]
-    return Restored(sets, order, terms, parts)
+    return RestoredSets(sets, order, terms, parts)

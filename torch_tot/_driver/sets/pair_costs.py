@@ -12,7 +12,7 @@ from ..._costs.clouds import PointCloud
 from ..._costs.dense import Dense
 from ..._costs.extents import Extent, bounds_between, extent_of
 from ..._costs.points import Points
-from ..._problem.centering import Centred, CostBounds, center_cost, glance, within
+from ..._problem.centering import Centred, CostBounds, bounds_if_plain, center_cost, within
 from ..._problem.cost import Cost
 from ..._problem.problem import Problem
 from .members import Members, Pairs, take_rows
@@ -82,7 +82,7 @@ class SameBins(PairCosts):
     @cached_property
     def _centred(self) -> Centred:
         bare = Problem(self.given, self.eps.new_empty((self.count, 2, 0)), self.eps, self.rho)
-        if (bounds := glance(bare)) is not None:
+        if (bounds := bounds_if_plain(bare)) is not None:
             return Centred(bare, bounds)
         first, second = self._pooled(self.first), self._pooled(self.second)
         weights = pack([first + second] * 2 if self.debias else [first, second])

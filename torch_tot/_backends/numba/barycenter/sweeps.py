@@ -24,7 +24,7 @@ class SweepRules(NamedTuple):
     is_skewed: bool
     tol: float
     budget: int
-    void: float
+    log_zero_level: float
     least_scaling: float
     largest_scaling: float
     largest_exponent: float
@@ -187,7 +187,7 @@ def _fit_barycenter(job: BarycenterJob, work: SweepWorkspace, item: int) -> floa
         store(job.barycenters, item * length + k, exp(logs))
         for member in range(job.members):
             received = load(work.received, member * length + k)
-            sent = where_positive(minimum(logs, received) - rules.void, logs - received, _LOG_ZERO)
+            sent = where_positive(minimum(logs, received) - rules.log_zero_level, logs - received, _LOG_ZERO)
             store(work.sent, member * length + k, sent)
     return total(errors)
 
@@ -203,7 +203,7 @@ def _fit_members(job: BarycenterJob, work: SweepWorkspace, item: int) -> float:
         for k in range(0, length, LANES):
             logs = load(swept, k)
             errors += load(histogram, k) * magnitude(exp(logs + load(trial, k)) - 1.0)
-            store(swept, k, where_positive(logs - job.rules.void, 0.0 - logs, 0.0) * load(work.inside, k))
+            store(swept, k, where_positive(logs - job.rules.log_zero_level, 0.0 - logs, 0.0) * load(work.inside, k))
         if job.shares[item * job.members + member] > 0:
             worst = max(total(errors), worst)
     return worst

@@ -16,7 +16,7 @@ from ..runtime.team import Chunks, Threads, ThreadTeam, new_chunks, next_task, p
 from .axis import COLUMNS, ROWS, Axis, Envelope, extend, new_envelope
 from .batch import Batch, Optima, run
 from .monotone import Occupied, conclude, couple, forget, heaviest, list_occupied, new_occupied
-from .plan import Plan, dearest_owed, new_plan
+from .plan import SparsePlan, dearest_owed, new_plan
 
 # The best rotation is at most one turn. The search starts beyond that, on columns unrolled this many turns either way.
 _WIDEST, _TURNS = 1.5, 2
@@ -41,7 +41,7 @@ class _Memory(NamedTuple):
     unrolled_rows: _Unrolled
     unrolled_columns: _Unrolled
     rises: Pointer
-    plan: Plan
+    plan: SparsePlan
     envelope: Envelope
     chunks: Chunks
 

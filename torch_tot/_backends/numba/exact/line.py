@@ -10,7 +10,7 @@ from ..runtime.team import Chunks, Threads, ThreadTeam, new_chunks, next_task, p
 from .axis import COLUMNS, ROWS, Axis, Envelope, extend, new_envelope
 from .batch import Batch, Optima, run
 from .monotone import Occupied, conclude, couple, forget, heaviest, list_occupied, new_occupied
-from .plan import Plan, dearest_owed, mass_above, new_plan
+from .plan import SparsePlan, dearest_owed, mass_above, new_plan
 
 # What a problem takes, in arithmetic operations for each cell of either side.
 WORK_PER_CELL = 30.0
@@ -21,7 +21,7 @@ class LineMemory(NamedTuple):
 
     rows: Occupied
     columns: Occupied
-    plan: Plan
+    plan: SparsePlan
     envelope: Envelope
     chunks: Chunks
 

@@ -15,8 +15,8 @@ from ..runtime.memory import Pointer, at, whole_lanes
 from ..runtime.simd import LANES, doubles, gather, largest, load, maximum, minimum, smallest, store, where_positive
 from ..runtime.team import Threads, ThreadTeam, next_task
 from .batch import Batch, Optima, run
-from .plan import BIG_M, Floor, Plan, dearest_owed, dearest_paid, mass_above, new_plan, write_down
-from .proof import Matrix, arc_cost, optimize
+from .plan import BIG_M, Floor, SparsePlan, dearest_owed, dearest_paid, mass_above, new_plan, write_down
+from .proof import ProvenMatrix, arc_cost, optimize
 from .simplex import Simplex, new_simplex, plant
 
 # Sums of costs up to this size do not overflow.
@@ -40,7 +40,7 @@ class _Memory(NamedTuple):
     """One thread's. `empty_bins` and `bounds` are scratch for the empty columns."""
 
     simplex: Simplex
-    plan: Plan
+    plan: SparsePlan
     empty_bins: Pointer
     bounds: Pointer
 
@@ -89,7 +89,10 @@ def _solve(memory: _Memory, entries: Pointer, batch: Batch, optima: Optima, item
         return _declare_infeasible(optima, item)
     if abs(floor.lowest) >= _HUGE:
         return False
-    matrix, is_strict = Matrix(entries, batch.columns, floor.lowest), state.rows * state.columns <= batch.strict_entries
+    matrix, is_strict = (
+        ProvenMatrix(entries, batch.columns, floor.lowest),
+        state.rows * state.columns <= batch.strict_entries,
+    )
     span = max(highest - floor.lowest, abs(highest))
     state.ceiling = min(highest + _longest_cycle(simplex) * (span if span > 0 else 1.0), _HUGE)
     plant(simplex, weights, at(weights, batch.width()), team)
@@ -120,7 +123,13 @@ def _longest_cycle(simplex: Simplex) -> int:
 
 @compiled
 def _lower_ceiling(
-    memory: _Memory, matrix: Matrix, owed: float, is_strict: bool, potentials: Pointer, width: int, team: ThreadTeam
+    memory: _Memory,
+    matrix: ProvenMatrix,
+    owed: float,
+    is_strict: bool,
+    potentials: Pointer,
+    width: int,
+    team: ThreadTeam,
 ) -> bool:
     """Solve again under a low ceiling that gets no more mass than lay above `owed`. Returns whether that is proven.
 
@@ -178,7 +187,9 @@ def _load(simplex: Simplex, entries: Pointer, stride: int) -> _Range:
 
 
 @compiled
-def _read_tree(simplex: Simplex, matrix: Matrix, plan: Plan, potentials: Pointer, width: int, limit: float) -> float:
+def _read_tree(
+    simplex: Simplex, matrix: ProvenMatrix, plan: SparsePlan, potentials: Pointer, width: int, limit: float
+) -> float:
     """Copy out the potentials and the arcs, with finite costs cut off at `limit`. Returns the highest such cost."""
     columns, length, dearest = simplex.state.columns, 0, -math.inf
     for node in range(simplex.nodes()):
@@ -196,7 +207,7 @@ def _read_tree(simplex: Simplex, matrix: Matrix, plan: Plan, potentials: Pointer
 
 
 @compiled
-def _extend(memory: _Memory, matrix: Matrix, weights: Pointer, potentials: Pointer, batch: Batch) -> None:
+def _extend(memory: _Memory, matrix: ProvenMatrix, weights: Pointer, potentials: Pointer, batch: Batch) -> None:
     """Give the empty rows, and then the empty columns, the largest feasible potentials; 0 if nothing bounds them."""
     simplex, of_columns, empty = memory.simplex, at(potentials, batch.width()), 0
     for column in range(batch.columns):

@@ -8,7 +8,7 @@ import numpy as np
 from ..runtime.functions import FIRST, compiled
 from ..runtime.memory import Pointer, at
 from .batch import Batch, Optima
-from .plan import Plan, sensitivity, write_down
+from .plan import SparsePlan, sensitivity, write_down
 
 # The duality gap may be the first share of the value, or the second where no other solver could take over.
 _STRICT_GAP, _LOOSE_GAP = 1e-10, 1e-7
@@ -61,7 +61,7 @@ def heaviest(weights: Pointer, length: int) -> int:
 
 
 @compiled
-def couple(axis: Any, rows: Occupied, columns: Occupied, plan: Plan) -> None:
+def couple(axis: Any, rows: Occupied, columns: Occupied, plan: SparsePlan) -> None:
     """The monotone plan, in order. Sweeps from both ends meet at the heaviest row, which bears all their rounding."""
     middle, last_row, last_column = heaviest(rows.weights, rows.length[0]), rows.length[0] - 1, columns.length[0] - 1
     end = last_row + last_column + 1
@@ -83,7 +83,7 @@ def couple(axis: Any, rows: Occupied, columns: Occupied, plan: Plan) -> None:
 
 
 @compiled
-def _sweep(rows: Occupied, columns: Occupied, plan: Plan, front: _Front, row: int, stop: int) -> _Front:
+def _sweep(rows: Occupied, columns: Occupied, plan: SparsePlan, front: _Front, row: int, stop: int) -> _Front:
     """Empty the rows from `row` towards `stop`, which is left out."""
     slot, column, column_left = front
     step, row_left = 1 if row < stop else -1, rows.weights[row]
@@ -108,7 +108,7 @@ def forget(potentials: Pointer, length: int) -> None:
 
 
 @compiled
-def conclude(axis: Any, plan: Plan, owed: float, batch: Batch, optima: Optima, item: int) -> None:
+def conclude(axis: Any, plan: SparsePlan, owed: float, batch: Batch, optima: Optima, item: int) -> None:
     """Write down the entries that cost at most `owed`, and whether the feasible potentials prove them optimal."""
     write_down(plan, owed, batch, optima, item)
     of_rows, gap = batch.own(optima.potentials, item), 0.0

@@ -18,7 +18,7 @@ from ..runtime.memory import Pointer, Record, at, new_record, padded, record, wh
 from ..runtime.simd import LANES, load, store
 from ..runtime.team import Threads, ThreadTeam, next_task
 from .batch import Batch, Optima, run
-from .plan import Plan, new_plan, write_down
+from .plan import SparsePlan, new_plan, write_down
 
 # The duals prove a plan if they are off by under these shares of its mean cost and of the least at stake.
 _OF_THE_MEAN, _OF_THE_LEAST = 1e-10, 1e-6
@@ -104,7 +104,7 @@ class _Sizes(NamedTuple):
 
 class _Memory(NamedTuple):
     assignment: Assignment
-    plan: Plan
+    plan: SparsePlan
 
 
 def solve_permutations(source: MatrixRows | DistanceRows, counts: np.ndarray, batch: Batch, threads: Threads) -> Optima:
@@ -142,7 +142,7 @@ def _solve_permutations(sizes: _Sizes, batch: Batch, optima: Optima, memory: _Me
 
 
 @compiled
-def _conclude(assignment: Assignment, plan: Plan, batch: Batch, optima: Optima, item: int) -> None:
+def _conclude(assignment: Assignment, plan: SparsePlan, batch: Batch, optima: Optima, item: int) -> None:
     """Write down the plan and the potentials, and whether those prove it."""
     margins, size, mean = measure(assignment), assignment.state.rows, 0.0
     weights, potentials = batch.own(batch.weights, item), batch.own(optima.potentials, item)

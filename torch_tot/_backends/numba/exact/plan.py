@@ -13,7 +13,7 @@ from .batch import Batch, Optima
 BIG_M = 256.0
 
 
-class Plan(NamedTuple):
+class SparsePlan(NamedTuple):
     """`length[0]` entries, of which some may have no mass. `missing` is scratch, laid out like one item's weights."""
 
     rows: Pointer
@@ -32,11 +32,11 @@ class Floor(NamedTuple):
     may_be_big_m: bool
 
 
-def new_plan(batch: Batch) -> Plan:
+def new_plan(batch: Batch) -> SparsePlan:
     """Room for the plan of any one problem."""
     room = batch.rows + batch.columns
     rows, columns, masses, costs = np.empty(room, np.int32), np.empty(room, np.int32), np.empty(room), np.empty(room)
-    return Plan(rows, columns, masses, costs, length=np.zeros(1, np.int64), missing=np.empty(2 * batch.width()))
+    return SparsePlan(rows, columns, masses, costs, length=np.zeros(1, np.int64), missing=np.empty(2 * batch.width()))
 
 
 @compiled
@@ -59,7 +59,7 @@ def sensitivity(batch: Batch, optima: Optima, item: int) -> float:
 
 
 @compiled
-def dearest_paid(plan: Plan, least_mass: float, limit: float) -> float:
+def dearest_paid(plan: SparsePlan, least_mass: float, limit: float) -> float:
     """The highest cost under `limit` of an entry with more than `least_mass`; `-inf` if there is none."""
     dearest = -math.inf
     for k in range(plan.length[0]):
@@ -69,7 +69,7 @@ def dearest_paid(plan: Plan, least_mass: float, limit: float) -> float:
 
 
 @compiled
-def mass_above(plan: Plan, limit: float) -> float:
+def mass_above(plan: SparsePlan, limit: float) -> float:
     """The mass on the entries that cost more than `limit`."""
     mass = 0.0
     for k in range(plan.length[0]):
@@ -79,7 +79,7 @@ def mass_above(plan: Plan, limit: float) -> float:
 
 
 @compiled
-def dearest_owed(plan: Plan, floor: Floor, batch: Batch, optima: Optima, item: int) -> float:
+def dearest_owed(plan: SparsePlan, floor: Floor, batch: Batch, optima: Optima, item: int) -> float:
     """The highest cost to pay. Big-M costs count as `+inf`, unless the weights need them beyond their rounding."""
     paid, real = dearest_paid(plan, 0.0, math.inf), dearest_paid(plan, batch.rounding, math.inf)
     if real == -math.inf or real == paid:
@@ -104,7 +104,7 @@ def dearest_owed(plan: Plan, floor: Floor, batch: Batch, optima: Optima, item: i
 
 
 @compiled
-def write_down(plan: Plan, limit: float, batch: Batch, optima: Optima, item: int) -> None:
+def write_down(plan: SparsePlan, limit: float, batch: Batch, optima: Optima, item: int) -> None:
     """The entries that cost at most `limit`, their value, and their marginal error."""
     weights, width, slot = batch.own(batch.weights, item), batch.width(), item * (batch.rows + batch.columns)
     for k in range(2 * width):

@@ -26,7 +26,7 @@ _DILUTION = 2.0**-52
 _ROUNDS = 40
 
 
-class Matrix(NamedTuple):
+class ProvenMatrix(NamedTuple):
     """One problem's costs, `stride` to a row, and the `lowest` between its occupied bins."""
 
     entries: Pointer
@@ -42,7 +42,7 @@ class _Paid(NamedTuple):
 
 
 @compiled
-def arc_cost(simplex: Simplex, matrix: Matrix, node: int) -> float:
+def arc_cost(simplex: Simplex, matrix: ProvenMatrix, node: int) -> float:
     """The cost between a node and its parent."""
     parent = simplex.tree.parent[node]
     row, column = max(node, parent) - simplex.state.columns, min(node, parent)
@@ -50,7 +50,7 @@ def arc_cost(simplex: Simplex, matrix: Matrix, node: int) -> float:
 
 
 @compiled
-def optimize(simplex: Simplex, matrix: Matrix, is_strict: bool, team: ThreadTeam) -> bool:
+def optimize(simplex: Simplex, matrix: ProvenMatrix, is_strict: bool, team: ThreadTeam) -> bool:
     """Make the tree optimal for the costs cut off at the ceiling. Returns whether its potentials prove that."""
     for _ in range(_ROUNDS):
         noise, paid = _ROUNDING * _find_potentials(simplex, matrix), _paid(simplex, matrix)
@@ -70,7 +70,7 @@ def _lost(first: Any, second: Any, rounded_sum: Any) -> Any:
 
 
 @compiled
-def _find_potentials(simplex: Simplex, matrix: Matrix) -> float:
+def _find_potentials(simplex: Simplex, matrix: ProvenMatrix) -> float:
     """The potentials that add up to the cost of each arc of the tree. Returns the sum of their sizes."""
     tree, node, sizes = simplex.tree, simplex.state.root, 0.0
     simplex.potentials[node] = simplex.remainders[node] = 0.0
@@ -85,7 +85,7 @@ def _find_potentials(simplex: Simplex, matrix: Matrix) -> float:
 
 
 @compiled
-def _paid(simplex: Simplex, matrix: Matrix) -> _Paid:
+def _paid(simplex: Simplex, matrix: ProvenMatrix) -> _Paid:
     mean, least = 0.0, math.inf
     for node in range(simplex.nodes()):
         if node != simplex.state.root and simplex.tree.flow[node] > 0:
@@ -98,7 +98,7 @@ def _paid(simplex: Simplex, matrix: Matrix) -> _Paid:
 
 
 @compiled
-def _reprice(simplex: Simplex, matrix: Matrix, team: ThreadTeam) -> float:
+def _reprice(simplex: Simplex, matrix: ProvenMatrix, team: ThreadTeam) -> float:
     """Set the prices to the reduced costs, and return the least."""
     columns, least = simplex.state.columns, math.inf
     for row in range(simplex.state.rows):

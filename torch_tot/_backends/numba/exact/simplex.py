@@ -10,7 +10,7 @@ from ..runtime.memory import Pointer, Record, at, new_record, padded, record, wh
 from ..runtime.simd import LANES, doubles, load, minimum, smallest
 from ..runtime.team import Chunks, ThreadTeam, new_chunks, poll_interrupt
 from ..runtime.vectors import find_least
-from .tree import NO_NODE, Tree, complete, exchange, new_tree
+from .tree import NO_NODE, SpanningTree, complete, exchange, new_tree
 
 # The levels drift by about this share of the largest shift that they have had, so smaller gains may be noise.
 _DRIFT = 2.0**-42
@@ -36,7 +36,7 @@ class Simplex(NamedTuple):
     """
 
     state: Record
-    tree: Tree
+    tree: SpanningTree
     row_bins: Pointer
     column_bins: Pointer
     prices: Pointer

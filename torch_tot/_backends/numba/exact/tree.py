@@ -17,7 +17,7 @@ from ..runtime.simd import LANES
 NO_NODE = -1
 
 
-class Tree(NamedTuple):
+class SpanningTree(NamedTuple):
     """Arrays over the nodes.
 
     Attributes:
@@ -41,19 +41,19 @@ class Tree(NamedTuple):
     place: Pointer
 
 
-def new_tree(nodes: int) -> Tree:
+def new_tree(nodes: int) -> SpanningTree:
     """Room for a tree."""
     parent, size, after, before, run, place = np.empty((6, nodes), np.int32)
-    return Tree(parent, size, after, before, np.empty(nodes), np.zeros(nodes + LANES), run, place)
+    return SpanningTree(parent, size, after, before, np.empty(nodes), np.zeros(nodes + LANES), run, place)
 
 
 @compiled
-def _link(tree: Tree, first: int, second: int) -> None:
+def _link(tree: SpanningTree, first: int, second: int) -> None:
     tree.after[first], tree.before[second] = second, first
 
 
 @compiled
-def complete(tree: Tree, nodes: int) -> None:
+def complete(tree: SpanningTree, nodes: int) -> None:
     """Fill in the sizes and the ring, given the parents and a `run` of all nodes that has children before parents."""
     for node in range(nodes):
         tree.size[node] = 1
@@ -67,7 +67,7 @@ def complete(tree: Tree, nodes: int) -> None:
 
 
 @compiled
-def exchange(tree: Tree, columns: int, row: int, column: int, reduced_cost: float) -> int:
+def exchange(tree: SpanningTree, columns: int, row: int, column: int, reduced_cost: float) -> int:
     """Bring in the arc between two nodes and send all that its cycle allows. Returns how many nodes moved."""
     # The mass goes from `row` to `column`, up to the apex and down again. Of the arcs that it empties, the last leaves.
     down, up = row, column
@@ -104,7 +104,7 @@ def exchange(tree: Tree, columns: int, row: int, column: int, reduced_cost: floa
 
 
 @compiled
-def _cut_out(tree: Tree, top: int, shift: float) -> None:
+def _cut_out(tree: SpanningTree, top: int, shift: float) -> None:
     """Take a subtree out of the ring and into `run`, and shift its levels."""
     node = top
     for k in range(tree.size[top]):
@@ -115,7 +115,7 @@ def _cut_out(tree: Tree, top: int, shift: float) -> None:
 
 
 @compiled
-def _hang(tree: Tree, top: int, hook: int, anchor: int, mass: float) -> None:
+def _hang(tree: SpanningTree, top: int, hook: int, anchor: int, mass: float) -> None:
     """Turn the subtree in `run` so that `hook` is its top, and hang it from `anchor` by an arc that carries `mass`."""
     moved, rest, tail = tree.size[top], tree.after[anchor], anchor
     node, child, flow, gain = hook, anchor, mass, -mass

@@ -91,7 +91,7 @@ def is_worth_sharing(shape: tuple[int, ...], weights: np.ndarray, problems: int)
 
 
 def exponentiate(matrix: np.ndarray, eps: float, cost_range: float, precision: type) -> Exponentials:
-    """At `eps`, and where the ladder starts for a cost of this `cost_range`."""
+    """At `eps`, and where the eps schedule starts for a cost of this `cost_range`."""
     (height, width), length, low = matrix.shape, padded(max(matrix.shape)), float(matrix.min())
     stages = np.array(sorted({eps, first_eps(eps, cost_range)}))
     entries: np.ndarray = np.zeros((len(stages), 2, length, length), precision)

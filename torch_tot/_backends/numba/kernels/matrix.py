@@ -26,7 +26,7 @@ from ..runtime.vectors import add_multiple, copy, fill, largest_size
 from ..solver.kernel_spec import KernelSpec
 from ..solver.pair import Pair
 from ..solver.schedule import measured_range
-from ..solver.side import NOTHING, Side, reweight, reweight_part, softness
+from ..solver.side import NOTHING, Side, relaxation, reweight, reweight_part
 from .exponentials import NO_EXPONENTIALS, NO_STAGE, Exponentials
 from .scalings import BLOCK_ROWS, TINY, Kernel, fit_rows, new_kernel, read_columns, read_rows
 
@@ -216,7 +216,7 @@ def _fit(matrix: Matrix, trial: Pointer, drifts: Pointer, repeats: int) -> bool:
         add_multiple(trial, -1.0, kernel.column_origins, drifts, count)
     if kernel.state.kept_rows < rows.sizes.occupied:
         add_multiple(kernel.column_origins, 1.0, columns.logs, kernel.shifts, count)
-    kernel.state.row_softness = softness(rows, FIRST, pair.state.eps)
+    kernel.state.row_softness = relaxation(rows, FIRST, pair.state.eps)
     for repeat in range(1 if columns.sizes.is_soft else repeats):
         for k in range(0, count, LANES):
             if repeat:

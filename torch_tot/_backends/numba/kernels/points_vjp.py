@@ -23,7 +23,7 @@ from ..runtime.team import (
 from ..solver.side import LOG_ZERO, NOTHING
 from .cloud import Cloud, Distances, new_distances, raised, write_squares
 
-# A thread is woken for no fewer pairs of points, and a problem is cut into strips of no fewer than the second.
+# A thread is woken for no fewer pairs of points, and a problem is cut into chunks of no fewer than the second.
 _THREAD_ENTRIES, _STRIP_ENTRIES = 2**15, 2**18
 # So many points of the second cloud stay in the nearest cache while all rows of a strip pass them.
 _COLUMNS = 256

@@ -46,7 +46,7 @@ class DenseMatrix(NamedTuple):
         return state.is_symmetric != 0
 
     def equals_transpose(self, cost: int) -> bool:
-        """The same for any matrix of the batch."""
+        """Whether one matrix of the batch is symmetric."""
         matrix = at(self.entries, cost * self.height * self.width)
         for i in range(self.height):
             for j in range(i):

@@ -21,7 +21,7 @@ HUGE = 1e290
 _STATE = record(rows=int, columns=int, is_turned=int, scans=int)
 
 
-class Sets(NamedTuple):
+class SetSide(NamedTuple):
     """One side of a batch of pairs of sets, in arrays `(items, size)`.
 
     Attributes:
@@ -123,7 +123,7 @@ def new_stored_assignment(first_size: int, second_size: int) -> Assignment:
 
 
 @compiled
-def seat(assignment: Assignment, first: Sets, second: Sets, item: int) -> None:
+def seat(assignment: Assignment, first: SetSide, second: SetSide, item: int) -> None:
     """Take in the members of one item and their prices. The caller then writes the entries."""
     state = assignment.state
     is_turned = _list_members(second, item, assignment.columns) < _list_members(first, item, assignment.rows)
@@ -140,7 +140,7 @@ def pad_row(costs: Pointer, columns: int) -> None:
 
 
 @compiled
-def _list_members(sets: Sets, item: int, party: Party) -> int:
+def _list_members(sets: SetSide, item: int, party: Party) -> int:
     count = 0
     for slot in range(sets.size):
         party.slots[count], party.prices[count] = slot, sets.prices[item * sets.size + slot]

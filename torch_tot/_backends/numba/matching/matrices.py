@@ -8,7 +8,7 @@ from ..runtime.cache import Entry
 from ..runtime.functions import compiled
 from ..runtime.memory import Pointer, at
 from ..runtime.team import ANY_TEAM, Threads, ThreadTeam, next_task, run_team
-from .assignment import UNMATCHED, Assignment, Sets, new_stored_assignment, pad_row, seat, write_order
+from .assignment import UNMATCHED, Assignment, SetSide, new_stored_assignment, pad_row, seat, write_order
 from .optimum import solve_assignment
 
 # A thread is woken for no less than this many entries, counting each item's fixed work as the second.
@@ -27,12 +27,12 @@ class _TableBatch(NamedTuple):
 
     costs: Pointer
     stride: int
-    first: Sets
-    second: Sets
+    first: SetSide
+    second: SetSide
     total: int
 
 
-def assign(costs: np.ndarray, first: Sets, second: Sets, threads: Threads) -> Orders:
+def assign(costs: np.ndarray, first: SetSide, second: SetSide, threads: Threads) -> Orders:
     """Match under contiguous `costs` `(items or 1, l, m)` in float32 or float64. Those of padding are not read."""
     total, entries = len(first.members), first.size * second.size
     orders = Orders(np.full((total, first.size), UNMATCHED, np.int64), np.empty(total, np.bool_))

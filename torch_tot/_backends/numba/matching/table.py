@@ -7,8 +7,8 @@ import numpy as np
 
 from ..runtime.functions import compiled
 from ..runtime.memory import Pointer, Record, new_record, record
-from ..solver.problems import DualArrays, Problem, ThreadContext, new_duals
-from .assignment import Assignment, Sets, new_stored_assignment, pad_row, seat
+from ..solver.problems import DualArrays, PairProblem, ThreadContext, new_duals
+from .assignment import Assignment, SetSide, new_stored_assignment, pad_row, seat
 
 UNTRIED, BOUNDED, FINISHED = range(3)
 
@@ -29,8 +29,8 @@ class MatchingBatch(NamedTuple):
         is_possible: For each item, whether some matching has a finite total.
     """
 
-    first: Sets
-    second: Sets
+    first: SetSide
+    second: SetSide
     terms: Pointer
     offsets: Pointer
     masses: Pointer
@@ -108,10 +108,10 @@ def lay_out(context: ThreadContext, tables: MatchingBatch, work: AssignmentWorks
 
 
 @compiled
-def problem_of(work: AssignmentWorkspace, row: int, column: int) -> Problem:
+def problem_of(work: AssignmentWorkspace, row: int, column: int) -> PairProblem:
     """The transport behind an entry."""
     own, other, item = work.row_members[row], work.column_members[column], work.state.item
-    return Problem(other, own, item) if work.assignment.state.is_turned else Problem(own, other, item)
+    return PairProblem(other, own, item) if work.assignment.state.is_turned else PairProblem(own, other, item)
 
 
 @compiled

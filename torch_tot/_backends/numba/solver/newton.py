@@ -1,7 +1,7 @@
 """Proposals by damped Newton steps on the dual as a function of the columns' potentials, the rows being fitted.
 
 With plan `U`, row weights `a` and column marginal `c`, the Hessian is `diag(c) − Uᵀ·diag(1/a)·U`. Each soft side
-scales the second term by `1 − softness`. Columns in several parts add the marginals between the parts, through the
+scales the second term by `1 − relaxation`. Columns in several parts add the marginals between the parts, through the
 functions that a structure may replace.
 """
 
@@ -15,7 +15,7 @@ from ..runtime.memory import Pointer, at, padded, scratch, whole_lanes
 from ..runtime.simd import LANES, load, maximum, minimum, store, where_positive
 from ..runtime.team import Chunks, ThreadTeam, poll_interrupt
 from ..runtime.vectors import add_multiple, copy, factor_row, fill, largest_size, solve_factored
-from .side import Side, centre, part_mean, softness
+from .side import Side, centre, part_mean, relaxation
 
 # Up to this many columns the Hessian is factored. Beyond, conjugate gradients need only sweeps.
 MOST_FACTORED = 2048
@@ -94,7 +94,7 @@ def propose_step(
         store(newton.scales, k, where_positive(weights, maximum(marginal, 0.5 * weights) + ridge * weights, math.inf))
     for part in range(columns.sizes.parts):
         # Nothing would hold a free part's step, and conjugate gradients would let it drown the others.
-        is_free = 1 - softness(columns, part, structure.pair.state.eps) < LEAST_TAU
+        is_free = 1 - relaxation(columns, part, structure.pair.state.eps) < LEAST_TAU
         for k in range(columns.starts[part], columns.starts[part + 1]):
             newton.scales[k] = 0.0 if is_free else 1 / math.sqrt(newton.scales[k])
             newton.residual[k] *= newton.scales[k]
@@ -117,7 +117,7 @@ def solve_system(structure: Any, newton: Newton, team: ThreadTeam, resolution: f
         solve_by_sweeps(structure, newton, team, resolution)
         return True
     start_hessian(newton.hessian, count)
-    tau = math.log((1 - softness(rows, FIRST, eps)) * (1 - softness(columns, FIRST, eps)))
+    tau = math.log((1 - relaxation(rows, FIRST, eps)) * (1 - relaxation(columns, FIRST, eps)))
     add_multiple(newton.origin, 1.0, columns.logs, shifts, count)
     for row in range(rows.sizes.occupied):
         structure.row_exponents(row, shifts, line)
@@ -198,5 +198,5 @@ def _inner_product(columns: Side, eps: float, first: Pointer, second: Pointer) -
     """The one in which a sweep's derivative is symmetric, since a part's step moves the plan by `tau` times itself."""
     product = 0.0
     for part in range(columns.sizes.parts):
-        product += (1 - softness(columns, part, eps)) * part_mean(columns, part, first, second)
+        product += (1 - relaxation(columns, part, eps)) * part_mean(columns, part, first, second)
     return product

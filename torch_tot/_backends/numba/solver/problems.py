@@ -70,7 +70,7 @@ def new_duals(count: int, width: int) -> DualArrays:
     return DualArrays(*numbers, iterations=np.zeros(count, np.int64), infeasible=np.empty(count, np.bool_))
 
 
-class Problem(NamedTuple):
+class PairProblem(NamedTuple):
     """The transport between two rows of `Histograms`, under the setting of one item."""
 
     first: int
@@ -91,7 +91,7 @@ class ThreadContext(NamedTuple):
 @compiled
 def solve_problem(
     context: ThreadContext,
-    problem: Problem,
+    problem: PairProblem,
     stop: Termination,
     start: int,
     extends: bool,
@@ -171,7 +171,7 @@ def _narrowed(given: Setting, cost_range: float) -> Setting:
 
 
 @compiled
-def _load(pair: Pair, histograms: Histograms, rho: Pointer, problem: Problem) -> None:
+def _load(pair: Pair, histograms: Histograms, rho: Pointer, problem: PairProblem) -> None:
     first = at(histograms.weights, problem.first * histograms.width)
     second = at(histograms.weights, problem.second * histograms.width)
     # The loop's work grows faster with the columns than with the rows, but a matrix is read fastest along its rows.

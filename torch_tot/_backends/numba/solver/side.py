@@ -1,8 +1,8 @@
 """One side of a problem: the bins that have mass, and what its potentials mean for them.
 
 A side holds one marginal, or several as `parts` end to end. Potentials `h` are in units of eps. A marginal that is only
-penalised, at the price `rho`, is held to the reweighted histogram `softmax(log(given) − softness·h)` with
-`softness = eps/(eps + rho)`. So a structure fits it like any other, and calls `reweight` when its potentials have
+penalised, at the price `rho`, is held to the reweighted histogram `softmax(log(given) − relaxation·h)` with
+`relaxation = eps/(eps + rho)`. So a structure fits it like any other, and calls `reweight` when its potentials have
 changed.
 """
 
@@ -93,7 +93,7 @@ def load_part(side: Side, part: int, weights: Pointer, bins: int, rho: float) ->
 
 
 @compiled
-def softness(side: Side, part: int, eps: float) -> float:
+def relaxation(side: Side, part: int, eps: float) -> float:
     """From 0 for a constraint to 1 for a free marginal."""
     return eps / (eps + side.rho[part])
 
@@ -109,8 +109,11 @@ def part_mean(side: Side, part: int, weights: Pointer, values: Pointer) -> float
 
 @compiled
 def soft_mean(side: Side, part: int, potentials: Pointer, eps: float) -> float:
-    """A part's term of the dual, `−log Σ given·exp(−softness·potentials) / softness`. For a constraint, the mean."""
-    rate, start, stop = softness(side, part, eps), side.starts[part], side.starts[part + 1]
+    """A part's term of the dual, `−log Σ given·exp(−relaxation·potentials) / relaxation`.
+
+    For a constraint, the mean.
+    """
+    rate, start, stop = relaxation(side, part, eps), side.starts[part], side.starts[part + 1]
     mean = part_mean(side, part, side.given if rate else side.weights, potentials)
     if rate == 0:
         return mean
@@ -134,7 +137,7 @@ def soft_mean(side: Side, part: int, potentials: Pointer, eps: float) -> float:
 def reweight_part(side: Side, part: int, potentials: Pointer, eps: float) -> float:
     """Set the weights that a soft part is held to at these potentials. Returns its `soft_mean`."""
     rate, level, floor = (
-        softness(side, part, eps),
+        relaxation(side, part, eps),
         soft_mean(side, part, potentials, eps),
         math.log(side.sizes.lightest),
     )

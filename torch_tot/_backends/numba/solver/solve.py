@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..matching.assignment import UNMATCHED, Sets
+from ..matching.assignment import UNMATCHED, SetSide
 from ..matching.search import match
 from ..matching.table import AssignmentWorkspace, MatchingBatch, new_assignment_workspace
 from ..runtime.cache import Entry
@@ -17,7 +17,7 @@ from ..runtime.memory import Pointer
 from ..runtime.team import Threads, ThreadTeam, next_task, steal_work
 from .kernel_spec import KernelSpec
 from .loop import COLD, WARM
-from .problems import DualArrays, Histograms, Items, Problem, ThreadContext, new_duals, solve_problem
+from .problems import DualArrays, Histograms, Items, PairProblem, ThreadContext, new_duals, solve_problem
 from .termination import Termination
 from .workspace import Workspace, run
 
@@ -81,8 +81,8 @@ def solve(
 
 
 def new_tables(
-    first: Sets,
-    second: Sets,
+    first: SetSide,
+    second: SetSide,
     terms: np.ndarray,
     offsets: np.ndarray,
     masses: np.ndarray | None,
@@ -108,7 +108,7 @@ def new_tables(
     )
 
 
-_NO_SETS = Sets(np.empty((0, 0), np.int64), np.empty((0, 0)), 0)
+_NO_SETS = SetSide(np.empty((0, 0), np.int64), np.empty((0, 0)), 0)
 NO_TABLES = new_tables(_NO_SETS, _NO_SETS, np.empty(0), np.empty(0), None, None, False)
 _NO_MATCHER, _NO_DUALS = new_assignment_workspace(1, 1, 1), new_duals(0, 0)
 
@@ -133,6 +133,6 @@ def _take_tasks(workspace: Workspace, team: ThreadTeam, job: SolveJob, matcher: 
         task = next_task(team)
     while task < job.tables.total + listed.total:
         place = task - job.tables.total
-        problem = Problem(listed.firsts[place], listed.seconds[place], listed.items[place])
+        problem = PairProblem(listed.firsts[place], listed.seconds[place], listed.items[place])
         solve_problem(context, problem, job.stop, job.start, YES, job.found.listed, place)
         task = next_task(team)

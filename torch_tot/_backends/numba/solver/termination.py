@@ -9,7 +9,7 @@ from ..runtime.functions import compiled, with_methods
 from ..runtime.memory import Pointer, Record, new_record, record
 from ..runtime.simd import LANES, doubles, largest, load, magnitude, maximum, total, where_positive
 from .newton import simultaneous_fits
-from .side import Side, part_mean, soft_mean, softness
+from .side import Side, part_mean, relaxation, soft_mean
 
 # What follows an iteration that has met `tol`.
 STOP, GO_ON, REFIT = range(3)
@@ -106,7 +106,7 @@ def _misfit(side: Side, part: int, fits: Pointer) -> _Misfit:
 @compiled
 def _reweighting_error(side: Side, part: int, fits: Pointer, eps: float) -> float:
     """The relative error of a penalised part's slopes. Each is its bin's mass over its weight, whatever the mass."""
-    rate = softness(side, part, eps)
+    rate = relaxation(side, part, eps)
     if rate == 0:
         return 0.0
     level, sums, errors = soft_mean(side, part, side.potentials, eps), doubles(0.0), doubles(0.0)

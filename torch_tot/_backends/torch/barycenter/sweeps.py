@@ -25,7 +25,7 @@ from ...._problem.barycenter import (
     SKEW,
     BarycenterIterate,
     BarycenterProblem,
-    void,
+    log_zero_level,
 )
 from .momentum import CHECK_EVERY, Momentum, state_metric
 
@@ -123,7 +123,7 @@ class AbsorbedSweeps:
         state = torch.cat([returned, scaling, skew], 1)
         state[:, POTENTIALS].neg_()
         if problem.has_forbidden_pairs:
-            state[:, POTENTIALS].masked_fill_(returned < void(trial), 0)
+            state[:, POTENTIALS].masked_fill_(returned < log_zero_level(trial), 0)
         return SweepResult(state, logs, returned, row_sums, smoothed, ratio)
 
     def _convolve(self, name: str, kernel: SeparableKernel, logs: Tensor) -> Tensor:

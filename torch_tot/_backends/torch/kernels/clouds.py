@@ -39,7 +39,7 @@ class CloudKernel(LinearKernel):
     def sweep(self, potentials: Tensor, repeats: int, softness: Tensor | None) -> Tensor:
         self._fits_rows = softness is None
         try:
-            return super().sweep(potentials, repeats, softness)
+            return super().sweep(potentials, repeats, relaxation)
         finally:
             self._fits_rows = False
 

@@ -14,7 +14,7 @@ class Kernel:
     resolution: float
     """The relative rounding error of a mass."""
 
-    def sweep(self, potentials: Tensor, repeats: int, softness: Tensor | None) -> Tensor | None:
+    def sweep(self, potentials: Tensor, repeats: int, relaxation: Tensor | None) -> Tensor | None:
         """The potentials after fitting each axis in turn, `repeats` times; 0 at empty bins.
 
         It takes the plan's own potentials, like the other methods, and returns them without their reweighting.

@@ -92,10 +92,10 @@ class LinearKernel(Kernel):
         lightest = self._support.lightest if self.lightest_target is None else bound[:, len(self.scalings)]
         return lightest + math.log(self.resolution) - FLOOR[self._packed.dtype]
 
-    def sweep(self, potentials: Tensor, repeats: int, softness: Tensor | None) -> Tensor:
+    def sweep(self, potentials: Tensor, repeats: int, relaxation: Tensor | None) -> Tensor:
         self.load(potentials)
-        fitted = self._packed if softness is None else torch.zeros_like(self._packed)
-        rows, reweighted = self.scalings if softness is None else unpack(fitted, self._sizes), {}
+        fitted = self._packed if relaxation is None else torch.zeros_like(self._packed)
+        rows, reweighted = self.scalings if relaxation is None else unpack(fitted, self._sizes), {}
         for _ in range(repeats):
             for axis, message in self.messages():
                 torch.div(self._targets[axis], message, out=rows[axis])
@@ -113,7 +113,7 @@ class LinearKernel(Kernel):
         """The logarithm of the weights, as reweighted by the scaling that is `fitted` to them."""
         own = slice(None), axis, slice(fitted.shape[1])
         potentials = (fitted + self._filler[own]).log_().sub_(self._shift[own])
-        return log_targets(self._support.logs[own], softness, potentials)
+        return log_targets(self._support.logs[own], relaxation, potentials)
 
     def marginals(self, potentials: Tensor) -> Tensor:
         self.load(potentials)

@@ -19,7 +19,7 @@ _BEND = 3.0
 _ROUNDING = 4 * np.finfo(np.float64).eps
 
 
-class Axes(NamedTuple):
+class GridAxes(NamedTuple):
     """Level 0 is the grid itself, and each further one halves some axes. Axis `k` of a level is at `level·rank + k`.
 
     Attributes:
@@ -66,7 +66,7 @@ class _Axis(NamedTuple):
         return max(2 * self.costs[1], np.diff(_rising(self.costs, self.wraps), 2).max(initial=0))
 
 
-def new_axes(profiles: list[np.ndarray]) -> Axes:
+def new_axes(profiles: list[np.ndarray]) -> GridAxes:
     """The axes whose costs of the offsets `0..n−1` are these, each 0 at 0."""
     levels, least_eps = [[_read_axis(profile) for profile in profiles]], [0.0]
     is_moderate = all(profile.max() < 1e300 for profile in profiles)
@@ -82,7 +82,7 @@ def new_axes(profiles: list[np.ndarray]) -> Axes:
     axes = [axis for level in levels for axis in level]
     lengths = np.array([len(axis.costs) for axis in axes], np.int64)
     cells = [_count_cells(level) for level in levels]
-    return Axes(
+    return GridAxes(
         lengths=lengths,
         kinds=np.array([axis.kind() for axis in axes], np.int64),
         wraps=np.array([axis.wraps for axis in axes], np.int64),

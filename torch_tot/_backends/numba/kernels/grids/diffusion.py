@@ -23,7 +23,7 @@ _NOISE = 0.1
 def propose_on_line(
     structure: Any, newton: Newton, swept: Pointer, ridge: float, resolution: float, trial: Pointer
 ) -> None:
-    """As `propose_step`, for constrained marginals on a line."""
+    """Propose a Newton step in `trial`, for constrained marginals on a line."""
     columns = structure.pair.columns
     count, weights = columns.sizes.occupied, columns.weights
     marginal, reweighted, links = newton.residual, newton.image, newton.direction

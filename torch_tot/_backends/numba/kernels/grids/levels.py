@@ -10,7 +10,7 @@ from ...runtime.functions import FIRST, compiled
 from ...runtime.memory import Pointer, at, padded, scratch
 from ...runtime.vectors import copy, fill
 from ...solver.side import Side, load_part
-from .axes import Axes
+from .axes import GridAxes
 
 
 class Levels(NamedTuple):
@@ -22,14 +22,14 @@ class Levels(NamedTuple):
     spare: Pointer
 
 
-def new_levels(axes: Axes) -> Levels:
+def new_levels(axes: GridAxes) -> Levels:
     """Room for problems on these axes."""
     every, one = int(axes.places[-1]), padded(int(axes.cells[0]))
     return Levels(scratch(every), scratch(every), scratch(one), scratch(one))
 
 
 @compiled
-def spread_weights(axes: Axes, levels: Levels, side: Side, weights: Pointer) -> None:
+def spread_weights(axes: GridAxes, levels: Levels, side: Side, weights: Pointer) -> None:
     """Write the `weights` on all levels of a side that is on the grid itself."""
     given = side.given if side.sizes.is_soft else side.weights
     fill(weights, 0.0, axes.cells[0])
@@ -42,13 +42,13 @@ def spread_weights(axes: Axes, levels: Levels, side: Side, weights: Pointer) -> 
 
 
 @compiled
-def load_level(axes: Axes, level: int, weights: Pointer, side: Side) -> None:
+def load_level(axes: GridAxes, level: int, weights: Pointer, side: Side) -> None:
     """Put a side on a level."""
     load_part(side, FIRST, at(weights, axes.places[level]), axes.cells[level], side.rho[0])
 
 
 @compiled
-def refine(axes: Axes, levels: Levels, coarse: int, fine: int, potentials: Pointer) -> None:
+def refine(axes: GridAxes, levels: Levels, coarse: int, fine: int, potentials: Pointer) -> None:
     """Interpolate potentials of the columns' occupied bins from one level to another."""
     weights, k = at(levels.columns, axes.places[coarse]), 0
     for cell in range(axes.cells[coarse]):
@@ -64,7 +64,7 @@ def refine(axes: Axes, levels: Levels, coarse: int, fine: int, potentials: Point
 
 
 @compiled
-def _resample(axes: Axes, levels: Levels, source: int, target: int) -> None:
+def _resample(axes: GridAxes, levels: Levels, source: int, target: int) -> None:
     """Take `levels.values` to a neighbouring level. Each turn resamples the leading axis and makes it the last."""
     cells, values, out = axes.cells[source], levels.values, levels.spare
     for axis in range(axes.rank):

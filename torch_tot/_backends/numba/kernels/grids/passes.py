@@ -10,7 +10,7 @@ from ...runtime.memory import Pointer, Record, at, new_record, padded, record, s
 from ...runtime.simd import LANES, load, store, store_apart
 from ...runtime.team import MOST_STRIPS
 from ...solver.side import LOG_ZERO
-from .axes import ANY, CONVEX, LINEAR, Axes
+from .axes import ANY, CONVEX, LINEAR, GridAxes
 from .lines import BLOCK, Line, Windows, find_windows, sum_block, sum_running
 from .scaled_float import LOG_2, ZERO_POWER, ScaledFloat, part, widen
 
@@ -33,10 +33,10 @@ class Passes(NamedTuple):
             its `chunks`, and the `segments` that a line is cut into. The power that was taken out of the grids.
         logs: Scratch for a grid or a kernel, before it is made wide.
         grids: Two, `grid_length` apart. A pass reads one and writes the other.
-        kernels: For each axis `exp(−cost/eps)` of the offsets up to `±radii`, around `centres`.
+        kernels: For each axis `exp(−cost/eps)` of the offsets within its radius, around `centres`.
         methods: For each axis, the kind that its kernel was built for.
-        lines: For each strip, `strip_length` apart: scratch for some lines, each with its margins and padding.
-        windows: For each strip, `window_length` apart.
+        lines: For each chunk, `chunk_length` apart: scratch for some lines, each with its margins and padding.
+        windows: For each chunk, `window_length` apart.
         digits: The bits of a value.
     """
 
@@ -44,25 +44,24 @@ class Passes(NamedTuple):
     logs: Pointer
     grids: ScaledFloat
     kernels: ScaledFloat
-    radii: Pointer
     centres: Pointer
     methods: Pointer
     lines: ScaledFloat
     windows: Windows
     grid_length: int
-    strip_length: int
+    chunk_length: int
     window_length: int
     zero: float
     digits: int
 
 
-def new_passes(axes: Axes, precision: type) -> Passes:
+def new_passes(axes: GridAxes, precision: type) -> Passes:
     """Room for problems on these axes."""
     cells, lengths = int(axes.cells[0]), axes.lengths[: axes.rank]
     spans = lengths * (1 + axes.wraps[: axes.rank]) + 2 * _PADDING
     radii = np.array([padded(span) for span in spans], np.int64)
     grid_length, window_length = padded(cells) + LANES, padded(int(lengths.max()) // BLOCK + 4)
-    strip_length = padded(int(((np.minimum(cells // lengths, LANES) + 2) * spans).max()))
+    chunk_length = padded(int(((np.minimum(cells // lengths, LANES) + 2) * spans).max()))
     chunks = min(max(cells // _STRIP_CELLS, 1), MOST_STRIPS)
 
     def wide(count: int) -> ScaledFloat:
@@ -73,13 +72,12 @@ def new_passes(axes: Axes, precision: type) -> Passes:
         logs=scratch(max(grid_length, 2 * int(radii.max()))),
         grids=wide(2 * grid_length),
         kernels=wide(2 * int(radii.sum())),
-        radii=radii,
         centres=2 * radii.cumsum() - radii,
         methods=np.zeros(axes.rank, np.int64),
-        lines=wide(chunks * strip_length),
+        lines=wide(chunks * chunk_length),
         windows=Windows(*(scratch(chunks, window_length, dtype=np.int64) for _ in range(2))),
         grid_length=grid_length,
-        strip_length=strip_length,
+        chunk_length=chunk_length,
         window_length=window_length,
         zero=float(precision(ZERO_POWER[precision])),
         digits=int(np.finfo(precision).nmant),
@@ -87,7 +85,7 @@ def new_passes(axes: Axes, precision: type) -> Passes:
 
 
 @compiled
-def build_kernel(axes: Axes, passes: Passes, axis: int, eps: float) -> None:
+def build_kernel(axes: GridAxes, passes: Passes, axis: int, eps: float) -> None:
     """Choose how to sum along an axis of the present level, and write the kernel that this needs."""
     own = passes.state.level * axes.rank + axis
     length, costs, method = axes.lengths[own], at(axes.costs, axes.starts[own]), axes.kinds[own]
@@ -115,8 +113,8 @@ def build_kernel(axes: Axes, passes: Passes, axis: int, eps: float) -> None:
 
 
 @compiled
-def plan_pass(axes: Axes, passes: Passes, axis: int) -> None:
-    """Cut the pass along `axis` into strips: of whole groups of lines, or if those are few, of their segments."""
+def plan_pass(axes: GridAxes, passes: Passes, axis: int) -> None:
+    """Cut the pass along `axis` into chunks: of whole groups of lines, or if those are few, of their segments."""
     state, cells = passes.state, axes.cells[passes.state.level]
     groups = (cells // axes.lengths[state.level * axes.rank + axis] + LANES - 1) // LANES
     wanted = min(max(cells // _STRIP_CELLS, 1), MOST_STRIPS)
@@ -125,14 +123,14 @@ def plan_pass(axes: Axes, passes: Passes, axis: int) -> None:
 
 
 @compiled
-def run_pass(axes: Axes, passes: Passes, chunk: int) -> None:
+def run_pass(axes: GridAxes, passes: Passes, chunk: int) -> None:
     """One strip of the pass that was planned."""
     state, axis = passes.state, passes.state.axis
     length, margin = axes.lengths[state.level * axes.rank + axis], _margin(axes, passes, axis)
     count, span, blocks = axes.cells[state.level] // length, length + 2 * (margin + _PADDING), -(-length // BLOCK)
     source = part(passes.grids, axis % 2 * passes.grid_length)
     target = part(passes.grids, (axis + 1) % 2 * passes.grid_length)
-    before = part(passes.lines, chunk * passes.strip_length + margin + _PADDING)
+    before = part(passes.lines, chunk * passes.chunk_length + margin + _PADDING)
     after, lines = part(before, span), part(before, 2 * span)
     place = chunk * passes.window_length
     windows = Windows(at(passes.windows.firsts, place), at(passes.windows.lasts, place))
@@ -160,7 +158,7 @@ def run_pass(axes: Axes, passes: Passes, chunk: int) -> None:
 
 
 @compiled
-def _margin(axes: Axes, passes: Passes, axis: int) -> int:
+def _margin(axes: GridAxes, passes: Passes, axis: int) -> int:
     """A periodic cost is convex only up to half the circle, so its line is continued that far at both ends."""
     own = passes.state.level * axes.rank + axis
     return axes.lengths[own] // 2 if axes.wraps[own] and passes.methods[axis] != ANY else 0

@@ -15,7 +15,7 @@ from ...solver.kernel_spec import KernelSpec
 from ...solver.newton import Newton
 from ...solver.pair import Pair, new_pair, sweep_by_fits
 from ...solver.side import LOG_ZERO, NOTHING, Side
-from .axes import LINEAR, Axes, new_axes
+from .axes import LINEAR, GridAxes, new_axes
 from .diffusion import propose_on_line
 from .levels import Levels, load_level, new_levels, refine, spread_weights
 from .passes import Passes, build_kernel, new_passes, plan_pass, run_pass
@@ -31,10 +31,10 @@ _BLUR = 25.0
 
 
 @with_methods
-class Grid(NamedTuple):
+class GridKernel(NamedTuple):
     """The structure (see `pair.py`) of a grid. It has coarser levels, as `schedule.py` describes."""
 
-    axes: Axes
+    axes: GridAxes
     pair: Pair
     passes: Passes
     levels: Levels
@@ -127,7 +127,7 @@ class Grid(NamedTuple):
 
 
 @compiled
-def _incoming(grid: Grid, other: Side) -> ScaledFloat:
+def _incoming(grid: GridKernel, other: Side) -> ScaledFloat:
     """For every cell, `Σ weights·exp(potentials − cost/eps)` over `other`, divided by 2 to the passes' `shift`."""
     axes, passes, state, eps = grid.axes, grid.passes, grid.passes.state, grid.pair.state.eps
     for axis in range(axes.rank if state.built_eps != eps else 0):
@@ -158,11 +158,11 @@ def grid(profiles: list[np.ndarray], precision: type = np.float64, least_eps: fl
     if terms > _SINGLE_TERMS or not sum(float(profile.max()) for profile in profiles) <= _SINGLE_RANGE * least_eps:
         precision = np.float64
     return KernelSpec(
-        structure=Grid,
+        structure=GridKernel,
         numbers=axes,
         allocate=lambda: (new_pair(cells, precision), new_passes(axes, precision), new_levels(axes)),
         precision=precision,
-        variant=(Grid, precision),
+        variant=(GridKernel, precision),
         shape=(axes.lengths.tobytes(), axes.wraps.tobytes(), axes.rank),
         entries=cells * sum(shape),
         longest=cells,
@@ -171,5 +171,5 @@ def grid(profiles: list[np.ndarray], precision: type = np.float64, least_eps: fl
 
 
 @functools.lru_cache(maxsize=8)
-def _axes_of(*profiles: bytes) -> Axes:
+def _axes_of(*profiles: bytes) -> GridAxes:
     return new_axes([np.frombuffer(profile) for profile in profiles])

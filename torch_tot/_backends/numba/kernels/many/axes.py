@@ -33,7 +33,7 @@ APART = 512
 _STATE = record(eps=float, item=int, low=float)
 
 
-class Axes(NamedTuple):
+class TensorAxes(NamedTuple):
     """Vectors run over the occupied bins and on to whole lanes, and are `width` apart.
 
     Attributes:
@@ -55,10 +55,10 @@ class Axes(NamedTuple):
     width: int
 
 
-def new_axes(sizes: Sequence[int], order: Sequence[int], chunks: Chunks) -> Axes:
+def new_axes(sizes: Sequence[int], order: Sequence[int], chunks: Chunks) -> TensorAxes:
     """Room for a cost of these sizes, whose axes are swept in this order."""
     total, width = len(sizes), padded(max(sizes))
-    return Axes(
+    return TensorAxes(
         state=new_record(_STATE),
         order=np.array(order, np.int64),
         sizes=np.array([sizes[axis] for axis in order], np.int64),
@@ -87,7 +87,7 @@ def joint_row(joint: Joint, position: int, own: int) -> Pointer:
 
 
 @compiled
-def choose_bins(axes: Axes, position: int, weights: Pointer, with_mass: bool) -> None:
+def choose_bins(axes: TensorAxes, position: int, weights: Pointer, with_mass: bool) -> None:
     """Let the bins with mass, or else those without, be the occupied ones of a position. Their `logs` start at 0."""
     start = stop = position * axes.width
     for k in range(axes.sizes[position]):

@@ -18,7 +18,7 @@ from ...runtime.vectors import add_multiple, copy, fill
 from ...solver.kernel_spec import KernelSpec
 from ...solver.side import LOG_ZERO, NOTHING
 from ..matrix import STRIP_ENTRIES
-from .axes import STEEPEST, Axes, Joint, peak_of
+from .axes import STEEPEST, Joint, TensorAxes, peak_of
 from .many import kernel_spec_of
 
 # Running sums share a scale while their terms stay within this many nats of it, which float64 can hold.
@@ -29,7 +29,7 @@ _ENTRY_WORK, _LEVEL_WORK = 60.0, 150.0
 _STATE = record(built_eps=float, seen_by=int, levels=int)
 
 
-class Levels(NamedTuple):
+class CostRanks(NamedTuple):
     """For each ground cost, `entries` apart: `counts` distinct `values`, and the `ranks` of its entries."""
 
     values: Pointer
@@ -64,7 +64,7 @@ def bottleneck(grounds: np.ndarray, members: int) -> KernelSpec:
     """Axis `k` pairs with axis `members + k` under the ground costs `(items or 1, n, m)`."""
     count, height, width = grounds.shape
     entries, length = height * width, height * padded(width)
-    levels = Levels(
+    levels = CostRanks(
         np.empty((count, entries)), np.empty(count, np.int64), np.empty((count, entries), np.int64), entries, count == 1
     )
     for item, spec in enumerate(grounds):
@@ -79,7 +79,7 @@ def bottleneck(grounds: np.ndarray, members: int) -> KernelSpec:
         )
 
     return kernel_spec_of(
-        Bottleneck,
+        BottleneckMessages,
         levels,
         new_room,
         sizes=(height,) * members + (width,) * members,
@@ -93,11 +93,11 @@ def bottleneck(grounds: np.ndarray, members: int) -> KernelSpec:
 
 
 @with_methods
-class Bottleneck(NamedTuple):
+class BottleneckMessages(NamedTuple):
     """Pair `k` is at the positions `2k` and `2k + 1`."""
 
-    levels: Levels
-    axes: Axes
+    levels: CostRanks
+    axes: TensorAxes
     room: MessageStore
 
     def begin(self) -> None:
@@ -184,7 +184,7 @@ def _sum_columns(room: MessageStore, ranks: Pointer, logs: Pointer, height: int,
 
 
 @compiled
-def _find_kernel(axes: Axes, room: MessageStore, pair: int) -> None:
+def _find_kernel(axes: TensorAxes, room: MessageStore, pair: int) -> None:
     count = room.state.levels
     copy(room.steps, room.seen, count)
     for other in range(axes.total // 2):
@@ -201,7 +201,7 @@ def _find_kernel(axes: Axes, room: MessageStore, pair: int) -> None:
 
 
 @compiled
-def _find_masses(axes: Axes, room: MessageStore, pair: int) -> None:
+def _find_masses(axes: TensorAxes, room: MessageStore, pair: int) -> None:
     """Add up a pair's entries by level, each level around its own largest."""
     height, count, width = (
         axes.occupied[2 * pair],

@@ -15,7 +15,7 @@ from ...runtime.team import ThreadTeam, poll_interrupt
 from ...runtime.vectors import add_multiple, copy, dot, fill
 from ...solver.newton import LEAST_TAU, MOST_FACTORED, Newton, solve_hessian, start_hessian, subtract_square
 from ...solver.pair import Pair
-from ...solver.side import LOG_ZERO, softness
+from ...solver.side import LOG_ZERO, relaxation
 from .axes import Joint, joint_row, read_incoming
 
 # Smaller entries of the scaled system cannot matter, and their products would be subnormal.
@@ -40,10 +40,10 @@ def fill_by_conditioning(
     """Find each row as the marginals of a plan in which that bin is its axis's only one. A free axis needs none."""
     axes = field.axes
     for position in range(axes.total - 1):
-        if 1 - softness(pair.columns if position else pair.rows, max(position - 1, 0), pair.state.eps) < LEAST_TAU:
+        if 1 - relaxation(pair.columns if position else pair.rows, max(position - 1, 0), pair.state.eps) < LEAST_TAU:
             continue
         logs, count = at(axes.logs, position * axes.width), axes.occupied[position]
-        # What underflows below is nothing beside a bin's own mass, for which the field vouches here.
+        # What underflows below is nothing beside a bin's own mass, which the log-kernel has verified here.
         read_incoming(field, position, incoming)
         copy(logs, kept, count)
         for own in range(count):
@@ -65,12 +65,12 @@ def scale_system(pair: Pair, joint: Joint, newton: Newton) -> None:
     """Scale `joint` as the system is. That is symmetric in the steps times the roots of each part's `tau`."""
     rows, columns, eps, scales = pair.rows, pair.columns, pair.state.eps, newton.direction
     for part in range(columns.sizes.parts):
-        root = math.sqrt(max(1 - softness(columns, part, eps), LEAST_TAU))
+        root = math.sqrt(max(1 - relaxation(columns, part, eps), LEAST_TAU))
         for k in range(columns.starts[part], columns.starts[part + 1]):
             scales[k] = newton.scales[k] * root
             newton.residual[k] *= root
             newton.scales[k] /= root
-    tau = 1 - softness(rows, FIRST, eps)
+    tau = 1 - relaxation(rows, FIRST, eps)
     for row in range(joint.rows + columns.starts[columns.sizes.parts - 1]):
         line = at(joint.entries, row * joint.width)
         factor = math.sqrt(tau / rows.weights[row]) if row < joint.rows else scales[row - joint.rows]

@@ -11,7 +11,7 @@ from ...runtime.functions import compiled
 from ...runtime.memory import Pointer, at, whole_lanes
 from ...runtime.simd import LANES, doubles, load, maximum, minimum, smallest, store
 from ...solver.side import LOG_ZERO
-from .axes import STEEPEST, Axes, Joint, joint_row, sum_without
+from .axes import STEEPEST, Joint, TensorAxes, joint_row, sum_without
 from .messages import LOGS, MessageStore, forget_users, read, write
 from .program import COLUMNS, FIRST_LINE, LENGTH, LINES, NONE, START, ContractionPlan
 
@@ -35,7 +35,7 @@ def new_factors(program: ContractionPlan, factors: Sequence[np.ndarray], work: f
 
 
 @compiled
-def exponentiate(factors: Factors, room: MessageStore, axes: Axes, leaf: int) -> float:
+def exponentiate(factors: Factors, room: MessageStore, axes: TensorAxes, leaf: int) -> float:
     """Write a factor's own message. Returns the logarithm of what it was divided by."""
     program, scale, factor = factors.program, -1 / axes.state.eps, leaf - axes.total
     row, in_logs = at(program.messages, leaf * COLUMNS), room.state.mode == LOGS
@@ -66,7 +66,7 @@ def _least(costs: Pointer, count: int) -> float:
 
 
 @compiled
-def mass_scale(room: MessageStore, axes: Axes) -> float:
+def mass_scale(room: MessageStore, axes: TensorAxes) -> float:
     """What a product of two opposite messages lacks of being a mass."""
     return math.exp(room.state.level + sum_without(room.levels, axes.total, axes.total))
 
@@ -85,7 +85,7 @@ def read_masses(program: ContractionPlan, room: MessageStore, leaf: int, line: i
 
 
 @compiled
-def add_pairs(program: ContractionPlan, room: MessageStore, axes: Axes, leaf: int, joint: Joint) -> None:
+def add_pairs(program: ContractionPlan, room: MessageStore, axes: TensorAxes, leaf: int, joint: Joint) -> None:
     """Add up a factor's masses into the two-way marginals that it owns."""
     scope, count = (
         at(program.scopes, program.scope_starts[leaf]),

@@ -13,7 +13,7 @@ from ...runtime.simd import LANES, load, maximum, store
 from ...runtime.team import MOST_STRIPS
 from ...runtime.vectors import fill
 from ...solver.side import LOG_ZERO
-from .axes import APART, Axes, peak_of
+from .axes import APART, TensorAxes, peak_of
 from .lines import Lines, Span, read_line
 
 _STATE = record(
@@ -29,7 +29,7 @@ _STATE = record(
 )
 
 
-class Kernel(NamedTuple):
+class TensorKernel(NamedTuple):
     """`exp(⊕origins − cost/eps)` between the occupied bins, with every line padded to whole lanes.
 
     Level `k` is the kernel summed over its first `k` positions, and outer `k` the product of the ratios from position
@@ -74,13 +74,13 @@ def kernel_entries(sizes: Sequence[int], leading: int) -> int:
     return levels[0] + 2 * sum(levels[1:])
 
 
-def new_kernel(sizes: Sequence[int], leading: int, precision: type) -> Kernel:
+def new_kernel(sizes: Sequence[int], leading: int, precision: type) -> TensorKernel:
     """Room for a tensor of these sizes, in the order of a sweep."""
     total, width, line = len(sizes), padded(max(sizes)), padded(math.prod(sizes[leading:]))
     memory, state, room = scratch(kernel_entries(sizes, leading), dtype=precision), new_record(_STATE), max(width, line)
     stride = max(room, 2 * padded(total)) + APART
     state["is_single"] = precision is np.float32
-    return Kernel(
+    return TensorKernel(
         state=state,
         singles=memory.view(np.float32),
         doubles=memory.view(np.float64),
@@ -104,7 +104,7 @@ def new_kernel(sizes: Sequence[int], leading: int, precision: type) -> Kernel:
 
 
 @compiled
-def lay_out(kernel: Kernel, axes: Axes, leading: int) -> None:
+def lay_out(kernel: TensorKernel, axes: TensorAxes, leading: int) -> None:
     """Fit the layout to the occupied bins."""
     line, full = 1, 1
     for position in range(leading, axes.total):
@@ -126,14 +126,14 @@ def lay_out(kernel: Kernel, axes: Axes, leading: int) -> None:
 
 
 @compiled
-def spread_along_line(kernel: Kernel, trailing: int, values: Pointer, out: Pointer) -> None:
+def spread_along_line(kernel: TensorKernel, trailing: int, values: Pointer, out: Pointer) -> None:
     """Add to a line the values of one of its axes, counted from the line's first."""
     for k in range(kernel.state.line):
         out[k] += values[kernel.digits[trailing * kernel.room + k]]
 
 
 @compiled
-def scan_lines(lines: Lines, axes: Axes, kernel: Kernel, chunk: int, writes: bool) -> None:
+def scan_lines(lines: Lines, axes: TensorAxes, kernel: TensorKernel, chunk: int, writes: bool) -> None:
     """Find the largest exponents of a chunk along `state.position`, or else write its entries with those taken out.
 
     Both take the same steps to an exponent, so that the largest becomes exactly 0 even if it is huge.

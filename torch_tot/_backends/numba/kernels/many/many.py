@@ -16,7 +16,7 @@ from ...solver.kernel_spec import KernelSpec
 from ...solver.newton import SWEEPS_PER_STEP, Newton, solve_by_sweeps
 from ...solver.pair import Pair, new_pair
 from ...solver.side import NOTHING, Side, reweight, reweight_part
-from .axes import Axes, Joint, new_axes, read_incoming
+from .axes import Joint, TensorAxes, new_axes, read_incoming
 from .curvature import fill_by_conditioning, scale_system, solve_by_factoring, solve_by_products, system_work
 
 # Up to this many entries the two-way marginals are stored. Beyond, Newton steps make do with sweeps.
@@ -46,7 +46,7 @@ class Buffers(NamedTuple):
 
 
 def kernel_spec_of(
-    field: Callable[[Any, Axes, Any], Any],
+    field: Callable[[Any, TensorAxes, Any], Any],
     numbers: Any,
     new_room: Callable[[], Any],
     *,
@@ -69,7 +69,7 @@ def kernel_spec_of(
         buffers.state["slack"] = 2 * len(sizes) * np.finfo(np.float32).eps if precision is np.float32 else 0.0
         return pair, buffers, new_axes(sizes, order, pair.chunks), new_room()
 
-    def assemble(given: Any, pair: Pair, buffers: Buffers, axes: Axes, room: Any) -> Many:
+    def assemble(given: Any, pair: Pair, buffers: Buffers, axes: TensorAxes, room: Any) -> Many:
         return Many(field(given, axes, room), pair, buffers)
 
     layout = tuple(sizes), tuple(order), precision, shape

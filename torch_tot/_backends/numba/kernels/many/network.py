@@ -20,7 +20,7 @@ from ...runtime.subnormals import flush_subnormals, restore_subnormals
 from ...runtime.vectors import fill
 from ...solver.kernel_spec import KernelSpec
 from ...solver.side import LOG_ZERO
-from .axes import Axes, Joint, peak_of, sum_without
+from .axes import Joint, TensorAxes, peak_of, sum_without
 from .factors import Factors, add_pairs, exponentiate, new_factors
 from .many import kernel_spec_of
 from .messages import (
@@ -37,7 +37,7 @@ from .messages import (
     write,
 )
 from .program import COLUMNS, START, estimate, longest_sum, write_program
-from .tree import Tree, sweep_order
+from .tree import MessageTree, sweep_order
 
 # A smaller sum may have lost some of its digits to terms that were rounded to 0.
 _LEAST_SINGLE, _LEAST_DOUBLE = 1e-28, 1e-270
@@ -45,7 +45,7 @@ _LEAST_SINGLE, _LEAST_DOUBLE = 1e-28, 1e-270
 _SINGLE_TERMS = 2**13
 
 
-def network(tree: Tree, factors: Sequence[np.ndarray], precision: type) -> KernelSpec:
+def network(tree: MessageTree, factors: Sequence[np.ndarray], precision: type) -> KernelSpec:
     """Factors `(items or 1, *sizes of their axes)` in float64, in the order of the tree's leaves."""
     program, (entries, work, largest), order, terms = _prepared(tree)
     precision = precision if terms <= _SINGLE_TERMS else np.float64
@@ -64,7 +64,7 @@ def network(tree: Tree, factors: Sequence[np.ndarray], precision: type) -> Kerne
 
 
 @functools.lru_cache(maxsize=8)
-def _prepared(tree: Tree) -> tuple:
+def _prepared(tree: MessageTree) -> tuple:
     program = write_program(tree)
     return program, estimate(tree), sweep_order(tree), longest_sum(program)
 
@@ -74,7 +74,7 @@ class Network(NamedTuple):
     """A message is computed when it is asked for, and kept until one of the marginals behind it changes."""
 
     factors: Factors
-    axes: Axes
+    axes: TensorAxes
     room: MessageStore
 
     def begin(self) -> None:

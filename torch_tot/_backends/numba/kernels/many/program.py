@@ -15,7 +15,7 @@ import numpy as np
 from ...runtime.memory import Pointer, padded
 from ...runtime.simd import LANES
 from ..product import BLOCK_TERMS
-from .tree import Scope, Tree, sweep_order
+from .tree import MessageTree, Scope, sweep_order
 
 # The columns of `ContractionPlan.messages`. A line has `LENGTH` entries, whose strides in the inputs are `LEFT_STEP`
 # and `RIGHT_STEP`. A join's highest variable runs along the lanes: along the line, or along a sum of `INNER` entries.
@@ -71,14 +71,14 @@ class Estimate(NamedTuple):
     largest: float
 
 
-def estimate(tree: Tree) -> Estimate:
+def estimate(tree: MessageTree) -> Estimate:
     """What a tree takes, without laying it out."""
     axes, leaves = len(tree.extents), len(tree.leaves)
     works = [_work(tree, edge) for edge in tree.shared if edge[0] >= leaves and not axes <= edge[1] < leaves]
     return Estimate(sum(_entries(tree, scope) for scope in tree.shared.values()), sum(works), max(works))
 
 
-def write_program(tree: Tree) -> ContractionPlan:
+def write_program(tree: MessageTree) -> ContractionPlan:
     """The tables of a tree."""
     leaves = len(tree.leaves)
     edges = sorted(tree.shared)
@@ -127,7 +127,7 @@ def longest_sum(program: ContractionPlan) -> int:
     return int(np.where(blocked > 0, blocked.clip(max=BLOCK_TERMS) + blocked // BLOCK_TERMS, plain).max())
 
 
-def _scopes_and_owners(tree: Tree) -> tuple[list[np.ndarray], np.ndarray]:
+def _scopes_and_owners(tree: MessageTree) -> tuple[list[np.ndarray], np.ndarray]:
     positions, axes = np.argsort(sweep_order(tree)), len(tree.extents)
     scopes = [positions[list(scope)] for scope in tree.leaves]
     owners = np.full((axes, axes), NONE, np.int64)
@@ -136,7 +136,7 @@ def _scopes_and_owners(tree: Tree) -> tuple[list[np.ndarray], np.ndarray]:
     return scopes, owners
 
 
-def _inputs(tree: Tree, edge: tuple[int, int]) -> list[tuple[int, int]]:
+def _inputs(tree: MessageTree, edge: tuple[int, int]) -> list[tuple[int, int]]:
     """The edges into a join. The right one has the highest variable, and the result's last if only one has."""
     node, target = edge
     last = tree.shared[edge][-1:]
@@ -149,7 +149,7 @@ def _inputs(tree: Tree, edge: tuple[int, int]) -> list[tuple[int, int]]:
 
 
 def _lay_out_join(
-    tree: Tree, scope: Scope, left: Scope, right: Scope, row: np.ndarray
+    tree: MessageTree, scope: Scope, left: Scope, right: Scope, row: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Fill in a message's form, and return its lines and terms."""
     is_join = row[WORK] > 0
@@ -169,7 +169,7 @@ def _lay_out_join(
     return _offsets(tree, outer, strides), _offsets(tree, summed, strides[:2])
 
 
-def _lay_out_product(tree: Tree, scope: Scope, left: Scope, right: Scope, row: np.ndarray) -> np.ndarray:
+def _lay_out_product(tree: MessageTree, scope: Scope, left: Scope, right: Scope, row: np.ndarray) -> np.ndarray:
     """Fill in a message's sizes as a matrix product and return its tables, unless it is too thin to be one."""
     groups = (
         [variable for variable in scope if variable in left and variable in right],
@@ -191,11 +191,11 @@ def _common_end(*scopes: Scope) -> Scope:
     return tuple(variables[0] for variables in ends)[::-1]
 
 
-def _run_length(tree: Tree, scope: Scope) -> int:
+def _run_length(tree: MessageTree, scope: Scope) -> int:
     return _entries(tree, scope) if len(scope) > 1 else padded(tree.extents[scope[0]])
 
 
-def _offsets(tree: Tree, variables: Sequence[int], strides: Sequence[dict[int, int]]) -> np.ndarray:
+def _offsets(tree: MessageTree, variables: Sequence[int], strides: Sequence[dict[int, int]]) -> np.ndarray:
     """A row for each combination of the variables, with its offset under each of the strides."""
     found = np.zeros((1, len(strides)), np.int64)
     for variable in variables:
@@ -204,16 +204,16 @@ def _offsets(tree: Tree, variables: Sequence[int], strides: Sequence[dict[int, i
     return found
 
 
-def _strides(tree: Tree, scope: Scope) -> dict[int, int]:
+def _strides(tree: MessageTree, scope: Scope) -> dict[int, int]:
     return {variable: _entries(tree, scope[k + 1 :]) if k + 1 < len(scope) else 1 for k, variable in enumerate(scope)}
 
 
-def _entries(tree: Tree, scope: Scope) -> int:
+def _entries(tree: MessageTree, scope: Scope) -> int:
     line = padded(tree.extents[scope[-1]]) if scope else LANES
     return math.prod(tree.extents[variable] for variable in scope[:-1]) * (line if line % _CONFLICT else line + LANES)
 
 
-def _work(tree: Tree, edge: tuple[int, int]) -> float:
+def _work(tree: MessageTree, edge: tuple[int, int]) -> float:
     scopes = [tree.shared[edge[0], other] for other in tree.neighbours[edge[0]]]
     union = tuple(sorted(set().union(*scopes)))
     products, traffic = _entries(tree, union), sum(_entries(tree, scope) for scope in scopes)

@@ -16,8 +16,8 @@ from ...runtime.vectors import add_multiple, copy, fill
 from ...solver.kernel_spec import KernelSpec
 from ...solver.side import LOG_ZERO, NOTHING
 from ..matrix import STRIP_ENTRIES
-from .axes import Axes, Joint, peak_of, sum_without
-from .kernel import Kernel, kernel_entries, lay_out, new_kernel, scan_lines, spread_along_line
+from .axes import Joint, TensorAxes, peak_of, sum_without
+from .kernel import TensorKernel, kernel_entries, lay_out, new_kernel, scan_lines, spread_along_line
 from .lines import Lines, Shape, arrange
 from .many import kernel_spec_of
 from .passes import add_row_sums, fold_rows, write_outer
@@ -56,8 +56,8 @@ class Stored(NamedTuple):
     """The sum into a leading position is its level times the next outer. The last level is one line."""
 
     lines: Lines
-    axes: Axes
-    kernel: Kernel
+    axes: TensorAxes
+    kernel: TensorKernel
 
     def begin(self) -> None:
         lay_out(self.kernel, self.axes, self.lines.leading)
@@ -143,7 +143,7 @@ class Stored(NamedTuple):
 
 
 @compiled
-def _take_logs(kernel: Kernel, axes: Axes, position: int, leading: int) -> None:
+def _take_logs(kernel: TensorKernel, axes: TensorAxes, position: int, leading: int) -> None:
     state, start, count = kernel.state, position * axes.width, axes.occupied[position]
     ratios, live = at(kernel.ratios, start), 0
     add_multiple(at(axes.logs, start), -1.0, at(kernel.origins, start), ratios, count)
@@ -161,7 +161,7 @@ def _take_logs(kernel: Kernel, axes: Axes, position: int, leading: int) -> None:
 
 
 @compiled
-def _gather_peaks(kernel: Kernel, leading: int, position: int, count: int, origins: Pointer) -> None:
+def _gather_peaks(kernel: TensorKernel, leading: int, position: int, count: int, origins: Pointer) -> None:
     """Choose the origins of a position from what the chunks have found, so that each slice's largest entry is 1."""
     fill(origins, LOG_ZERO, count)
     for chunk in range(kernel.state.chunks):
@@ -186,7 +186,7 @@ def _share_level(field: Stored, step: int, level: int) -> None:
 
 
 @compiled
-def _pass_over(memory: Pointer, kernel: Kernel, axes: Axes, leading: int, step: int, chunk: int) -> None:
+def _pass_over(memory: Pointer, kernel: TensorKernel, axes: TensorAxes, leading: int, step: int, chunk: int) -> None:
     level, chunks = kernel.state.position, kernel.state.chunks
     own, ratios = at(memory, kernel.starts[level]), at(kernel.ratios, level * axes.width)
     if level == leading:
@@ -211,7 +211,7 @@ def _pass_over(memory: Pointer, kernel: Kernel, axes: Axes, leading: int, step: 
 
 
 @compiled
-def _scale_line(kernel: Kernel, axes: Axes, leading: int, left_out: int) -> None:
+def _scale_line(kernel: TensorKernel, axes: TensorAxes, leading: int, left_out: int) -> None:
     """Multiply the line in `kernel.exponents` by the ratios of all its axes but one."""
     for position in range(leading, axes.total):
         ratios, digits = at(kernel.ratios, position * axes.width), at(kernel.digits, (position - leading) * kernel.room)
@@ -220,7 +220,7 @@ def _scale_line(kernel: Kernel, axes: Axes, leading: int, left_out: int) -> None
 
 
 @compiled
-def _sum_line(kernel: Kernel, axes: Axes, leading: int, position: int, out: Pointer) -> None:
+def _sum_line(kernel: TensorKernel, axes: TensorAxes, leading: int, position: int, out: Pointer) -> None:
     """Add up the last level along one of its axes."""
     start, digits = kernel.starts[leading], at(kernel.digits, (position - leading) * kernel.room)
     for k in range(0, kernel.state.line, LANES):

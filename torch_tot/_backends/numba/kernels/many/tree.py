@@ -6,7 +6,7 @@ from typing import Protocol
 Scope = tuple[int, ...]
 
 
-class Tree(Protocol):
+class MessageTree(Protocol):
     """Nodes are the `axes` marginals, the factors, and then joins of three neighbours. `order` walks round the axes."""
 
     def __hash__(self) -> int:
@@ -33,7 +33,7 @@ class Tree(Protocol):
         """The axes as a walk round the tree meets them."""
 
 
-def sweep_order(tree: Tree) -> list[int]:
+def sweep_order(tree: MessageTree) -> list[int]:
     """From the axis that the tree joins first: a sweep passes the messages beside its first axis only once."""
     order = list(tree.order)
     first = order.index(min(order, key=lambda axis: tree.neighbours[axis][0]))
