@@ -19,7 +19,7 @@ INF, LARGEST = math.inf, sys.float_info.max
 def on_the_core(table, row_prices, column_prices):
     api = load()
     sets = [
-        api.Sets(np.zeros((1, len(prices)), np.int64), prices[None], len(prices))
+        api.SetSide(np.zeros((1, len(prices)), np.int64), prices[None], len(prices))
         for prices in (row_prices, column_prices)
     ]
     found = api.assign(table[None], *sets, threads())

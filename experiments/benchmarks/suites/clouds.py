@@ -1,5 +1,6 @@
 """`Points`: one pair of large clouds, and a batch of small ones."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -45,7 +46,7 @@ def _unbuilt(eps: float, points: int = UNBUILT) -> Row:
     solution = solve(tol=TOL)
     warm = partial(solve, tol=0, init=solution.potentials)
     one, three = (timing.median_seconds(partial(warm, max_iter=count)) for count in (1, 3))
-    calls = {"apply": partial(solution.apply, pairs.y), "argmax": solution.argmax}
+    calls: dict[str, Callable[[], object]] = {"apply": partial(solution.apply, pairs.y), "argmax": solution.argmax}
     calls["1,000 samples"] = partial(solution.sample, 1000)
     seconds = {name: timing.median_seconds(call) for name, call in calls.items()} | {"A sweep": (three - one) / 2}
     sweeps = seconds["apply"] / seconds["A sweep"]

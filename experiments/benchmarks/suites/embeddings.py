@@ -41,12 +41,17 @@ def _unit_vectors(*shape: int) -> Tensor:
     return torch.nn.functional.normalize(torch.randn(shape, generator=torch.Generator().manual_seed(0)), dim=-1)
 
 
+def _pairs(shape: tuple[int, int, int], eps: float) -> CloudPairs:
+    x, y = _unit_vectors(2, *shape)
+    return CloudPairs(x, y, eps)
+
+
 def _name(shape: tuple[int, int, int]) -> str:
     batch, size, dim = shape
     return f"{f'{batch} pairs of ' if batch > 1 else ''}{size:,} x {dim:,}-D"
 
 
-def _entry(solve: Callable[[], eager.Solved], error: Callable[..., float]) -> Entry:
+def _entry(solve: Callable[[], "eager.Solved | _Solved"], error: Callable[..., float]) -> Entry:
     return Entry(solve, lambda found: Answer(found.value, list(found.gradients), error(*found.potentials)))
 
 
@@ -69,7 +74,7 @@ def _on_points(pairs: CloudPairs) -> Entry:
 
 
 def _beside_its_matrix(shape: tuple[int, int, int]) -> Row:
-    pairs = CloudPairs(*_unit_vectors(2, *shape), EPS)
+    pairs = _pairs(shape, EPS)
     ends = pairs.leaves()
 
     def on_the_matrix(tol: float) -> Entry:
@@ -84,13 +89,14 @@ def _eager(name: str, solve: Callable[[float], eager.Solved], error: Callable[..
 
 
 def _beside_eager(shape: tuple[int, int, int], target: float, peers: bool) -> Row:
-    pairs = CloudPairs(*_unit_vectors(2, *shape), EPS)
-    rival = _eager("eager Sinkhorn", functools.partial(eager.on_a_matrix, *pairs.leaves(), EPS), pairs.error)
+    pairs = _pairs(shape, EPS)
+    x, y = pairs.leaves()
+    rival = _eager("eager Sinkhorn", functools.partial(eager.on_a_matrix, x, y, EPS), pairs.error)
     return compare.compare(_name(shape), _on_points(pairs), [rival] if peers else [], target)
 
 
 def _large_pair(size: int) -> CloudPairs:
-    return CloudPairs(*_unit_vectors(2, 1, size, LARGE_DIM), LARGE_EPS)
+    return _pairs((1, size, LARGE_DIM), LARGE_EPS)
 
 
 def _peak(size: int) -> int:

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -23,7 +23,7 @@ class Step(NamedTuple):
     name: str
     make: Callable[[int], Call]
     last: int
-    backend: str = "auto"
+    backend: Literal["auto", "torch"] = "auto"
 
 
 def _random(*shape: int) -> Tensor:
@@ -52,7 +52,9 @@ def _shared_matrix(size: int, batch: int = 64) -> Call:
     return lambda: tot.solve(cost, weights, eps=0.05)
 
 
-def _graph(graph: str, sizes: list[int], dim: int = 2, eps: float = 0.1) -> Call:
+def _graph(
+    graph: Literal["complete", "chain", "cycle", "star"], sizes: list[int], dim: int = 2, eps: float = 0.1
+) -> Call:
     points = _random(sum(sizes), dim) * (2 / dim) ** 0.5
     return _solving(lambda: tot.pairwise_cost(points.split(sizes), graph), points, len(sizes), eps)
 

@@ -212,8 +212,8 @@ def _tables(matchings: Matchings, masses: np.ndarray | None) -> Any:
     api, first, second = load(), matchings.first, matchings.second
     later_rows = np.where(second.rows < 0, -1, second.rows + len(first.weights))
     return api.new_tables(
-        first=api.Sets(as_indices(first.rows), contiguous(first.prices), first.rows.shape[1]),
-        second=api.Sets(as_indices(later_rows), contiguous(second.prices), later_rows.shape[1]),
+        first=api.SetSide(as_indices(first.rows), contiguous(first.prices), first.rows.shape[1]),
+        second=api.SetSide(as_indices(later_rows), contiguous(second.prices), later_rows.shape[1]),
         terms=np.concatenate([first.terms, second.terms]),
         offsets=for_each(matchings.bounds.offset, len(later_rows)),
         masses=masses,

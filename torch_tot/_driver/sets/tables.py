@@ -32,7 +32,7 @@ def best_orders(tables: np.ndarray, first: Seats, second: Seats, preference: str
     """The best matchings under `tables` `(items or 1, l, m)`, on the core unless the `preference` is "torch"."""
     if preference != "torch" and is_available():
         sets = [
-            load().Sets(np.subtract(side.is_member, 1, dtype=np.int64, order="C"), contiguous(side.prices), size)
+            load().SetSide(np.subtract(side.is_member, 1, dtype=np.int64, order="C"), contiguous(side.prices), size)
             for side, size in zip((first, second), tables.shape[1:])
         ]
         return Orders(*load().assign(contiguous(tables), *sets, threads()))
