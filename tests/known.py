@@ -9,11 +9,20 @@ import torch
 
 import torch_tot as tot
 from tests import oracle
+from torch_tot._ops.operands import named
+from torch_tot._ops.solve import restored
 
 BINS = 4
 METHODS = ["auto", "sinkhorn", "greedy", "newton"]
 MODES = ["implicit", "unroll"]
 OUTPUTS = ["value", "entropic_value", "transport_cost", "potentials", "plan", "marginal"]
+
+
+def as_solved(solution):
+    """The problems and their duals, before any output is rounded to the dtype or fitted again at empty bins."""
+    source = solution._source
+    call = f"{source.call}; ranks={{'state': 1}}"
+    return restored(named([tensor.detach() for tensor in (*source.operands, source.state)], call)).found
 
 
 def double(values):

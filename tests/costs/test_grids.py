@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import torch_tot as tot
+from tests.known import as_solved
 
 # Shape, power, periodic and eps.
 GRIDS = {
@@ -66,8 +67,7 @@ def test_the_error_is_true_and_empty_cells_get_their_potentials(name, dtype):
     p, q = (weights.to(dtype).requires_grad_() for weights in histograms(shape))
     with tot.backend("compiled"):
         solution = tot.solve(tot.Grid(shape, power, periodic=periodic), [p, q], eps=eps, on_failure="raise")
-    # As the core left them: the public ones are rounded to the dtype, and fitted again at empty cells.
-    f, g = (eps * solution._source.outputs._outcome.potentials).unbind(1)
+    f, g = (eps * as_solved(solution).duals.potentials).unbind(1)
     p, q = (weights.double() / weights.double().sum(-1, keepdim=True) for weights in (p, q))
     matrix, is_single = matrix_of(shape, power, periodic), dtype == torch.float32
     error = true_error(matrix, p, q, f, g, eps)

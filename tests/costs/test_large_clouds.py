@@ -5,7 +5,7 @@ import torch
 
 import torch_tot as tot
 from tests import oracle
-from tests.known import close, gradients, leaf
+from tests.known import as_solved, close, gradients, leaf
 
 
 @pytest.fixture(autouse=True)
@@ -43,7 +43,7 @@ def test_the_error_counts_the_pairs_that_were_skipped(kind, power, dtype):
     weights[1][::7] = 0
     solution = tot.solve(tot.Points(x, y, power=power), [p.to(dtype) for p in weights], eps=eps, normalize=True)
     # The potentials as they were found, since rounding them to float32 would add to the error.
-    outputs = solution._source.outputs
+    outputs = as_solved(solution).unit_outputs()
     (f, g), (p, q) = (
         (packed[0, 0, : len(x)], packed[0, 1, : len(y)]) for packed in (outputs.solved(), outputs.problem.weights)
     )

@@ -84,8 +84,9 @@ def inputs_of(operands: Operands) -> Inputs:
     call, batch, device = operands.call, operands.batch, operands.device
     names, count = call.groups["weights"], math.prod(batch)
     sizes = operands.signature.derived(sizes_of)
-    entries = count * len(sizes) * max(sizes)
-    check_limit("work_entries", entries, "This batch's marginals hold {} weights", "Solve fewer problems at a time")
+    if "state" not in operands:  # A state holds as many numbers, and so has shown that they fit.
+        entries = count * len(sizes) * max(sizes)
+        check_limit("work_entries", entries, "This batch's marginals hold {} weights", "Solve fewer problems at a time")
     cost, weights = _indexed_points(operands) or flat_cost(operands, batch), packed(operands, names)
     slacks = [slack(dtype) for dtype in call.weights_dtypes]
     shard = None if call.part is None else call.part.shard(device)
