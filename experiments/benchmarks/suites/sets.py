@@ -1,4 +1,4 @@
-"""The set loss: beside a hand-written loop, beside an earlier release, and beside the ways around masks and prices."""
+"""The set loss: beside POT, beside an earlier release, and beside the ways around masks and prices."""
 
 import functools
 import math
@@ -24,21 +24,21 @@ TRAINING_STEPS = 300  # Enough for the predictions to take the digits' shapes.
 
 
 def sets(peers: bool) -> Table:
-    """The unordered set loss, beside a hand-written loop and POT."""
+    """The unordered set loss, beside POT."""
     rows = []
     for eps in (2, 0.6, 0.25):
         problem = problems.digit_sets((32, 4), eps)
         candidates: list[Candidate] = []
         if peers:
-            from experiments.benchmarks.peers import eager_sets, pot
+            from experiments.benchmarks.peers import pot
 
-            candidates += [*eager_sets.set_loss(problem), *pot.set_loss(problem)]
-        rows.append(compare(f"digit sets, eps {eps}", ours.set_loss(problem), candidates, 1))
+            candidates += pot.set_loss(problem)
+        rows.append(compare(f"digit sets, eps {eps}", ours.set_loss(problem), candidates, 25))
     note = (
-        "32 pairs of sets of 4 digits, `debias=False`, gradients in both sets; eps in squared pixels. The error is "
-        "the worst of the matched pairs, rebuilt from the gradients. The peers stop on the worst of all pairs."
+        "32 pairs of sets of 4 digits, `debias=False`, gradients in both sets; eps in squared pixels. POT's error is "
+        "the worst of all pairs of members; ours is the worst of the matched pairs, rebuilt from the gradients."
     )
-    return Table("Unordered set loss", note, [*rows, geometric_mean(rows, None)])
+    return Table("Unordered set loss", note, [*rows, geometric_mean(rows, 60)])
 
 
 def training(peers: bool) -> Table:
