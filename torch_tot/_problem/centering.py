@@ -86,7 +86,7 @@ def center_cost(problem: Problem, batch: Shape = (), *, levels_slices: bool = Fa
     # Only the cost goes in with its graph, so that the moved cost needs a gradient only if the cost does.
     # A constant on one slice does change the plan of a penalised marginal.
     outputs = Problem(problem.cost, problem.weights.detach(), problem.eps.detach()).apply(
-        partial(_prepare, batch, levels_slices and problem.rho is None and problem.cost.is_whole),
+        partial(_centre, batch, levels_slices and problem.rho is None and problem.cost.is_whole),
         rule=lambda inputs, grad_output, needs: (None, None, *grad_output[:count]),
     )
     moved = replace(problem, cost=problem.cost.with_tensors(outputs[:count]))

@@ -36,8 +36,8 @@ class CloudKernel(LinearKernel):
         self._fits_rows = self._keeps_rows = False
         super().__init__(cost.sizes, support, potentials, absorbed, eps.new_zeros(len(support)), dtype)
 
-    def sweep(self, potentials: Tensor, repeats: int, softness: Tensor | None) -> Tensor:
-        self._fits_rows = softness is None
+    def sweep(self, potentials: Tensor, repeats: int, relaxation: Tensor | None) -> Tensor:
+        self._fits_rows = relaxation is None
         try:
             return super().sweep(potentials, repeats, relaxation)
         finally:

@@ -99,8 +99,8 @@ class LinearKernel(Kernel):
         for _ in range(repeats):
             for axis, message in self.messages():
                 torch.div(self._targets[axis], message, out=rows[axis])
-                if softness is not None:
-                    reweighted[axis] = self._log_targets(axis, softness[:, axis], rows[axis])
+                if relaxation is not None:
+                    reweighted[axis] = self._log_targets(axis, relaxation[:, axis], rows[axis])
                     torch.div(reweighted[axis].exp(), message, out=self.scalings[axis])
                 self.changed(axis)
         if reweighted:
@@ -109,7 +109,7 @@ class LinearKernel(Kernel):
             )
         return torch.add(self._filler, fitted).log_().sub_(self._shift)
 
-    def _log_targets(self, axis: int, softness: Tensor, fitted: Tensor) -> Tensor:
+    def _log_targets(self, axis: int, relaxation: Tensor, fitted: Tensor) -> Tensor:
         """The logarithm of the weights, as reweighted by the scaling that is `fitted` to them."""
         own = slice(None), axis, slice(fitted.shape[1])
         potentials = (fitted + self._filler[own]).log_().sub_(self._shift[own])
