@@ -110,7 +110,8 @@ def error_of_views(views: Sequence[Tensor], eps: float, *potentials: Tensor) -> 
     points, n = [view.double() for view in views], views[0].shape[1]
     edges = itertools.permutations(range(len(views)), 2)
     kernels = {(a, b): (squared_distances(points[a], points[b])[0] / -eps).exp() for a, b in edges}
-    scalings, marginals = [(potential[0].double() / eps).exp() / n for potential in potentials], {}
+    scalings = [(potential[0].double() / eps).exp() / n for potential in potentials]
+    marginals: dict[int, Tensor] = {}
     for left_out in (0, 1):
         others, joint = _without(left_out, kernels, scalings)
         marginals |= {axis: _marginal(joint, others, scalings, [axis]) for axis in others}
