@@ -27,7 +27,7 @@ _FAR = 1e5
 class SeparableGrid(Cost):
     """One tensor `(1, Σ shape + 1)`: each axis's cost of the offsets `0..n−1`, and then the largest finite cost.
 
-    With that last entry, the tensor has the range of the cost, which is all that a survey needs. A grid of few cells
+    With that last entry, the tensor has the range of the cost, which is all that centring needs. A grid of few cells
     also comes with its whole `matrix`.
     """
 

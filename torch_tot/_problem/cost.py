@@ -117,7 +117,7 @@ class Cost(ABC):
 
     def bounds(self, weights: Tensor, place: Callable[[int], str]) -> Interval:
         """Bounds between the bins with mass. Refuses bad numbers, with `place(item)` as words for a batch item."""
-        raise TypeError("The survey reads the tensors of an additive cost itself.")
+        raise TypeError("Centring reads the tensors of an additive cost itself.")
 
     def slopes(self, weights: Tensor, eps: Tensor, potentials: Tensor) -> list[Tensor]:
         """For each problem, the gradient of `⟨C, U⟩` in each tensor, with the plan held fixed. It is differentiable."""
