@@ -27,8 +27,8 @@ class Limits:
     work_entries: int = 2**27
     lp_entries: int = 2**20
     permuted_members: int = 8
-    # On a device, a small value and its gradient take some 400 launches, or 4 ms at an assumed 10 µs each. The core
-    # needs about as long for this many entries.
+    # On a device, a small value and its gradient take 300 to 900 launches, or 3 to 9 ms at an assumed 10 µs each.
+    # On one thread, the core needs about the larger figure for a matrix of this many entries.
     host_entries: int = 2**20
 
 

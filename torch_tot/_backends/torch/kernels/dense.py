@@ -20,6 +20,8 @@ from .support import Support
 _SLAB = 4 * CHUNK
 # They are rounded to the kernel's precision before their peak is taken out, which may cost this much.
 _PEAK_ROUNDING = 1.4e-5
+# Products run at half speed over many short rows, so in choosing a shape a row counts as so many columns.
+_ROW_WEIGHT = 4
 
 
 class DenseKernel(LinearKernel):
@@ -108,8 +110,8 @@ class DensePlans(Kernel):
 
 
 def row_axes(sizes: Shape) -> int:
-    """How many axes make the rows of the squarest matrix."""
-    return min(range(1, len(sizes)), key=lambda k: math.prod(sizes[:k]) + math.prod(sizes[k:]))
+    """How many axes make the rows of a nearly square matrix."""
+    return min(range(1, len(sizes)), key=lambda k: _ROW_WEIGHT * math.prod(sizes[:k]) + math.prod(sizes[k:]))
 
 
 def exponent_matrices(cost: Tensor, absorbed: Tensor, eps: Tensor, dtype: torch.dtype) -> Tensor:
