@@ -219,7 +219,8 @@ class FactoredCost(Structured, kind="factored"):
 
 
 def _may_stack(pile: Sequence[Tensor], factor: Tensor) -> bool:
-    is_alike = pile[0].shape == factor.shape and pile[0].dtype == factor.dtype
+    # The ranks go first, since comparing a batch size with a number of bins would tie a compiled graph to the answer.
+    is_alike = pile[0].ndim == factor.ndim and pile[0].shape == factor.shape and pile[0].dtype == factor.dtype
     return is_alike and not is_large_view(pile[0]) and not is_large_view(factor)
 
 
