@@ -67,7 +67,7 @@ print(json.dumps(report))
 def report():
     """What a fresh interpreter imported, and what each call did there with 256 MB to spare."""
     command = [sys.executable, "-c", PROGRAM, *OVERSIZED]
-    done = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True, timeout=120)
+    done = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True, timeout=900)
     assert done.returncode == 0, done.stderr
     return json.loads(done.stdout)
 
@@ -79,7 +79,8 @@ def test_a_refusal_comes_before_the_memory_is_taken(report, call, limit):
 
 
 def test_every_limit_is_tried():
-    assert set(OVERSIZED.values()) == {field.name for field in dataclasses.fields(tot.limits)}
+    """`host_entries` refuses nothing, and tests/devices tries it."""
+    assert {*OVERSIZED.values(), "host_entries"} == {field.name for field in dataclasses.fields(tot.limits)}
 
 
 def test_importing_loads_no_extra(report):

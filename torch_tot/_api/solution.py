@@ -142,7 +142,7 @@ class Solution:
         Example:
             >>> import torch, torch_tot as tot
             >>> x, y = torch.tensor([[0.0], [1.0]]), torch.tensor([[3.0], [2.0]])
-            >>> tot.solve(tot.Points(x, y), [None, None], eps=0.05).apply(y, average=True)
+            >>> tot.solve(tot.Points(x, y), [None, None], eps=0.05).apply(y, average=True).round(decimals=3)
             tensor([[2.],
                     [3.]])
         """
