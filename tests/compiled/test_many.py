@@ -214,11 +214,11 @@ def test_noise_whose_dear_entries_must_be_paid():
     assert_optimal(tot.solve(cost, marginals, eps=1e-4, tol=1e-8), cost, marginals, 1e-4, 1e-8)
 
 
-def test_a_large_batch_on_one_mild_tensor_goes_to_pytorch():
+def test_a_large_batch_on_one_mild_tensor_stays_on_the_core_and_agrees_with_pytorch():
     cost, marginals = torch.rand(64, 64, 64, requires_grad=True), [torch.rand(32, 64).softmax(1), None, None]
     with tot.backend("auto"):
         chosen = tot.solve(cost, marginals, eps=0.1)
-        assert tot.solve(cost, marginals, eps=0.005).backend == "compiled"
-    forced = tot.solve(cost, marginals, eps=0.1)
-    assert (chosen.backend, forced.backend) == ("torch", "compiled")
+    with tot.backend("torch"):
+        forced = tot.solve(cost, marginals, eps=0.1)
+    assert (chosen.backend, forced.backend) == ("compiled", "torch")
     assert_same_slopes(chosen.value.mean(), forced.value.mean(), [cost], 1e-5)
