@@ -83,7 +83,7 @@ def test_the_entropys_slope_at_an_empty_bin_counts_as_zero(grad):
 def test_a_solution_is_frozen_and_no_tuple():
     solution = tot.solve(SWAP, [A, B], eps=1)
     assert isinstance(solution, tot.Solution)
-    assert "converged=tensor(True)" in repr(solution)
+    assert "converged=True" in repr(solution)
     with pytest.raises(dataclasses.FrozenInstanceError):
         solution.value = 0
     with pytest.raises(TypeError):
