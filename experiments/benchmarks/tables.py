@@ -1,7 +1,23 @@
 """Results, and their Markdown form."""
 
+import statistics
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
+
+
+class Median(float):
+    """The median of some times, which remembers the `least` and the `most` of them."""
+
+    least: float
+    most: float
+
+    @classmethod
+    def of(cls, samples: Sequence[float]) -> "Median":
+        """Returns that of some samples."""
+        median = cls(statistics.median(samples))
+        median.least, median.most = min(samples), max(samples)
+        return median
 
 
 @dataclass(frozen=True)
@@ -43,8 +59,10 @@ class Table:
 
 
 def duration(seconds: float) -> str:
-    """Formats a time to three digits."""
-    return f"{seconds:.3g} s" if round(seconds, 3) >= 1 else f"{seconds * 1e3:.3g} ms"
+    """Formats a time to three digits, and a median with its range."""
+    scale, unit = (1, "s") if round(seconds, 3) >= 1 else (1e3, "ms")
+    spread = f" ({seconds.least * scale:.3g} to {seconds.most * scale:.3g})" if isinstance(seconds, Median) else ""
+    return f"{seconds * scale:.3g} {unit}{spread}"
 
 
 def megabytes(size: float) -> str:

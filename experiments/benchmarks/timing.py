@@ -3,7 +3,6 @@
 import multiprocessing
 import resource
 import signal
-import statistics
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -12,6 +11,8 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
+
+from experiments.benchmarks.tables import Median
 
 T = TypeVar("T")
 
@@ -42,14 +43,14 @@ def timed(call: Callable[[], T]) -> tuple[T, float]:
     return result, time.perf_counter() - start
 
 
-def median_seconds(call: Callable[[], object]) -> float:
+def median_seconds(call: Callable[[], object]) -> Median:
     """Returns the median time of repeated calls, after a pause and one call that is not counted."""
     settle()
     call()
     samples: list[float] = []
     while len(samples) < MIN_REPEATS or sum(samples) < SAMPLE_SECONDS:
         samples.append(timed(call)[1])
-    return statistics.median(samples)
+    return Median.of(samples)
 
 
 @contextmanager

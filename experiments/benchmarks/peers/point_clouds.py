@@ -1,6 +1,8 @@
 """OTT-JAX, POT and GeomLoss between clouds of points."""
 
+import dataclasses
 import functools
+import importlib.util
 import itertools
 import math
 import warnings
@@ -69,20 +71,40 @@ def debiased(pairs: CloudPairs) -> Iterator[Candidate]:
     yield Candidate("GeomLoss SamplesLoss", lambda threshold: geomloss_entry(pairs, FIRST_SCALING ** (threshold / TOL)))
 
 
-def geomloss_entry(pairs: CloudPairs, scaling: float) -> Entry:
+def geomloss_entry(pairs: CloudPairs, scaling: float, backend: str = "tensorized", *, debias: bool = True) -> Entry:
     """Returns `SamplesLoss`, whose cost is half the squared distance."""
     ends = pairs.leaves()
-    loss = functools.partial(geomloss.SamplesLoss, blur=math.sqrt(pairs.eps / 2), scaling=scaling, backend="tensorized")
+    loss = functools.partial(geomloss.SamplesLoss, blur=math.sqrt(pairs.eps / 2), scaling=scaling, backend=backend)
 
     def call() -> tuple[Tensor, list[Tensor]]:
-        distance = 2 * loss()(*ends)
+        distance = 2 * loss(debias=debias)(*ends)
         return distance.detach(), list(torch.autograd.grad(distance.sum(), ends))
 
     def inspect(result: tuple[Tensor, list[Tensor]]) -> Answer:
         f, g = loss(debias=False, potentials=True)(pairs.x, pairs.y)
-        return Answer(*result, pairs.error(2 * f, 2 * g))
+        return Answer(*result, pairs.error(2 * f.view(pairs.x.shape[:2]), 2 * g.view(pairs.y.shape[:2])))
 
     return Entry(call, inspect)
+
+
+def has_keops() -> bool:
+    """Whether GeomLoss can take large clouds. KeOps needs a C++ compiler, so the benchmarks do not install it."""
+    return importlib.util.find_spec("pykeops") is not None
+
+
+def keops_entry(pairs: CloudPairs, scaling: float, backend: str) -> Entry:
+    """Returns GeomLoss's value on one of its KeOps back ends, whose formulas are compiled beforehand on a sample."""
+    sample = dataclasses.replace(pairs, x=pairs.x[:, :SAMPLE], y=pairs.y[:, :SAMPLE])
+    geomloss_entry(sample, USUAL_SCALING, backend, debias=False).call()
+    return geomloss_entry(pairs, scaling, backend, debias=False)
+
+
+def keops(pairs: CloudPairs, backend: str) -> Candidate:
+    """Returns that entry, with a slower annealing for a tighter threshold."""
+    return Candidate(
+        f"GeomLoss with KeOps, {backend}",
+        lambda threshold: keops_entry(pairs, FIRST_SCALING ** (threshold / TOL), backend),
+    )
 
 
 def _pot_entry(pairs: CloudPairs, dtype: torch.dtype, threshold: float) -> Entry:

@@ -25,7 +25,7 @@ def clouds(peers: bool) -> Table:
     note = (
         "Value and gradient in both clouds, in float32, between uniform points in the unit cube. Memory is the peak of "
         "a fresh process. On the large pair, OTT-JAX runs once. POT's lazy solver is estimated: one iteration's time, "
-        "by the iterations that it needs on 1,000 points. GeomLoss needs KeOps there, which is not installed. "
+        "by the iterations that it needs on 1,000 points. GeomLoss races there if `pykeops` is installed. "
         "A debiased error is the worst of the three plans; torch_tot's comes from calls of `solve` on each."
     )
     return Table("Point clouds", note, [_large(peers), _small(peers, EPS), _small(peers, 5 * EPS)])
@@ -62,6 +62,13 @@ def _large(peers: bool, points: int = LARGE) -> Row:
 
         rivals = [point_clouds.online_ott(pairs)]
         cells["Other peers"] = f"POT, lazy: about {duration(point_clouds.lazy_pot_seconds(pairs))}"
+        if point_clouds.has_keops():
+            rivals += [point_clouds.keops(pairs, backend) for backend in ("multiscale", "online")]
+            usual = point_clouds.keops_entry(pairs, point_clouds.USUAL_SCALING, "multiscale")
+            result, seconds = timing.timed(usual.call)
+            cells["Other peers"] += (
+                f"; GeomLoss's default: {duration(seconds)}, error {usual.inspect(result).error:.1e}"
+            )
     row = compare.compare(f"two clouds of {points:,}, eps {EPS}", _solve(pairs), rivals, 3)
     peak = timing.in_fresh_process(_peak, points)
     return Row(

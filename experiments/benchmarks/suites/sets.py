@@ -2,7 +2,6 @@
 
 import functools
 import math
-import statistics
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -17,7 +16,7 @@ from experiments.benchmarks import ours, problems, released, timing
 from experiments.benchmarks.compare import compare, geometric_mean
 from experiments.benchmarks.problems import DIGIT_SIDE, TOL, SetProblem
 from experiments.benchmarks.race import Answer, Candidate, Entry
-from experiments.benchmarks.tables import Row, Table, duration, times
+from experiments.benchmarks.tables import Median, Row, Table, duration, times
 
 DIGITS = (DIGIT_SIDE, DIGIT_SIDE)
 TRAINING_STEPS = 300  # Enough for the predictions to take the digits' shapes.
@@ -133,7 +132,7 @@ def _loss_seconds(problem: SetProblem, library: Any) -> float:
         optimizer.zero_grad()
         predicted.backward(gradient)
         optimizer.step()
-    return statistics.median(samples)
+    return Median.of(samples)
 
 
 def _detector(spread: float) -> Row:
