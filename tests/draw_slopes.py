@@ -45,7 +45,9 @@ def check_marginals(case, dtype, marginals, best, found):
         # Rounding: of the cost and the prices that the slope is a difference of, and of the slope itself.
         rounding = (4 * number.eps * case.size + 1e-13 * total_price(case)) * max(best.plan.sum() / masses[axis], 1)
         rounding += 1e-13 * case.eps * np.prod(masses) / masses[axis]
-        rounding += 4 * number.eps * abs(np.nan_to_num(expected)) + number.tiny
+        # Under `rho` a constraint's slopes share a constant, which the reference leaves out but the dtype must hold.
+        rounding += 4 * number.eps * np.maximum(*(abs(np.nan_to_num(s, posinf=0, neginf=0)) for s in (expected, own)))
+        rounding += number.tiny
         allowed = accuracy_of(dtype, case.tol) * best.sensitivities[axis] + rounding
         is_constraint = not case.rho or case.rho[axis] == math.inf
         slopes.assert_slopes_in_marginal(own, expected, allowed, weights, is_centred=is_constraint)

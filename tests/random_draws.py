@@ -167,7 +167,10 @@ def check_slopes_in_weights(case, name, found):
         precise = getattr(tot.solve(case.tensor, marginals, eps=case.eps, rho=case.rho), name)
     for slope, truth in zip(found, torch.autograd.grad(precise.sum(), marginals)):
         # A slope is exponential in the potentials, so the float32 tolerance may leave it a few per cent off.
-        assert found[0].dtype == torch.float32 and (truth * slope.sign() > 0.9 * largest)[~slope.isfinite()].all()
+        overflows = truth * slope.sign() > 0.9 * largest
+        # The slopes of `transport_cost` are differences of terms as large as the largest, whose rounding may overflow.
+        overflows |= (name == "transport_cost") & (1e-15 * truth.abs().max() > largest)
+        assert found[0].dtype == torch.float32 and overflows[~slope.isfinite()].all()
 
 
 def check_draw(seed):

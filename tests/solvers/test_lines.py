@@ -15,7 +15,9 @@ each_axis = pytest.mark.parametrize("periodic", [False, True])
 
 @pytest.fixture
 def no_matrix(monkeypatch):
-    monkeypatch.setattr("torch_tot._driver.exact._Route._on_tuples", lambda *_: pytest.fail("A matrix was built."))
+    monkeypatch.setattr(
+        "torch_tot._backends.scipy.backend.ScipyBackend.optima", lambda *_: pytest.fail("A matrix was built.")
+    )
 
 
 def bump(size, centre, width, dtype=torch.float64):

@@ -13,7 +13,10 @@ from tests.solvers.test_simplex import COSTS, check_proof, weights
 
 @pytest.fixture
 def no_simplex(monkeypatch):
-    monkeypatch.setattr("torch_tot._driver.exact._Route._by_simplex", lambda *_: pytest.fail("The simplex ran."))
+    monkeypatch.setattr(
+        "torch_tot._backends.numba.exact_backend.NumbaExactBackend._by_simplex",
+        lambda *_: pytest.fail("The simplex ran."),
+    )
 
 
 def least_mean(cost):

@@ -127,7 +127,7 @@ def test_an_unproven_problem_past_the_limit_is_refused(monkeypatch):
 
 def test_without_numba_the_linear_program_serves(monkeypatch):
     cost, marginals = clouds(9, 7), [weights("counts", 9), weights("counts", 7)]
-    monkeypatch.setattr("torch_tot._driver.exact.is_available", lambda: False)
+    monkeypatch.setattr("torch_tot._driver.selection.is_available", lambda: False)
     solution = tot.solve(cost, marginals, eps=0)
     assert solution.backend == "scipy"
     check_proof(solution, cost, marginals)
@@ -163,7 +163,7 @@ def test_threads_change_no_bit():
 @pytest.mark.parametrize("at_once", [1, 2**24])
 @pytest.mark.parametrize("cost", [tot.Points, lambda *clouds: tot.pairwise_cost(clouds)])
 def test_gradients_reach_the_points_behind_a_cost(monkeypatch, shared, at_once, cost):
-    monkeypatch.setattr("torch_tot._driver.exact._BUILT_AT_ONCE", at_once)
+    monkeypatch.setattr("torch_tot._backends.scipy.backend._BUILT_AT_ONCE", at_once)
     x, y = (torch.rand(*[3] * (not shared), size, 2).double().requires_grad_() for size in (5, 4))
     logits = [torch.randn(3, size).double().requires_grad_() for size in (5, 4)]
 

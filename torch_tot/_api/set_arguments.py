@@ -33,7 +33,7 @@ _NAMES = {
 }
 
 
-@dataclass(frozen=True)
+@dataclass
 class Given:
     """The arguments as the user passed them.
 

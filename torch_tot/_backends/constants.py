@@ -1,5 +1,8 @@
 """The numbers that steer `method="auto"` on both back ends. Compiled code reads them, so they are plain Python."""
 
+# In a matching, the partner of a member that has none, and the member in a slot of padding.
+UNMATCHED = -1
+
 # When a solve ends
 
 # The gradient in the weights is the potentials less their mean, and the gradient in the cost is the plan. Both are
@@ -20,6 +23,10 @@ PROOF_MARGIN = 1e3
 SINGLE_TOL = 4e-5
 # Past an eps of this many times the cost's range, float32 rounding would show in the value and in the potentials.
 SINGLE_FLATNESS = 4.0
+# Float32 sweeps hold lighter bins at this weight, so that their scalings stay in range. No tolerance can see that.
+SINGLE_LIGHTEST = 1e-18
+# But past a range of this many times eps, such a bin may get its mass from its like, and its slope depends on theirs.
+ISOLATING_RANGE = 17.0
 
 # Eps-scaling
 

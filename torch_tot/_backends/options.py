@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from .._base.checks import flag, one_of, positive_number
-from .constants import GRADIENT_TOL
+from .constants import GRADIENT_TOL, SINGLE_TOL
 from .torch.loop import Progress, Termination
 from .torch.methods import MAX_ITER
 
@@ -77,6 +77,10 @@ class Options:
     def tolerance(self, dtype: torch.dtype) -> float:
         """The error up to which a result in `dtype` counts as converged."""
         return float(self.tol or _DEFAULT_TOL[dtype])
+
+    def allows_single(self, dtype: torch.dtype) -> bool:
+        """Whether results in `dtype` and their tolerance leave room for the rounding of float32."""
+        return dtype == torch.float32 and self.tolerance(dtype) >= SINGLE_TOL
 
     def iteration_limit(self, axes: int = 2) -> int:
         """`max_iter`, or its default for a problem of `axes` marginals."""

@@ -10,6 +10,8 @@ import numpy as np
 
 def real_number(value: Any, name: str) -> float:
     """`value` as a float, if it is a real number."""
+    if type(value) is float:
+        return value
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):

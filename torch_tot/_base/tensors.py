@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -10,10 +10,17 @@ from torch import Tensor
 
 Shape = tuple[int, ...]
 Index = Tensor | np.ndarray | slice
+_Array = TypeVar("_Array", Tensor, np.ndarray)
 
 # Entries that a chunked pass handles at once: few enough to stay in cache, enough to hide the cost of a call.
 CHUNK = 2**18
 WITHOUT_FLOAT64 = {"mps"}
+NUMPY_DTYPES: dict[torch.dtype, type] = {
+    torch.float32: np.float32,
+    torch.float64: np.float64,
+    torch.int64: np.int64,
+    torch.bool: np.bool_,
+}
 
 
 def working_dtype(device: torch.device) -> torch.dtype:
@@ -152,15 +159,11 @@ def broadcast_batch(named: Mapping[str, Sequence[int]]) -> Shape:
 
 def flatten_batch(tensor: Tensor, batch: Shape, axes: int, *, share: bool = False) -> Tensor:
     """Give `tensor` one batch axis before its last `axes`. With `share`, an unbatched one gets a batch of 1."""
-    split = tensor.ndim - axes
-    core = tensor.shape[split:]
-    if split == 1 == len(batch) and (tensor.shape[0] == batch[0] or (share and tensor.shape[0] == 1)):
-        return tensor
-    if share and math.prod(tensor.shape[:split]) == 1:
-        return tensor.reshape(1, *core)
-    if tensor.shape[:split] != batch:
-        tensor = tensor.expand(*batch, *core)
-    return tensor.reshape(math.prod(batch), *core)
+    shape = tensor.shape
+    own, core = shape[: len(shape) - axes], shape[len(shape) - axes :]
+    if own != batch and not (share and math.prod(own) == 1):
+        tensor, own = tensor.expand(*batch, *core), torch.Size(batch)
+    return tensor if len(own) == 1 else tensor.reshape(math.prod(own), *core) if own else tensor.unsqueeze(0)
 
 
 class SomeItems(tuple):
@@ -187,14 +190,14 @@ def batch_item(index: int, batch: Shape) -> str:
     return f" in batch item {position[0] if len(position) == 1 else position}"
 
 
-def take(tensor: Tensor, index: Index) -> Tensor:
+def take(tensor: _Array, index: Index) -> _Array:
     """Some items of a flat batch. A batch of 1 is shared by all, and stays so."""
-    return tensor if len(tensor) == 1 else tensor[index]
+    return tensor if tensor.shape[0] == 1 else tensor[index]
 
 
 def per_item(values: Tensor, like: Tensor) -> Tensor:
     """One number per batch item, shaped to broadcast against `like`."""
-    return values.reshape(len(values), *[1] * (like.ndim - 1))
+    return values.reshape(values.shape[0], *[1] * (like.ndim - 1))
 
 
 def along(vector: Tensor, axis: int, axes: int) -> Tensor:
@@ -236,15 +239,21 @@ def split_cells(cells: Tensor, sizes: Sequence[int]) -> list[Tensor]:
     return [cells, *bins[::-1]]
 
 
-def to_host(tensor: Tensor) -> np.ndarray:
+def to_host(numbers: Tensor | np.ndarray) -> np.ndarray:
     """The numbers of a plain tensor in float64. On an accelerator this waits for all that was launched."""
-    return tensor.numpy(force=True).astype(np.float64, copy=False)
+    return (numbers if isinstance(numbers, np.ndarray) else numbers.numpy(force=True)).astype(np.float64, copy=False)
 
 
 def to_device(array: np.ndarray, like: Tensor) -> Tensor:
     """A copy on the device of `like`, and in its precision if the array is float64."""
     is_single = array.dtype.kind == "f" and like.dtype == torch.float32
     return torch.from_numpy(np.ascontiguousarray(array, np.float32 if is_single else None)).to(like.device, copy=True)
+
+
+def from_host(array: np.ndarray, like: Tensor) -> Tensor:
+    """`to_device` for an array that nobody will change, which the CPU therefore need not copy."""
+    is_shared = like.is_cpu and like.dtype == torch.float64 and array.flags.writeable
+    return torch.from_numpy(array) if is_shared else to_device(np.array(array), like)
 
 
 def to_index(rows: np.ndarray, like: Tensor) -> Tensor:

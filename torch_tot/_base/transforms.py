@@ -47,16 +47,18 @@ class _WithoutRules(torch.autograd.Function):
 is_transformed = _private("_C._are_functorch_transforms_active", _is_wrapped)
 """Whether a `torch.func` transform is running, so that tensors may have no values to read."""
 _is_legacy_batched = _private("_C._functorch.is_legacy_batchedtensor", lambda tensor: False)
+_requires_grad = operator.attrgetter("requires_grad")
 
 
 def is_followed(tensors: Sequence[Tensor]) -> bool:
     """Whether autograd or a transform follows one of these tensors, so that NumPy must not stand in for PyTorch."""
-    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
+    if torch.is_grad_enabled() and any(map(_requires_grad, tensors)):
         return True
-    return is_transformed() or _have_tangents(tensors)
+    return is_transformed() or has_tangents(tensors)
 
 
-def _have_tangents(tensors: Sequence[Tensor]) -> bool:
+def has_tangents(tensors: Sequence[Tensor]) -> bool:
+    """Whether forward mode follows one of these tensors."""
     may_have = getattr(forward_ad, "_current_level", 0) >= 0
     return may_have and any(forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors)
 

@@ -13,14 +13,13 @@ from torch import Tensor
 
 from .._base.checks import positive_number
 from .._base.limits import check_limit, limits
-from .._base.tensors import Shape, working_dtype
+from .._base.tensors import NUMPY_DTYPES, Shape, from_host, working_dtype
 from .._problem.cost import Cost, CostOperands, Structured
 from .separable_grid import SeparableGrid
 
 # Up to this many cells, one product with the whole matrix is faster than a tiny one for each axis.
 _FEW_CELLS = 200
 
-_PRECISIONS: dict[torch.dtype, type] = {torch.float32: np.float32, torch.float64: np.float64}
 _Value = TypeVar("_Value")
 
 
@@ -79,7 +78,9 @@ class Grid(Structured, kind="grid"):
         cells = math.prod(self.shape)
         check_limit("dense_entries", cells**2, "The grid's matrix would have {} entries", "Pass the Grid itself")
         dtype = dtype or torch.get_default_dtype()
-        return torch.from_numpy(self._matrix(_PRECISIONS.get(dtype, np.float64))).to(device or "cpu", dtype)
+        return torch.from_numpy(self._matrix(np.float32 if dtype == torch.float32 else np.float64)).to(
+            device or "cpu", dtype
+        )
 
     def _matrix(self, precision: type) -> np.ndarray:
         matrix = np.zeros((1, 1))
@@ -118,12 +119,13 @@ class Grid(Structured, kind="grid"):
         return (), [math.prod(self.shape)] * 2
 
     def _bind(self, batch: Shape, sizes: Shape, device: torch.device) -> Cost:
-        cells, precision = sizes[0], _PRECISIONS[working_dtype(device)]
+        cells, precision = sizes[0], NUMPY_DTYPES[working_dtype(device)]
         entries = max(math.prod(batch), 1) * cells
         check_limit("work_entries", entries, "The batch has {} cells in all", "Use fewer cells or a smaller batch")
         is_small = cells <= _FEW_CELLS and cells**2 <= limits.dense_entries
-        matrix = torch.from_numpy(_small_matrix(self, precision)).to(device) if is_small else None
-        return SeparableGrid(self.shape, torch.from_numpy(_offset_costs(self, precision)).to(device), matrix)
+        costs = torch.from_numpy(_offset_costs(self, precision)).to(device)
+        matrix = from_host(_small_matrix(self, precision), costs) if is_small else None
+        return SeparableGrid(self.shape, costs, matrix)
 
 
 def _one_or_each(given: Any, name: str, axes: int, read: Callable[[Any, str], _Value]) -> _Value | tuple[_Value, ...]:

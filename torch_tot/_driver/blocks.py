@@ -7,17 +7,15 @@ misses at a lower axis then shows, in part, at every axis below.
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._backends.numba.loading import as_array, for_each, load, threads
 from .._base.logspace import is_zero, safe_log
-from .._base.tensors import pack, per_item, unpack
-from .._costs.block_tree import BlockTreeCost, Group
-from .._costs.clouds import PointCloud
+from .._base.tensors import pack, to_host, unpack
+from .._costs.block_tree import BlockTreeCost
 from .._problem.centering import Centred
 from .._problem.duals import Duals
 from .._problem.problem import Problem
@@ -35,7 +33,7 @@ class BlockDuals(NamedTuple):
     """The outcome of each group, and for each item the `error` of its whole plan."""
 
     duals: list[Duals]
-    error: Tensor
+    error: np.ndarray
 
 
 class Blocks:
@@ -45,9 +43,7 @@ class Blocks:
         assert isinstance(whole.cost, BlockTreeCost)
         self._settings, self._whole, self._cost, self._extends = settings, whole, whole.cost, extends
         self._parts, self._bounds = [part.problem for part in parts], [part.bounds for part in parts]
-
-    def _is_compiled(self, part: Problem) -> bool:
-        return select(self._settings, part.cost, part.weights.device).name == "compiled"
+        self._backends = [select(settings, part.cost, part.weights.device) for part in self._parts]
 
     def solve(self, start: Tensor | None) -> BlockDuals:
         """Solve from the whole problem's potentials `start`, if there are any."""
@@ -61,24 +57,26 @@ class Blocks:
             goes_on = (solved.error > tol) & (worst <= share) & (spent < limit)
             if share == 0 or not goes_on.any():
                 break
-            share = max(_AIM * tol * float((worst / solved.error)[goes_on].min()), torch.finfo(worst.dtype).eps)
+            share = max(
+                _AIM * tol * float((worst / solved.error)[goes_on].min()), torch.finfo(self._settings.precise).eps
+            )
             again = self._try(share, limit - int(spent[goes_on].max()), [found.potentials for found in solved.duals])
             duals = [_continued(*pair, goes_on) for pair in zip(solved.duals, again.duals)]
-            solved = BlockDuals(duals, torch.where(goes_on, again.error, solved.error))
+            solved = BlockDuals(duals, np.where(goes_on, again.error, solved.error))
         return solved
 
-    def _largest(self, solved: BlockDuals, field: str) -> Tensor:
-        return torch.cat([getattr(found, field).view(len(self._whole), -1) for found in solved.duals], 1).amax(1)
+    def _largest(self, solved: BlockDuals, field: str) -> np.ndarray:
+        return np.hstack([getattr(found, field).reshape(len(self._whole), -1) for found in solved.duals]).max(1)
 
     def _divided(self, start: Tensor) -> list[Tensor | None]:
         shares = self._cost.block_potentials(self._whole.weights, self._whole.eps, start)
         starts: list[Tensor | None] = []
-        for group, part in zip(self._cost.groups, self._parts):
+        for group, part, backend in zip(self._cost.groups, self._parts, self._backends):
             given = torch.stack([pack(shares[block]) for block in group.blocks], 1).flatten(0, 1)
             given = given.masked_fill(part.weights == 0, 0)
             # A poor start gathers constants along the tree. The mass of 1 decides their sum, and the rest is gauge.
             given = given - (given * part.weights).sum(-1, keepdim=True)
-            if not self._is_compiled(part):
+            if backend.needs_unit_mass:
                 given = given - part.plan(given).log_mass()[:, None, None] / given.shape[1]
             starts.append(given)
         return starts
@@ -92,7 +90,7 @@ class Blocks:
         if len(self._cost.forest.blocks) == 1:
             return BlockDuals(duals, duals[0].error)
         fitted = [found.potentials.clone() for found in duals]
-        error = (self._descend(duals, fitted) - self._whole.weights).abs_().sum((1, 2))
+        error = (self._propagate_marginals(duals, fitted) - self._whole.weights).abs_().sum((1, 2))
         spacing = torch.finfo(error.dtype).eps
         for k, (part, found) in enumerate(zip(self._parts, duals)):
             moved = ((fitted[k] - found.potentials).abs_() * part.weights).sum((1, 2), keepdim=True)
@@ -100,20 +98,24 @@ class Blocks:
             duals[k] = found._replace(potentials=torch.where(is_moved, fitted[k], found.potentials))
             # Exponents as large as the potentials are rounded on the way to the plan.
             rounding = 2 * spacing * (1 + (found.potentials.abs() * part.weights).sum((1, 2)))
-            error += rounding.masked_fill_(found.error.isinf(), math.inf).view(len(error), -1).sum(1)
-        return BlockDuals(duals, error.nan_to_num_(math.inf, math.inf))
+            error += rounding.view(len(error), -1).sum(1)
+        solved = BlockDuals(duals, to_host(error.nan_to_num_(math.inf, math.inf)))
+        return solved._replace(error=np.where(self._largest(solved, "error") < math.inf, solved.error, math.inf))
 
-    def _descend(self, duals: Sequence[Duals], fitted: Sequence[Tensor]) -> Tensor:
+    def _propagate_marginals(self, duals: Sequence[Duals], fitted: Sequence[Tensor]) -> Tensor:
         """The whole plan's marginals, once the upper axes have the potentials that are written to `fitted`."""
         groups, blocks, marginals = self._cost.groups, self._cost.forest.blocks, self._whole.weights.clone()
         places = sorted((block, k, member) for k, g in enumerate(groups) for member, block in enumerate(g.blocks))
-        compiled = [self._descent(*own) for own in zip(groups, self._parts, duals, fitted)]
-        costs = self._cost.block_costs() if None in compiled else []
+        propagations = [
+            backend.propagation(part, len(group.blocks), found.potentials, own)
+            for backend, part, group, found, own in zip(self._backends, self._parts, groups, duals, fitted)
+        ]
+        costs = self._cost.block_costs() if None in propagations else []
         for k, run in itertools.groupby(places, lambda place: place[1]):
             steps = [(index, blocks[index], member) for index, _, member in run]
-            if (descent := compiled[k]) is not None:
+            if (propagate := propagations[k]) is not None:
                 route = [(member, b.axes.index(b.upper), b.upper, *b.lower) for _, b, member in steps]
-                descent.carry(np.array(route, np.int64), marginals.numpy(), threads())
+                propagate(np.array(route, np.int64), marginals)
                 continue
             for index, block, member in steps:
                 cost, upper = costs[index], block.axes.index(block.upper)
@@ -121,30 +123,20 @@ class Blocks:
                     unpack(groups[k].by_item(packed)[:, member], cost.sizes)
                     for packed in (self._parts[k].weights, fitted[k])
                 )
-                field = cost.log_kernel([h + safe_log(p) for h, p in zip(potentials, weights)], self._whole.eps)
-                incoming = field.logsumexp(upper)
+                kernel = cost.log_kernel([h + safe_log(p) for h, p in zip(potentials, weights)], self._whole.eps)
+                incoming = kernel.logsumexp(upper)
                 potentials[upper][:] = torch.where(
                     is_zero(incoming) | (weights[upper] == 0), potentials[upper], -incoming
                 )
-                field.set(upper, potentials[upper] + safe_log(marginals[:, block.upper, : cost.sizes[upper]]))
+                kernel.set(upper, potentials[upper] + safe_log(marginals[:, block.upper, : cost.sizes[upper]]))
                 for axis in block.lower:
-                    marginals[:, axis, : self._cost.sizes[axis]] = field.marginal((block.axes.index(axis),)).exp()
+                    marginals[:, axis, : self._cost.sizes[axis]] = kernel.marginal((block.axes.index(axis),)).exp()
         return marginals
 
-    def _descent(self, group: Group, part: Problem, found: Duals, fitted: Tensor) -> Any:
-        """The core's `Descent` through a group; `None` if the group is not the core's."""
-        cost, power = part.cost, part.cost.power if isinstance(part.cost, PointCloud) else None
-        if (power is None and cost.as_matrices() is None) or not self._is_compiled(part):
-            return None
-        places = np.stack([np.arange(len(part), dtype=np.int64) % len(cost.tensors[end]) for end in (0, -1)], 1)
-        arrays = as_array(part.weights), as_array(found.potentials), fitted.numpy(), places
-        eps = for_each(self._whole.eps, len(self._whole))
-        edges = load().Edges(*arrays, eps, len(group.blocks), max(cost.sizes), *cost.sizes)
-        return load().Descent(list(map(as_array, cost.tensors)), power, edges)
 
-
-def _continued(before: Duals, after: Duals, goes_on: Tensor) -> Duals:
+def _continued(before: Duals, after: Duals, goes_on: np.ndarray) -> Duals:
     """The later outcome for the items that went on."""
-    chosen = goes_on.repeat_interleave(len(before.error) // len(goes_on))
+    stopped = np.flatnonzero(~goes_on.repeat(len(before.error) // len(goes_on)))
     after = after._replace(iterations=before.iterations + after.iterations)
-    return Duals(*(torch.where(per_item(chosen, old), new, old) for old, new in zip(before, after)))
+    after.put(stopped, before.take(stopped))
+    return after

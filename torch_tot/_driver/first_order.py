@@ -2,13 +2,14 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._base.limits import limits
 from .._base.opaque import pull_back, recording
 from .._base.products import single_products_are_rounded
-from .._base.tensors import in_dtype, per_item, take
+from .._base.tensors import from_host, in_dtype, per_item, take
 from .._costs.clouds import PointCloud
 from .._costs.dense import Dense
 from .._costs.factor_graph import FactorGraph
@@ -16,7 +17,6 @@ from .._costs.separable_grid import SeparableGrid
 from .._gradients.first_order import OUTPUTS, FirstOrder, Needs, OutputGradients
 from .._gradients.implicit import ImplicitOutputs
 from .._gradients.tiled import TiledFirstOrder
-from .._problem.duals import Duals
 from .._problem.problem import Problem
 from .solved import Pullback, Seed, Solved
 
@@ -34,9 +34,9 @@ def read(solved: Solved, output: str, axes: tuple[int, ...]) -> Tensor | None:
         return None
     found = reader.read(output, axes)
     if found is not None and solved.masses is not None:
-        return found.mul_(per_item(in_dtype(_log_mass(solved).exp(), found.dtype), found))
+        return found.mul_(_mass(solved, found))
     if found is not None and output == "transport_cost" and solved.bounds is not None:
-        return found + solved.bounds.offset
+        return found + from_host(solved.bounds.offset, solved.given.eps)
     return found
 
 
@@ -60,7 +60,7 @@ def vjp(
         return None
     problem, potentials = solved.problem.detach(), solved.duals.potentials
     if solved.masses is not None:
-        grad_output = grad_output * per_item(in_dtype(_log_mass(solved).exp(), grad_output.dtype), grad_output)
+        grad_output = grad_output * _mass(solved, grad_output)
     found = reader.vjp(output, axes, grad_output, needs)
     if found is None:
         return None
@@ -72,7 +72,7 @@ def vjp(
     if in_weights is not None and solved.masses is not None:
         # A weight enters both its bin's scaling and the mass that the bin is drawn to.
         in_weights = in_weights * problem.reweight(potentials).logs.exp() / problem.tau()
-        in_weights = in_weights / solved.masses.given[..., None]
+        in_weights = in_weights / from_host(solved.masses.given, given.eps)[..., None]
     for tensor, gradient in zip(
         [*(given.cost.tensors if dense is None else [dense]), given.eps], [*found.cost, found.eps]
     ):
@@ -83,20 +83,20 @@ def vjp(
 
 def _is_regular(solved: Solved, output: str) -> bool:
     """Whether this is an output of entropic plans that exist, with a cost and masses that need no special care."""
-    bounds, masses, rho = solved.bounds, solved.masses, solved.problem.rho
+    bounds, masses = solved.bounds, solved.masses
     if solved.settings.exact or output not in OUTPUTS:
         return False
-    if bounds is not None and (bounds.shifts.numel() or (bounds.may_forbid() and solved.duals.infeasible.any())):
+    if bounds is not None and (bounds.shifts is not None or (bounds.may_forbid and solved.duals.infeasible.any())):
         return False
-    if masses is None or rho is None:
+    if masses is None:
         return True
     is_ordinary = output == "marginal" and masses.is_ordinary
-    return is_ordinary and bool((_log_mass(solved).abs() <= _LARGEST_LOG_MASS).all() & (rho > 0).all())
+    return is_ordinary and abs(masses.log_mass(solved.unit_value)).max() <= _LARGEST_LOG_MASS and masses.rho.min() > 0
 
 
-def _log_mass(solved: Solved) -> Tensor:
+def _mass(solved: Solved, like: Tensor) -> Tensor:
     assert solved.masses is not None
-    return solved.masses.log_mass(solved.duals.value + (0 if solved.bounds is None else solved.bounds.offset))
+    return per_item(from_host(np.exp(solved.masses.log_mass(solved.unit_value)), like), like)
 
 
 def _reader(solved: Solved, dense: Tensor | None) -> FirstOrder | TiledFirstOrder | None:
@@ -136,7 +136,7 @@ def _refer(
     with recording():
         own = [take(tensor, items).expand(len(items), *tensor.shape[1:]).clone() for tensor, _ in parts]
         wanted = [leaf.requires_grad_() for leaf, (_, gradient) in zip(own, parts) if gradient is not None]
-        duals = Duals(*(field[items] for field in solved.duals))
+        duals = solved.duals.take(items.numpy(force=True))
         outputs = ImplicitOutputs(Problem(Dense(own[0]), *own[1:]), duals, solved.backend)
         result = outputs.transport_cost() if output == "transport_cost" else getattr(outputs, output)(axes)
         pulled = iter(pull_back([result], [in_dtype(grad_output[items], result.dtype)], wanted))

@@ -13,7 +13,7 @@ from .._problem.cost import Cost, Structured
 from .weights import USUAL_REMEDIES, Remedies, normalized
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Inputs:
     """Their shapes agree.
 
@@ -42,7 +42,7 @@ class Inputs:
         """The cost in the form that the solvers take."""
         sizes = self.sizes if self.shard is None else (len(self.shard.bins), *self.sizes[1:])
         given = self.cost
-        cost = given._bind((len(self),), sizes, self.device) if isinstance(given, Structured) else Dense(given)
+        cost = Dense(given) if isinstance(given, Tensor) else given._bind((len(self),), sizes, self.device)
         return cost if self.shard is None else Sharded(cost, self.shard)
 
     def own_weights(self) -> Tensor:

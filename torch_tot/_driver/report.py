@@ -3,8 +3,9 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,18 +13,20 @@ from .._base.errors import report_failure
 from .._base.tensors import Shape, batch_item
 from .selection import Settings
 
+_Array = TypeVar("_Array", np.ndarray, Tensor)
+
 
 class Status(NamedTuple):
     """How each problem's iteration ended."""
 
-    error: Tensor
-    iterations: Tensor
-    infeasible: Tensor
+    error: np.ndarray
+    iterations: np.ndarray
+    infeasible: np.ndarray
 
 
 def report_misses(
-    settings: Settings, error: Tensor, iterations: Tensor, batch: Shape, what: str, remedy: Callable[[int], str]
-) -> Tensor:
+    settings: Settings, error: _Array, iterations: _Array, batch: Shape, what: str, remedy: Callable[[int], str]
+) -> _Array:
     """Report the worst item that missed `tol`, whose error is called `what`. Returns which items converged."""
     converged, options = error <= settings.tol, settings.options
     if options.tol != 0 and not converged.all():
@@ -37,7 +40,7 @@ def report_misses(
     return converged
 
 
-def report(settings: Settings, status: Status, batch: Shape) -> Tensor:
+def report(settings: Settings, status: Status, batch: Shape) -> np.ndarray:
     """`report_misses` for transport problems."""
     remedy = partial(_remedy, settings, status)
     return report_misses(settings, status.error, status.iterations, batch, "the marginal error", remedy)
@@ -53,7 +56,7 @@ def _remedy(settings: Settings, status: Status, item: int) -> str:
             "The plan's mass overflows, or its value does: the costs are too far below 0 for this rho, or the "
             "masses too large for this dtype."
         )
-    if settings.exact or error < math.sqrt(torch.finfo(error.dtype).eps) / 1e4:
+    if settings.exact or error < math.sqrt(torch.finfo(settings.precise).eps) / 1e4:
         return "That is as close as the arithmetic gets: raise tol."
     if has_iterations_left:
         return "That is as close as the arithmetic gets at this eps: raise eps or tol, or use eps=0."

@@ -5,9 +5,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .._backends.scipy.backend import check_exact_size
+from .._base.arrays import ArrayOrTensor, array_if_small
 from .._contraction.forest import Forest, find_blocks
 from .._contraction.tree import Scope
 from .._costs.factored import FactoredCost
@@ -15,17 +18,16 @@ from .._gradients.outputs import entropic_excess
 from .._problem.centering import center_cost
 from .._problem.problem import Problem
 from . import first_order, solved, split
-from .exact import check_exact_size
 from .inputs import Inputs
 from .readout import Readout
 from .report import report
 from .selection import Settings
-from .solved import Pullback, Solved, Start, row_width
+from .solved import Pullback, Solved, Start, row_width, totals_of
 from .warm_start import check_init, warm_start
 from .weights import checked, normalized_vjp
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Task:
     """All that `solve` was given. `eps` and `rho` are checked, and `init` is packed."""
 
@@ -54,10 +56,10 @@ class Task:
     def forest(self) -> Forest | None:
         """The blocks of a factored cost, if it is to be solved by them. Only constraints make a plan Markov."""
         cost, settings = self.inputs.cost, self.settings
-        is_watched = settings.options.algorithm != "auto" or settings.options.callback is not None
-        if not isinstance(cost, FactoredCost) or self.rho is not None or (is_watched and not settings.exact):
+        if not isinstance(cost, FactoredCost) or self.rho is not None or self.inputs.shard is not None:
             return None
-        return cost._forest(len(self.inputs.sizes)) if self.inputs.shard is None else None
+        is_watched = settings.options.algorithm != "auto" or settings.options.callback is not None
+        return None if is_watched and not settings.exact else cost._forest(len(self.inputs.sizes))
 
     def start(self) -> Start | None:
         """The warm start, if there is one. Under `nan_policy="propagate"`, it may come from a spoiled item."""
@@ -75,23 +77,23 @@ def longest(sizes: Sequence[int]) -> int:
 
 
 def state_width(sizes: Sequence[int], scopes: tuple[Scope, ...] | None, *, may_be_exact: bool) -> int:
-    """Room for one item's value, and then the whole problem's state or that of each block of these factors."""
+    """Room for the state of a whole problem, or for its value and the state of each block of these factors."""
     whole = row_width(len(sizes) * longest(sizes), may_be_exact=may_be_exact)
     if scopes is None or not (blocks := find_blocks(len(sizes), scopes).blocks):
-        return 1 + whole
+        return whole
     arity = max([len(block.axes) for block in blocks])
-    return 1 + longest([whole, len(blocks) * row_width(arity * longest(sizes), may_be_exact=may_be_exact)])
+    return longest([whole, 1 + len(blocks) * row_width(arity * longest(sizes), may_be_exact=may_be_exact)])
 
 
 class Results(NamedTuple):
     """What `solve` finds for each item, and the name of the slowest back end that took part."""
 
-    value: Tensor
-    converged: Tensor
-    error: Tensor
-    iterations: Tensor
+    value: np.ndarray
+    converged: np.ndarray
+    error: np.ndarray
+    iterations: np.ndarray
     backend: str
-    state: Tensor
+    state: ArrayOrTensor
 
 
 def solve(task: Task, width: int, *, extends: bool) -> Results:
@@ -111,7 +113,7 @@ def solve(task: Task, width: int, *, extends: bool) -> Results:
         backend = found.slowest_backend()
     values = found.values()
     value, status = values.total(), values.status
-    state = torch.cat([value[:, None], found.state(width - 1)], 1)
+    state = found.state(width, value)
     return Results(value, report(settings, status, inputs.batch), status.error, status.iterations, backend, state)
 
 
@@ -133,7 +135,7 @@ class Restored(NamedTuple):
         """Its differentiable outputs."""
         return self.found.readout()
 
-    def vjp(self, grad_output: Tensor, *, needs_weights: bool, is_extended: bool) -> Pullback:
+    def vjp(self, grad_output: np.ndarray, *, needs_weights: bool, is_extended: bool) -> Pullback:
         """The gradient of `Σ grad_output·value`, in the weights as they came."""
         return self._as_they_came(self.found.vjp(grad_output, needs_weights=needs_weights, is_extended=is_extended))
 
@@ -162,10 +164,10 @@ def restore(task: Task, state: Tensor) -> Restored:
     inputs, settings, weights, forest = task.inputs, task.settings, task.weights(), task.forest()
     if forest is not None:
         splitting = split.Splitting(inputs, forest, weights, task.eps)
-        return Restored(task, weights, split.restore(settings, splitting, state[:, 1:]))
+        return Restored(task, weights, split.restore(settings, splitting, state))
     found = solved.restore(
         settings,
-        state[:, 1:],
+        array_if_small(state),
         inputs.describe,
         as_given=lambda: task.problem(weights),
         centred=lambda: center_cost(task.problem(weights), inputs.batch, levels_slices=True),
@@ -176,4 +178,4 @@ def restore(task: Task, state: Tensor) -> Restored:
 
 def entropic_value(task: Task, state: Tensor) -> Tensor:
     """That of a balanced task. It does not read the cost, which may have changed since."""
-    return state[:, 0] + entropic_excess(task.weights(), task.eps)
+    return totals_of(state) + entropic_excess(task.weights(), task.eps)

@@ -5,15 +5,17 @@ KL term is the sum of the blocks' own. So is the value, at `eps=0` too. A factor
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import partial
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.tensors import per_item
+from .._base.arrays import tensor_of
+from .._base.tensors import from_host, per_item, to_host
 from .._contraction.forest import Forest
 from .._costs.block_tree import BlockTreeCost, Group
 from .._costs.factored import FactoredCost
@@ -26,8 +28,8 @@ from .blocks import Blocks
 from .inputs import Inputs
 from .readout import Readout
 from .report import Status
-from .selection import Settings
-from .solved import BACKENDS, Pullback, Seed, Solved, Start, Values, shifts_vjp
+from .selection import Settings, select
+from .solved import BACKENDS, Pullback, Seed, Solved, Start, Values, shifts_vjp, totals_of
 
 # Past this many times eps, a cost may have to be moved or levelled, which only written-out distances can be.
 _NARROW = 1e5
@@ -56,7 +58,7 @@ class SolvedBlocks:
     whole: Problem
     parts: Sequence[Solved]
     unary: _Unary | None
-    error: Tensor | None = None
+    error: np.ndarray | None = None
 
     @property
     def groups(self) -> list[Group]:
@@ -72,32 +74,35 @@ class SolvedBlocks:
         assert self.error is not None
         own = [part.values() for part in self.parts]
         value = self._by_item([values.total() for values in own]).sum(1)
-        iterations = self._by_item([values.status.iterations for values in own]).amax(1)
-        removed = None if self.unary is None else paid_for(self.unary.costs, self.whole.weights)
+        iterations = self._by_item([values.status.iterations for values in own]).max(1)
+        removed = None if self.unary is None else to_host(paid_for(self.unary.costs, self.whole.weights))
         return Values(value, removed, Status(self.error, iterations, self._infeasible()))
 
-    def _by_item(self, flat: Sequence[Tensor]) -> Tensor:
-        return torch.cat([numbers.reshape(len(self.whole), -1) for numbers in flat], 1)
+    def _by_item(self, flat: Sequence[np.ndarray]) -> np.ndarray:
+        return np.concatenate([numbers.reshape(len(self.whole), -1) for numbers in flat], 1)
 
-    def _infeasible(self) -> Tensor:
-        return self._by_item([part.duals.infeasible for part in self.parts]).any(1)
+    def _infeasible(self) -> np.ndarray:
+        return self._by_item([part.duals.infeasible for part in self.parts]).max(1)
 
-    def state(self, width: int) -> Tensor:
-        """`(batch, width)`, shared equally among the blocks in their order."""
+    def state(self, width: int, totals: np.ndarray) -> Tensor:
+        """`(batch, width)`: the `totals`, and the rest shared equally among the blocks in their order."""
         state = self.whole.weights.new_zeros(len(self.whole), width)
+        totals_of(state).copy_(from_host(totals, state))
         rows = _rows_of_blocks(state, self.groups)
         for group, part in zip(self.groups, self.parts):
-            rows[:, group.blocks] = part.state(rows.shape[2]).view(len(rows), -1, rows.shape[2])
+            rows[:, group.blocks] = tensor_of(part.state(rows.shape[2], part.unit_value)).view(
+                len(rows), -1, rows.shape[2]
+            )
         return state
 
     def readout(self) -> Readout:
         """The differentiable outputs of the whole problem."""
         whole, unary = self.whole, self.unary
-        offset, shifts = torch.zeros_like(whole.weights[:, 0, 0]), None if unary is None else unary.costs
+        offset, shifts = np.zeros(len(whole)), None if unary is None else unary.costs
         for group, part in zip(self.groups, self.parts):
             if part.bounds is not None:
-                offset = offset + part.bounds.offset.view(len(whole), -1).sum(1)
-                if part.bounds.shifts.numel():
+                offset = offset + part.bounds.offset.reshape(len(whole), -1).sum(1)
+                if part.bounds.shifts is not None:
                     held = torch.zeros_like(whole.weights) if shifts is None else shifts
                     shifts = group.added_to(held, part.bounds.shifts)
         kind = ExactSplitOutputs if self.parts[0].settings.exact else EntropicSplitOutputs
@@ -107,21 +112,22 @@ class SolvedBlocks:
             whole.weights[:, :0] if shifts is None else shifts,
             None if unary is None else unary.unreachable,
         )
-        return Readout(outputs, offset, shifts, self._infeasible())
+        return Readout(outputs, from_host(offset, whole.weights), shifts, from_host(self._infeasible(), whole.weights))
 
-    def vjp(self, grad_output: Tensor, *, needs_weights: bool, is_extended: bool) -> Pullback:
+    def vjp(self, grad_output: np.ndarray, *, needs_weights: bool, is_extended: bool) -> Pullback:
         """The gradient of `Σ grad_output·value`: the sum of the blocks' own."""
         weights, seeds = self.whole.weights, []
-        grad_output, in_weights = grad_output.masked_fill(self._infeasible(), 0), torch.zeros_like(weights)
+        grad_output, in_weights = np.where(self._infeasible(), 0.0, grad_output), torch.zeros_like(weights)
         for group, part in zip(self.groups, self.parts):
-            own = grad_output.repeat_interleave(len(group.blocks))
+            own = grad_output.repeat(len(group.blocks))
             pulled = part.vjp(own, needs_weights=needs_weights, is_extended=is_extended)
             seeds += pulled.seeds
             if pulled.weights is not None:
                 in_weights = group.added_to(in_weights, pulled.weights)
         if self.unary is not None:
-            in_weights += shifts_vjp(self.unary.costs, weights, grad_output)
-            seeds.append(Seed(self.unary.costs, weights * per_item(grad_output, weights)))
+            scales = from_host(grad_output, weights)
+            in_weights += shifts_vjp(self.unary.costs, weights, scales)
+            seeds.append(Seed(self.unary.costs, weights * per_item(scales, weights)))
         return Pullback(in_weights if needs_weights else None, seeds)
 
 
@@ -137,8 +143,8 @@ def solve(settings: Settings, splitting: Splitting, start: Start | None, extends
         found = [solved.solve(settings, part, _a_marginal, extends=extends) for part in parts]
         # A bound: what a block misses may show at every axis below it.
         reaches = [splitting.forest.reaches[block] for group in _groups(whole) for block in group.blocks]
-        errors = torch.cat([part.duals.error.view(len(whole), -1) for part in found], 1)
-        return SolvedBlocks(whole, found, unary, errors @ errors.new_tensor(reaches))
+        errors = np.concatenate([part.duals.error.reshape(len(whole), -1) for part in found], 1)
+        return SolvedBlocks(whole, found, unary, errors @ np.array(reaches))
     potentials = None if start is None else start(whole, _summed_bounds(whole, parts, unary))
     outcome = Blocks(settings, whole, parts, extends=extends).solve(potentials)
     found = [solved.solve(settings, p, _a_marginal, extends=extends, duals=d) for p, d in zip(parts, outcome.duals)]
@@ -151,8 +157,7 @@ def restore(settings: Settings, splitting: Splitting, state: Tensor) -> SolvedBl
     rows, parts = _rows_of_blocks(state, _groups(whole)), []
     for group in _groups(whole):
         part, own = partial(group.part_of, whole), rows[:, group.blocks].flatten(0, 1)
-        centred = partial(_centred, part())
-        parts.append(solved.restore(settings, own, _a_marginal, as_given=part, centred=centred))
+        parts.append(solved.restore(settings, own, _a_marginal, as_given=part, centred=partial(_centred_part, part)))
     return SolvedBlocks(whole, parts, unary)
 
 
@@ -163,7 +168,7 @@ def _groups(whole: Problem) -> list[Group]:
 
 def _rows_of_blocks(state: Tensor, groups: Sequence[Group]) -> Tensor:
     blocks = sum(len(group.blocks) for group in groups)
-    return state[:, : state.shape[1] - state.shape[1] % blocks].unflatten(1, (blocks, -1))
+    return state[:, 1 : state.shape[1] - (state.shape[1] - 1) % blocks].unflatten(1, (blocks, -1))
 
 
 def _a_marginal(item: int, axis: int) -> str:
@@ -173,7 +178,7 @@ def _a_marginal(item: int, axis: int) -> str:
 def _split(settings: Settings, splitting: Splitting) -> tuple[Problem, _Unary | None]:
     inputs, forest, weights, eps = splitting
     assert isinstance(inputs.cost, FactoredCost)
-    keeps_points = settings.preference != "torch" and weights.is_cpu and not settings.exact
+    keeps_points = select(settings, None, inputs.device).sweeps_points
     narrow, batch = _NARROW * min(eps.tolist()) if keeps_points else 0.0, (len(inputs),)
     whole = Problem(inputs.cost._glued(forest, batch, inputs.sizes, inputs.device, narrow), weights, eps)
     if (costs := inputs.cost._on_single_axes(batch, weights)) is None:
@@ -186,9 +191,13 @@ def _split(settings: Settings, splitting: Splitting) -> tuple[Problem, _Unary | 
 
 def _centred(part: Problem) -> Centred:
     centred = center_cost(part, levels_slices=True)
-    if centred.bounds.may_forbid():
+    if centred.bounds.may_forbid:
         refuse_unreachable_bins(centred.problem, _a_marginal)
     return centred
+
+
+def _centred_part(part: Callable[[], Problem]) -> Centred:
+    return _centred(part())
 
 
 def _with_parts(whole: Problem, parts: Sequence[Problem]) -> Problem:
@@ -200,9 +209,10 @@ def _with_parts(whole: Problem, parts: Sequence[Problem]) -> Problem:
 def _summed_bounds(whole: Problem, parts: Sequence[Centred], unary: _Unary | None) -> CostBounds:
     shifts = torch.zeros_like(whole.weights) if unary is None else unary.costs
     for group, (_, bounds) in zip(_groups(whole), parts):
-        shifts = group.added_to(shifts, bounds.shifts) if bounds.shifts.numel() else shifts
-    by_group = [torch.stack(part.bounds[:4], 1).view(len(whole), -1, 4).sum(1) for part in parts]
-    return CostBounds._make([*reduce(torch.add, by_group).unbind(1), shifts])
+        shifts = shifts if bounds.shifts is None else group.added_to(shifts, bounds.shifts)
+    by_group = [np.array(part.bounds[:4]).reshape(4, len(whole), -1).sum(2) for part in parts]
+    offset, cost_min, cost_range, finite_max = np.sum(by_group, 0)
+    return CostBounds(offset, cost_min, cost_range, finite_max, shifts)
 
 
 def _reworded(refusal: ValueError, splitting: Splitting) -> ValueError:

@@ -1,9 +1,10 @@
 """From the potentials of an earlier solution to a start for the solvers."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.tensors import Shape, batch_item
+from .._base.tensors import Shape, batch_item, from_host
 from .._problem.centering import CostBounds
 from .._problem.problem import Problem
 
@@ -19,14 +20,15 @@ def warm_start(init: Tensor, problem: Problem, bounds: CostBounds) -> Tensor:
     """Packed potentials in the cost's units, as those of a centred problem of mass 1 in units of `eps`."""
     problem = problem.detach()
     weights, eps = problem.weights, problem.eps
-    if bounds.shifts.numel():
-        init = init - bounds.shifts.detach()
+    offset, cost_min, cost_range = from_host(np.array([bounds.offset, bounds.cost_min, bounds.cost_range]), weights)
+    if bounds.shifts is not None:
+        init = init - bounds.shifts
     if problem.rho is not None:
         tau = 1 - problem.relaxation()
         init = torch.where(tau > 0, init / tau, 0)
     # Large constants would cost digits. Their sum estimates the value, which lies within the cost's range.
     means = (init * weights).sum(-1, keepdim=True)
-    total = means.sum((1, 2)) - bounds.offset
-    reach = bounds.cost_range * len(problem.cost.tensors) + eps * torch.special.entr(weights).sum((1, 2))
-    share = total.clamp(bounds.cost_min, bounds.cost_min + reach) / weights.shape[1]
+    total = means.sum((1, 2)) - offset
+    reach = cost_range * len(problem.cost.tensors) + eps * torch.special.entr(weights).sum((1, 2))
+    share = total.clamp(cost_min, cost_min + reach) / weights.shape[1]
     return (init - means + share[:, None, None]) / eps[:, None, None]

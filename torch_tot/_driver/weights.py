@@ -4,13 +4,14 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from .._base.arrays import array_if_small, tensor_of
 from .._base.opaque import opaque
-from .._base.transforms import is_transformed
-from .._problem.masses import LIGHTEST, SLACK
+from .._base.tensors import to_host
+from .._base.transforms import has_tangents, is_transformed
+from .._problem.masses import LIGHTEST, SLACK, has_negligible_weights
 
 # How far from 1 a sum of half-precision weights may be without `normalize=True`.
 _HALF_SLACK = 2e-2
@@ -41,8 +42,8 @@ def normalized(raw: Tensor, slacks: Sequence[float] | None, name: Namer, remedie
 
     Without `slacks`, any positive sum will do.
     """
-    if (sums := _ordinary_sums(raw, slacks)) is not None:
-        return raw / sums
+    if (weights := normalized_if_ordinary(raw, slacks)) is not None:
+        return weights
     if raw.ndim == 2:
         return normalized(raw[:, None], slacks, name, remedies).squeeze(1)
     (divisor, negligible) = opaque(lambda plain: _check(plain, slacks, name, remedies), raw.detach())
@@ -52,29 +53,31 @@ def normalized(raw: Tensor, slacks: Sequence[float] | None, name: Namer, remedie
 
 def normalized_vjp(raw: Tensor, weights: Tensor, gradient: Tensor) -> Tensor:
     """The gradient in `raw`, given that in the `weights` that `normalized` made of it."""
-    return (gradient - (gradient * weights).sum(-1, keepdim=True)).div_(raw.sum(-1, keepdim=True))
+    given, unit, slopes = map(array_if_small, (raw, weights, gradient))
+    return tensor_of((slopes - (slopes * unit).sum(-1)[..., None]) / given.sum(-1)[..., None])
 
 
 def checked(raw: Tensor, name: Namer) -> Tensor:
     """Histograms `(batch, rows, bins)` of any mass, none included, once they are known to be nonnegative and finite."""
-    plain = raw.detach()
-    if not (plain.amin() >= 0 and math.isfinite(plain.sum())):
+    numbers = array_if_small(raw.detach())
+    if not (numbers.min() >= 0 and math.isfinite(numbers.sum())):
+        plain = raw.detach()
         for item, row in (~((plain.amin(-1) >= 0) & plain.sum(-1).isfinite())).nonzero()[:1].tolist():
             raise ValueError(f"{name(item, row)} {_fault(plain[item, row], None, USUAL_REMEDIES)}")
     return raw
 
 
-def _ordinary_sums(raw: Tensor, slacks: Sequence[float] | None) -> Tensor | None:
-    """The histograms' sums, if a quick test finds nothing to refuse, to rescale or to drop."""
-    if not raw.is_cpu or not raw.numel() or is_transformed():
+def normalized_if_ordinary(raw: Tensor, slacks: Sequence[float] | None) -> Tensor | None:
+    """`normalized`, if a quick test finds nothing to refuse, to rescale or to drop."""
+    if not raw.is_cpu or not raw.numel() or is_transformed() or has_tangents([raw]):
         return None
-    sums, weights = raw.sum(-1, keepdim=True), raw.numpy(force=True)
+    numbers = array_if_small(raw)
+    sums = numbers.sum(-1)[..., None]
     least, most = (_MODERATE**-1, _MODERATE) if slacks is None else (1 - min(slacks), 1 + min(slacks))
-    totals = sums.numpy(force=True)
-    if np.count_nonzero((least < totals) & (totals < most)) < totals.size:
+    totals = to_host(sums)
+    if not least < totals.min() <= totals.max() < most or has_negligible_weights(weights := numbers / sums, raw.dtype):
         return None
-    lightest = LIGHTEST[raw.dtype] * (totals if slacks is None else most)
-    return sums if np.count_nonzero(weights >= lightest) == np.count_nonzero(weights) else None
+    return tensor_of(weights)
 
 
 def _check(raw: Tensor, slacks: Sequence[float] | None, name: Namer, remedies: Remedies) -> tuple[Tensor, Tensor]:

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from .._base.tensors import slices, to_index
 from .._costs.clouds import PointCloud
-from .._problem.duals import Duals
 from .implicit import ImplicitOutputs
 
 
@@ -19,8 +18,8 @@ class IndexedCloudOutputs(ImplicitOutputs):
         assert isinstance(cost, PointCloud) and cost.index is not None
         totals = [torch.zeros_like(tensor) if need else None for tensor, need in zip(problem.tensors, needs)]
         for part in slices(len(problem), cost.gathered_at_once()):
-            own, duals = problem.take(part).gathered(), Duals(*(field[part] for field in self._duals))
-            outputs = ImplicitOutputs(own, duals, self._rules.backend)
+            own, duals = problem.take(part).gathered(), self._duals.take(part)
+            outputs = ImplicitOutputs(own, duals, self._backend)
             found = outputs.value_vjp(grad_output[part], needs, is_extended=is_extended)
             # The tensors are the weights, eps, both clouds and any rho.
             rows = [slice(None) if total is not None and len(total) == 1 else part for total in totals]

@@ -16,7 +16,7 @@ from .._backends.torch.evaluator import Evaluator, exact_gradients
 from .._backends.torch.single import report_rounded_adjoint
 from .._base.errors import report_failure
 from .._base.opaque import Gradients, opaque, opaque_gradients, pull_back, recording, refuse
-from .._base.tensors import in_dtype, pack, per_item
+from .._base.tensors import from_host, in_dtype, pack
 from .._base.transforms import is_followed
 from .._costs.markov.entropic import entropic_plan
 from .._costs.markov.plan import MarkovPlan
@@ -47,25 +47,26 @@ class ImplicitOutputs(EntropicOutputs):
 
     def __init__(self, problem: Problem, duals: Duals, backend: Backend) -> None:
         super().__init__(problem)
-        self._duals, self._rules = duals, _Rules(problem.rebuilder(), backend)
+        self._duals, self._backend = duals, backend
+
+    @property
+    def _rules(self) -> _Rules:
+        return _Rules(self.problem.rebuilder(), self._backend)
 
     def markov_plan(self) -> MarkovPlan:
         # Under constraints, only a derivative reads the potentials of empty bins.
         is_complete = self.problem.rho is None and not is_followed(self.problem.tensors)
-        return entropic_plan(
-            self.problem, self._duals.potentials if is_complete else self.solved(), self._rules.backend
-        )
+        return entropic_plan(self.problem, self._duals.potentials if is_complete else self.solved(), self._backend)
 
     def value(self) -> Tensor:
-        inputs = self._duals.value, self._duals.potentials, *self.problem.tensors
+        inputs = from_host(self._duals.value, self.problem.weights), self._duals.potentials, *self.problem.tensors
         return opaque(lambda value, *_: [value.clone()], *inputs, rule=partial(_value_rule, self._rules))[0]
 
     def value_vjp(self, grad_output: Tensor, needs: Sequence[bool], *, is_extended: bool) -> list[Tensor | None]:
         potentials = self._duals.potentials
         if needs[0] and not is_extended:
             (potentials,) = _completed(self.problem, potentials, keeps_error=True)
-        found = iter(_value_gradients(self._rules, needs, *self.problem.tensors, potentials, grad_output))
-        return [next(found) if need else None for need in needs]
+        return _value_gradients(self._backend, self.problem, potentials, grad_output, needs)
 
     def solved(self) -> Tensor:
         return _attach(self._rules, self.problem, self._duals.potentials)
@@ -114,57 +115,82 @@ def _value_rule(
     potentials, inputs, needs = inputs[1], inputs[2:], needs[2:]
     if needs[0] or torch.is_grad_enabled():
         potentials = _attach(rules, rules.rebuild(*inputs), potentials)
-    function = partial(_value_gradients, rules, needs)
-    return None, None, *opaque_gradients(function, inputs, (potentials, grad_output[0]), needs)
+
+    def gradients(*tensors: Tensor) -> list[Tensor]:
+        *own, potentials, scales = tensors
+        if not torch.is_grad_enabled():
+            own = [tensor.detach().requires_grad_(need) for tensor, need in zip(own, needs)]
+        found = _value_gradients(rules.backend, rules.rebuild(*own), potentials, scales, needs)
+        return [gradient for gradient in found if gradient is not None]
+
+    return None, None, *opaque_gradients(gradients, inputs, (potentials, grad_output[0]), needs)
 
 
-def _value_gradients(rules: _Rules, needs: Sequence[bool], *tensors: Tensor) -> list[Tensor]:
+def _value_gradients(
+    backend: Backend, problem: Problem, potentials: Tensor, grad_output: Tensor, needs: Sequence[bool]
+) -> list[Tensor | None]:
     """The potentials for the weights, the plan for the cost, and their KL terms for eps and rho."""
-    *inputs, potentials, grad_output = tensors
-    problem, found = rules.rebuild(*inputs), list(inputs)
-    weights, eps, in_weights = problem.weights, problem.eps, potentials
+    found: list[Tensor | None] = [None] * len(needs)
+    in_weights = potentials
     if problem.rho is not None:
         if needs[0] and not torch.is_grad_enabled() and (refitted := refit_massless(problem, potentials)) is not None:
             potentials = refitted
-        reweight, relaxation = problem.reweight(potentials), problem.relaxation()
-        is_hard = relaxation == 0
-        in_weights = torch.where(is_hard, potentials, -reweight.logs.expm1() / (relaxation + is_hard))
+        reweighting = problem.reweight(potentials)
+        logs, relaxation = reweighting.logs, reweighting.relaxation
+        if needs[0]:
+            is_hard = relaxation == 0
+            in_weights = torch.where(is_hard, potentials, -logs.expm1() / (relaxation + is_hard))
         if needs[-1]:
-            found[-1] = ((weights * reweight.logs.exp() * reweight.logs).sum(-1) * grad_output[:, None]).sum_to_size(
-                problem.rho.shape
-            )
-        potentials = potentials + reweight.logs
+            divergences = (problem.weights * logs.exp() * logs).sum(-1)
+            found[-1] = (divergences * grad_output[:, None]).sum_to_size(problem.rho.shape)
+        potentials = potentials + logs
     if needs[0]:
-        found[0] = in_weights * per_item(grad_output * eps, potentials)
+        found[0] = in_weights * (grad_output * problem.eps).view(-1, 1, 1)
     of_the_plan = slice(1, 2 + len(problem.cost.tensors))
-    if any(needs[of_the_plan]):
-        found[of_the_plan] = _plan_gradients(rules, problem.constrained(), potentials, grad_output, needs[of_the_plan])
-    return [gradient for gradient, need in zip(found, needs) if need]
+    if any(wanted := needs[of_the_plan]):
+        gradients = _plan_gradients(backend, problem.constrained(), potentials, grad_output, needs_eps=needs[1])
+        found[of_the_plan] = [gradient if need else None for gradient, need in zip(gradients, wanted)]
+    return found
 
 
 def _plan_gradients(
-    rules: _Rules, given: Problem, potentials: Tensor, grad_output: Tensor, needs: Sequence[bool]
+    backend: Backend, problem: Problem, potentials: Tensor, grad_output: Tensor, *, needs_eps: bool
 ) -> list[Tensor]:
     """The gradients in eps and in each of the cost's tensors."""
-    eps, costs, needs_eps = given.eps, given.cost.tensors, needs[0]
-    spread_out = [t.expand(len(eps), *t.shape[1:]) if len(t) < len(eps) else t for t in costs]
-    problem, differentiable = Problem(given.cost.with_tensors(spread_out), given.weights, eps), torch.is_grad_enabled()
-    slopes = None
+    eps, costs, differentiable, slopes = problem.eps, problem.cost.tensors, torch.is_grad_enabled(), None
+    if needs_eps or eps.shape[0] > 1:
+        problem = Problem(problem.cost.with_tensors(_for_each_eps(problem, needs_eps)), problem.weights, eps)
     if differentiable:
         slopes = exact_gradients(problem, potentials, grad_output)
     elif not needs_eps:
-        marked = problem.cost.with_tensors([t.detach().requires_grad_(need) for t, need in zip(spread_out, needs[1:])])
-        slopes = rules.backend.cost_vjp(Problem(marked, given.weights, eps), potentials, grad_output)
+        slopes = backend.cost_vjp(problem, potentials, grad_output)
     if slopes is None:
         # The KL term is a difference of two terms that grow as 1/eps, so it needs all the digits.
-        is_single = rules.backend.dtype == torch.float32 and not needs_eps
+        is_single = backend.dtype == torch.float32 and not needs_eps
         evaluator = Evaluator(problem, _SINGLE_ACCURACY if is_single else 0.0)
         # Kernels expect the potentials of empty bins to be moderate.
-        plain = potentials.masked_fill(given.weights == 0, 0)
+        plain = potentials.masked_fill(problem.weights == 0, 0)
         slopes = evaluator.gradients(plain, grad_output)
     in_eps = eps
     if needs_eps:
         marginals = problem.plan(potentials).marginals() if differentiable else evaluator.marginals(plain)
         gained = ((potentials * marginals).sum((1, 2)) * grad_output).sum_to_size(eps.shape)
         in_eps = gained - sum(term.sum_to_size(eps.shape) for term in problem.cost.paid(slopes)) / eps
-    return [in_eps, *(in_dtype(slope.sum_to_size(t.shape), t.dtype) for slope, t in zip(slopes, costs))]
+    return [
+        in_eps,
+        *[
+            in_dtype(slope if slope.shape == t.shape else slope.sum_to_size(t.shape), t.dtype)
+            for slope, t in zip(slopes, costs)
+        ],
+    ]
+
+
+def _for_each_eps(problem: Problem, needs_eps: bool) -> list[Tensor]:
+    """The cost's tensors, which no two values of eps share. What points pay is read off their gradients' digits."""
+    eps, found = problem.eps, []
+    for tensor in problem.cost.tensors:
+        own = in_dtype(tensor, eps.dtype) if needs_eps and not problem.cost.is_additive else tensor
+        own = own.expand(len(eps), *own.shape[1:]) if len(own) < len(eps) else own
+        # A back end goes by this flag, which a copy made without a graph has lost.
+        found.append(own if own.requires_grad == tensor.requires_grad else own.detach().requires_grad_())
+    return found

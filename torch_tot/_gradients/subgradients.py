@@ -7,14 +7,12 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._backends.numba.loading import as_array, is_available, load
-from .._backends.scipy.linear_program import ExactDuals
-from .._base.opaque import Gradients, opaque_gradients, pull_back, recording, refuse
-from .._base.tensors import per_item, split_cells
-from .._costs.clouds import PointCloud
+from .._backends.interface import Backend
+from .._base.opaque import Gradients, opaque_gradients, refuse
+from .._base.tensors import from_host, per_item, split_cells
 from .._costs.markov.plan import MarkovPlan, one_block
 from .._costs.markov.sparse import SparsePlan, Tuples
-from .._problem.cost import Cost
+from .._problem.duals import Duals
 from .._problem.extension import extend_to_empty_bins
 from .._problem.problem import Problem
 from .outputs import Outputs
@@ -28,16 +26,17 @@ _NO_DERIVATIVE = (
 class ExactOutputs(Outputs):
     """The plan stays sparse until it is asked for."""
 
-    def __init__(self, problem: Problem, found: ExactDuals) -> None:
+    def __init__(self, problem: Problem, found: Duals, backend: Backend) -> None:
         super().__init__(problem)
-        self._found = found
+        assert found.cells is not None and found.masses is not None
+        self._found, self._cells, self._masses, self._backend = found, found.cells, found.masses, backend
 
     def value(self) -> Tensor:
         return self._optimal(with_entropy=True)
 
     def value_vjp(self, grad_output: Tensor, needs: Sequence[bool], *, is_extended: bool) -> list[Tensor | None]:
-        known = self._found.cells, self._found.masses, self._found.potentials, grad_output
-        found = iter(_subgradients(self.problem.rebuilder(), True, needs, *self.problem.tensors, *known))
+        known = self._cells, self._masses, self._found.potentials, grad_output
+        found = iter(_subgradients(self._backend, self.problem.rebuilder(), True, needs, *self.problem.tensors, *known))
         return [next(found) if need else None for need in needs]
 
     def transport_cost(self) -> Tensor:
@@ -45,7 +44,7 @@ class ExactOutputs(Outputs):
 
     def tuples(self) -> Tuples:
         """The plan, as a constant."""
-        return Tuples(self.problem.cost.sizes, self._found.cells, self._found.masses.detach())
+        return Tuples(self.problem.cost.sizes, self._cells, self._masses.detach())
 
     def markov_plan(self) -> MarkovPlan:
         sizes = self.problem.cost.sizes
@@ -55,22 +54,22 @@ class ExactOutputs(Outputs):
         return self._constant(lambda *known: extend_to_empty_bins(*known).clone(), self._found.potentials)
 
     def marginal(self, axes: tuple[int, ...]) -> Tensor:
-        return self._constant(partial(_marginal, axes), self._found.cells, self._found.masses)
+        return self._constant(partial(_marginal, axes), self._cells, self._masses)
 
     def _constant(self, function: Callable[..., Tensor], *state: Tensor) -> Tensor:
         return self.problem.apply(lambda *known: [function(*known)], *state, rule=refuse(_NO_DERIVATIVE))[0]
 
     def _optimal(self, *, with_entropy: bool) -> Tensor:
-        rebuild = self.problem.rebuilder()
+        backend, rebuild = self._backend, self.problem.rebuilder()
 
         def rule(inputs: Sequence[Tensor], grad_output: Sequence[Tensor], needs: Sequence[bool]) -> Gradients:
-            function = partial(_subgradients, rebuild, with_entropy, needs[4:])
+            function = partial(_subgradients, backend, rebuild, with_entropy, needs[4:])
             found = opaque_gradients(
                 function, inputs[4:], (*inputs[1:4], grad_output[0]), needs[4:], refuse(_NO_DERIVATIVE)
             )
             return None, None, None, None, *found
 
-        state = self._found.value, self._found.cells, self._found.masses, self._found.potentials
+        state = from_host(self._found.value, self._masses), self._cells, self._masses, self._found.potentials
         return self.problem.apply(lambda problem, value, *_: [value.clone()], *state, rule=rule)[0]
 
 
@@ -83,7 +82,7 @@ def _marginal(axes: tuple[int, ...], problem: Problem, cells: Tensor, masses: Te
 
 
 def _subgradients(
-    rebuild: Callable[..., Problem], with_entropy: bool, needs: Sequence[bool], *tensors: Tensor
+    backend: Backend, rebuild: Callable[..., Problem], with_entropy: bool, needs: Sequence[bool], *tensors: Tensor
 ) -> list[Tensor]:
     *inputs, cells, masses, potentials, grad_output = tensors
     found = [extend_to_empty_bins(rebuild(*inputs), potentials) * per_item(grad_output, potentials)] if needs[0] else []
@@ -92,20 +91,5 @@ def _subgradients(
         divergence = torch.special.entr(weights).sum((1, 2)) * masses.any(1) - torch.special.entr(masses).sum(1)
         found.append((divergence * grad_output * with_entropy).sum_to_size(eps.shape))
     if any(needs[2:]):
-        found += _in_cost(rebuild(*inputs).cost, needs[2:], cells, masses * grad_output[:, None])
+        found += backend.cells_vjp(rebuild(*inputs).cost, needs[2:], cells, masses * grad_output[:, None])
     return found
-
-
-def _in_cost(cost: Cost, needs: Sequence[bool], cells: Tensor, masses: Tensor) -> list[Tensor]:
-    """The gradient of what `masses` pay at `cells`, in those of the cost's tensors that need one."""
-    if isinstance(cost, PointCloud) and cells.is_cpu and masses.dtype == torch.float64 and is_available():
-        dtype = torch.promote_types(*(points.dtype for points in cost.tensors))
-        ends = [as_array(points.to(dtype)) for points in cost.tensors]
-        found = load("exact.api").points_vjp(
-            ends, cost.cloud_index(len(cells)), needs, cost.power, as_array(cells), as_array(masses)
-        )
-        return [torch.from_numpy(own).to(t.dtype) for own, t, need in zip(found, cost.tensors, needs) if need]
-    with recording():
-        tensors = [tensor.detach().requires_grad_(need) for tensor, need in zip(cost.tensors, needs)]
-        paid = cost.with_tensors(tensors).entries(split_cells(cells, cost.sizes))
-    return pull_back([paid], [masses.to(paid.dtype)], [tensor for tensor in tensors if tensor.requires_grad])

@@ -59,11 +59,11 @@ class Layer(Holder):
         return super().__setattr__(name, value)
 
     def _values(self, names: Sequence[str]) -> dict[str, Any]:
-        held = {name: getattr(self, name) for name in names}
-        return {
-            name: value.unpacked() if isinstance(value, (Entries, HeldPoints)) else value
-            for name, value in held.items()
-        }
+        return {name: self._value(name) for name in names}
+
+    def _value(self, name: str) -> Any:
+        held = getattr(self, name)
+        return held.unpacked() if isinstance(held, (Entries, HeldPoints)) else held
 
     def _options(self) -> Options:
         return Options(*[getattr(self, name) for name in SOLVER_OPTIONS])

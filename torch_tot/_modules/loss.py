@@ -25,7 +25,7 @@ class Loss(Layer):
         self._hold("cost", held)
 
     def _given_or_held(self, name: str, given: Any) -> Any:
-        return self._values([name])[name] if given is None else given
+        return self._value(name) if given is None else given
 
     def _learns_cost(self, given: Any) -> bool:
         return given is None and "cost" not in self._buffers
@@ -36,7 +36,7 @@ class Loss(Layer):
         return distances.mean() if self.reduction == "mean" and distances.numel() > 0 else distances.sum()
 
     def _describe_loss(self, names: list[str]) -> str:
-        cost = self._values(["cost"])["cost"]
+        cost = self._value("cost")
         shown = f"tensor{tuple(cost.shape)}" if isinstance(cost, Tensor) else repr(cost)
         learned = " (learned)" if isinstance(cost, nn.Parameter) else ""
         return f"cost={shown}{learned}, {self._describe([*names, 'reduction'])}"

@@ -75,14 +75,16 @@ class SetWassersteinLoss(Loss):
             P,
             Q,
             self._given_or_held("cost", cost),
-            **self._values(["eps", "rho"]),
+            self._value("eps"),
+            self._value("rho"),
             p_mask=p_mask,
             q_mask=q_mask,
             unmatched=self._given_or_held("unmatched", unmatched),
             pair_cost=pair_cost,
             is_learned=self._learns_cost(cost),
         )
-        return self._reduced(compare(given, SetOptions(**self._values(_SET_OPTIONS)), self._options()).distance)
+        definition = SetOptions(*[getattr(self, name) for name in _SET_OPTIONS])
+        return self._reduced(compare(given, definition, self._options()).distance)
 
     def extra_repr(self) -> str:
         return self._describe_loss(_SET_OPTIONS)

@@ -10,6 +10,7 @@ from .._backends.preference import preferred_backend
 from .._base.limits import check_limit
 from .._base.tensors import to_index, working_dtype
 from .._driver.sets import tables
+from .items import Results
 from .operands import Operands, Signature, Slot
 from .operator import Definition, Operator
 
@@ -43,14 +44,14 @@ def _total(operands: Operands, order: Tensor) -> Tensor:
     return tables.paid(order, costs, prices, _masks(operands) if prices else [], working_dtype(operands.device))
 
 
-def _assign(operands: Operands) -> dict[str, Tensor]:
+def _assign(operands: Operands) -> Results:
     cost, batch = operands["pair_cost"], operands.batch
     if (entries := math.prod((*batch, *cost.shape[-2:]))) > cost.untyped_storage().nbytes() // cost.element_size():
         check_limit("work_entries", entries, "Broadcast to the batch, cost has {} entries", "Use a smaller batch")
     are_members: list[np.ndarray] = [mask.numpy(force=True) for mask in _masks(operands)]
     costs, words = operands.flat("pair_cost", batch, share=True), operands.in_words(batch)
     order = to_index(tables.assign(costs, are_members, _prices(operands), words, preferred_backend()), cost)
-    return {"total": _total(operands, order), "converged": cost.new_ones(len(order), dtype=torch.bool), "order": order}
+    return {"total": _total(operands, order), "converged": np.ones(order.shape[0], np.bool_), "order": order}
 
 
 def _formula(operands: Operands) -> Tensor:

@@ -19,8 +19,12 @@ import torch
 from torch import Tensor
 
 from .._backends.options import Options
+from .._backends.preference import preferred_backend
+from .._base.tensors import coarsest_dtype
 from .._costs.sharded import Part
+from .._driver.selection import Settings
 from .._driver.sets.options import SetOptions
+from .._driver.weights import slack
 
 _callback: contextvars.ContextVar[Callable | None] = contextvars.ContextVar("callback", default=None)
 
@@ -78,9 +82,34 @@ class Call:
         """The operands of the cost."""
         return self.groups.get("cost") or self.groups.get("points", [])
 
+    @functools.cached_property
+    def slacks(self) -> list[float]:
+        """For each operand of weights, how far from 1 it may sum."""
+        return [slack(dtype) for dtype in self.weights_dtypes]
+
+    @functools.cached_property
+    def tracked(self) -> list[str]:
+        """The operands other than weights that the first derivative is taken in."""
+        return [name for name in self.needs[0] if name not in self.groups["weights"]]
+
+    def settings(self, precise: torch.dtype, *, exact: bool) -> Settings:
+        """How to solve it here and now."""
+        if self.has_callback:
+            return dataclasses.replace(
+                _settings(self, precise, exact, preferred_backend()), options=self.live_options()
+            )
+        return _settings(self, precise, exact, preferred_backend())
+
     def live_options(self) -> Options:
         """The options with their callback, which no text can hold."""
         return dataclasses.replace(self.options, callback=_callback.get()) if self.has_callback else self.options
+
+
+@functools.lru_cache(maxsize=1024)
+def _settings(call: Call, precise: torch.dtype, exact: bool, preference: str) -> Settings:
+    return Settings(
+        call.options, call.dtype, precise, exact, coarsest_dtype([precise, *call.weights_dtypes]), preference
+    )
 
 
 class Request:

@@ -8,17 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._backends.preference import preferred_backend
+from .._base.arrays import array_if_small
 from .._base.limits import check_limit
 from .._base.opaque import pull_back, recording
-from .._base.tensors import Shape, as_cost_tensor, coarsest_dtype, pack, working_dtype
+from .._base.tensors import NUMPY_DTYPES, Shape, as_cost_tensor, flatten_batch, pack
 from .._base.transforms import is_followed
 from .._costs.points import Points
 from .._driver.inputs import Inputs
 from .._driver.prices import check_eps, check_rho
 from .._driver.selection import Settings
 from .._driver.solved import Seeds
-from .._driver.weights import slack
 from .._problem.cost import Structured
 from .operands import Operands, Signature, broadcast_rows
 
@@ -35,21 +34,20 @@ class Regularisation(NamedTuple):
 
 def regularisation_of(operands: Operands, batch: Shape, marginals: int) -> Regularisation:
     """Checked, on a flat `batch`."""
-    call, device = operands.call, operands.device
-    eps, rho, options = operands.flat("eps", batch, share=True), None, call.live_options()
-    exact = check_eps(eps, is_mapped=bool(operands.batches["eps"]) and not call.needs)
-    if "rho" in operands:
+    call, rho = operands.call, None
+    eps = operands.flat("eps", batch, share=True)
+    # A backward pass gets the numbers that its forward pass has checked.
+    exact = eps.tolist()[0] == 0 if call.needs else check_eps(eps, is_mapped=bool(operands.batches["eps"]))
+    if "rho" in call.ranks:
         rho = operands.flat("rho", batch, share=True)
-        check_rho(rho, options, exact=exact)
-        rho = _precise(rho, device).expand(-1, marginals)
-    weights_dtype = coarsest_dtype(call.weights_dtypes) if exact else None
-    return Regularisation(
-        _precise(eps, device), rho, Settings(options, call.dtype, exact, weights_dtype, preferred_backend())
-    )
+        if not call.needs:
+            check_rho(rho, call.options, exact=exact)
+        rho = _precise(rho, operands).expand(-1, marginals)
+    return Regularisation(_precise(eps, operands), rho, call.settings(operands.signature.precise, exact=exact))
 
 
-def _precise(tensor: Tensor, device: torch.device) -> Tensor:
-    dtype = working_dtype(device)
+def _precise(tensor: Tensor, operands: Operands) -> Tensor:
+    dtype, device = operands.signature.precise, operands.device
     return tensor if tensor.dtype == dtype and tensor.device == device else tensor.to(device, dtype)
 
 
@@ -88,9 +86,8 @@ def inputs_of(operands: Operands) -> Inputs:
         entries = count * len(sizes) * max(sizes)
         check_limit("work_entries", entries, "This batch's marginals hold {} weights", "Solve fewer problems at a time")
     cost, weights = _indexed_points(operands) or flat_cost(operands, batch), packed(operands, names)
-    slacks = [slack(dtype) for dtype in call.weights_dtypes]
     shard = None if call.part is None else call.part.shard(device)
-    return Inputs(cost, weights, slacks, sizes, operands.in_words(batch), call.dtype, device, shard)
+    return Inputs(cost, weights, call.slacks, sizes, operands.in_words(batch), call.dtype, device, shard)
 
 
 def _indexed_points(operands: Operands) -> Points | None:
@@ -110,13 +107,19 @@ def packed(operands: Operands, names: Sequence[str]) -> Tensor:
     """One vector for each marginal, as `(batch, d, longest)` in working precision."""
     vectors, batch = [operands.tensors[name] for name in names], operands.batch
     if is_followed(vectors):
-        return pack([_precise(operands.flat(name, batch), operands.device) for name in names])
+        return pack([_precise(operands.flat(name, batch), operands) for name in names])
+    sizes, precise = operands.signature.derived(sizes_of), operands.signature.precise
+    whole = torch.zeros((math.prod(batch), len(names), max(sizes)), dtype=precise, device=operands.device)
     # Copying into place broadcasts, converts and pads in one operation for each.
-    sizes = operands.signature.derived(sizes_of)
-    whole = torch.zeros((*batch, len(names), max(sizes)), dtype=operands.signature.precise, device=operands.device)
-    for row, vector, size in zip(whole.unbind(-2), vectors, sizes):
-        (row if size == row.shape[-1] else row.narrow(-1, 0, size)).copy_(vector)
-    return whole.view(-1, *whole.shape[-2:])
+    rows = array_if_small(whole).reshape(*batch, len(names), max(sizes))
+    for axis, vector in enumerate(vectors):
+        rows[..., axis, : sizes[axis]] = _as_array(vector) if isinstance(rows, np.ndarray) else vector
+    return whole
+
+
+def _as_array(vector: Tensor) -> np.ndarray:
+    """NumPy lacks some of the narrow dtypes."""
+    return (vector if vector.dtype in NUMPY_DTYPES else vector.double()).numpy(force=True)
 
 
 class Tracked(Operands):
@@ -128,18 +131,17 @@ class Tracked(Operands):
 
     def __init__(self, operands: Operands) -> None:
         super().__init__(operands.signature, operands.tensors, operands.chosen)
-        self._names = [name for name in self.call.needs[0] if not name.startswith("weights.")]
+        self._names = self.call.tracked
         self._leaves: list[_Leaf] = []
 
     def __getitem__(self, name: str) -> Tensor:
-        return self._leaf(name, self.tensors[name], None)
+        return self._leaf(name, self.tensors[name], None) if name in self._names else self.tensors[name]
 
     def flat(self, name: str, batch: Shape, *, share: bool = False) -> Tensor:
-        return self._leaf(name, super().flat(name, batch, share=share), batch)
+        tensor = flatten_batch(self.tensors[name], batch, self.call.ranks[name], share=share)
+        return self._leaf(name, tensor, batch) if name in self._names else tensor
 
     def _leaf(self, name: str, tensor: Tensor, batch: Shape | None) -> Tensor:
-        if name not in self._names:
-            return tensor
         self._leaves.append(_Leaf(name, tensor.detach().requires_grad_(), batch))
         return self._leaves[-1].tensor
 

@@ -5,41 +5,42 @@ NaN.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.tensors import Shape, SomeItems, to_index
+from .._base.tensors import NUMPY_DTYPES, Shape, SomeItems, to_index
 from .operands import Operands, Signature, Slot, broadcast_rows
 
-Kernel = Callable[[Operands], dict[str, Tensor]]
+Results = Mapping[str, Tensor | np.ndarray]
+"""Flat results by name. What is known on the host may come as an array."""
 
 # The results in which an item that is left out gets -1.
 _INDICES = ("order", "bins")
 
 
 def results_of_items(
-    kernel: Kernel, slots: dict[str, Slot], operands: Operands, common: dict[str, Tensor]
+    kernel: Callable[[Operands], Results], slots: dict[str, Slot], operands: Operands, common: dict[str, Tensor]
 ) -> list[Tensor]:
     """The results in the order of their `slots`. Those that are `common` to all items are known beforehand."""
-    sound = _sound_items(operands)
-    if sound is None:
-        flat = kernel(operands) | common
-        return [_shaped(flat[name], (*slot.batch, *slot.shape), slot.dtype) for name, slot in slots.items()]
+    flat: Results
+    if (sound := _sound_items(operands)) is None:
+        flat, device = {**kernel(operands), **common}, operands.device
+        return [_shaped(flat[name], (*slot.batch, *slot.shape), slot.dtype, device) for name, slot in slots.items()]
     flat, results = kernel(_only(operands, sound)) if len(sound) else {}, []
     for name, (batch, shape, dtype) in slots.items():
         filler = math.nan if dtype.is_floating_point and "state" not in name else -1 if name in _INDICES else 0
         whole = torch.full((math.prod(batch), *shape), filler, dtype=dtype, device=operands.device)
         if name in flat and whole.numel():
             rows = to_index(broadcast_rows(batch, operands.batch)[sound], whole)
-            whole[rows] = flat[name].reshape(-1, *shape).to(dtype)
-        results.append(_shaped(common.get(name, whole), (*batch, *shape), dtype))
+            whole[rows] = _shaped(flat[name], (-1, *shape), dtype, whole.device)
+        results.append(_shaped(common.get(name, whole), (*batch, *shape), dtype, whole.device))
     return results
 
 
-def gradients_of_items(kernel: Kernel, operands: Operands) -> list[Tensor]:
+def gradients_of_items(kernel: Callable[[Operands], Results], operands: Operands) -> list[Tensor]:
     """The gradients that the call needs. An operand's is NaN wherever an item that was left out reads it."""
     names, sound = operands.call.needs[-1], _sound_items(operands)
     if sound is None:
@@ -52,17 +53,20 @@ def gradients_of_items(kernel: Kernel, operands: Operands) -> list[Tensor]:
         whole = operand.new_zeros(math.prod(batch), *operand.shape[len(batch) :])
         rows = broadcast_rows(batch, operands.batch)
         if some is not None and some.batches[name]:
-            whole.index_add_(0, to_index(rows[sound], whole), found[name].reshape(some[name].shape).to(whole))
+            whole.index_add_(0, to_index(rows[sound], whole), _like(found[name], some[name]))
         elif some is not None:
-            whole += found[name].reshape(some[name].shape).to(whole)
+            whole += _like(found[name], some[name])
         whole[to_index(np.delete(rows, sound), whole)] = math.nan
         gradients.append(_like(whole, operand))
     return gradients
 
 
-def _shaped(flat: Tensor, shape: Shape, dtype: torch.dtype) -> Tensor:
+def _shaped(flat: Tensor | np.ndarray, shape: Shape, dtype: torch.dtype, device: torch.device) -> Tensor:
     """As the fake kernel promises: contiguous, at the start of its memory, and no view in the eyes of autograd."""
-    result = flat if flat.dtype == dtype else flat.type(dtype)
+    if isinstance(flat, np.ndarray):
+        result = torch.from_numpy(flat.astype(NUMPY_DTYPES.get(dtype, np.float64), order="C").reshape(shape))
+        return result if result.dtype == dtype and result.device == device else result.to(dtype).to(device)
+    result = flat if flat.dtype == dtype and flat.device == device else flat.to(device, dtype)
     if result.storage_offset() or not result.is_contiguous():
         result = result.clone(memory_format=torch.contiguous_format)
     if result.shape != shape:
@@ -70,9 +74,8 @@ def _shaped(flat: Tensor, shape: Shape, dtype: torch.dtype) -> Tensor:
     return result.detach() if result.is_floating_point() else result
 
 
-def _like(gradient: Tensor, operand: Tensor) -> Tensor:
-    moved = gradient if gradient.device == operand.device else gradient.to(operand.device)
-    return _shaped(moved, operand.shape, operand.dtype)
+def _like(gradient: Tensor | np.ndarray, operand: Tensor) -> Tensor:
+    return _shaped(gradient, operand.shape, operand.dtype, operand.device)
 
 
 def _sound_items(operands: Operands) -> np.ndarray | None:

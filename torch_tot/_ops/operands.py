@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -14,6 +15,7 @@ from .._problem.cost import Structured
 from .call import Call, parse
 
 _Derived = TypeVar("_Derived")
+_shape_of = operator.attrgetter("shape")
 
 
 class Slot(NamedTuple):
@@ -107,10 +109,8 @@ def leading(tensors: Mapping[str, Tensor]) -> Tensor:
 
 def named(tensors: Sequence[Tensor], text: str) -> Operands:
     """An operator's tensors under the names that its call gives them."""
-    call = parse(text)
-    by_name = dict(zip(call.ranks, tensors))
-    device = leading(by_name).device
-    shapes = tuple([tensor.shape for tensor in tensors])
+    by_name = dict(zip(parse(text).ranks, tensors))
+    device, shapes = leading(by_name).device, tuple(map(_shape_of, tensors))
     return Operands(_signature(text, shapes, device, working_dtype(device)), by_name)
 
 

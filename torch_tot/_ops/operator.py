@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -27,7 +28,7 @@ from .._base.transforms import (
 from .._base.watching import this_thread
 from .call import parse, written
 from .host import run_where_best, stored_shape
-from .items import gradients_of_items, results_of_items
+from .items import Results, gradients_of_items, results_of_items
 from .operands import Operands, Signature, Slot, leading, named
 
 _LIBRARY = torch.library.Library("torch_tot", "DEF")
@@ -51,10 +52,10 @@ class Definition:
     """
 
     layout: Layout
-    kernel: Callable[[Operands], dict[str, Tensor]]
+    kernel: Callable[[Operands], Results]
     state: tuple[str, ...]
     formula: Callable[[Operands], Tensor]
-    vjp: Callable[[Operands], dict[str, Tensor] | None] | None = None
+    vjp: Callable[[Operands], Results | None] | None = None
     guard: Callable[[Operands], dict[str, Tensor]] | None = None
 
 
@@ -112,12 +113,14 @@ class Operator:
     @with_fallback
     def _run(self, operands: Operands) -> list[Tensor]:
         definition = self.definition
-        if self.is_backward:
-            return gradients_of_items(self._gradients, operands)
-        common = {} if definition.guard is None else definition.guard(operands)
-        return results_of_items(definition.kernel, operands.signature.derived(definition.layout), operands, common)
+        # Arithmetic on the host overflows as quietly as PyTorch's does. Infinities are reported where they matter.
+        with np.errstate(all="ignore"):
+            if self.is_backward:
+                return gradients_of_items(self._gradients, operands)
+            common = {} if definition.guard is None else definition.guard(operands)
+            return results_of_items(definition.kernel, operands.signature.derived(definition.layout), operands, common)
 
-    def _gradients(self, operands: Operands) -> dict[str, Tensor]:
+    def _gradients(self, operands: Operands) -> Results:
         order, vjp = len(operands.call.needs), self.definition.vjp
         if order == 1 and vjp is not None and (found := vjp(operands)) is not None:
             return found

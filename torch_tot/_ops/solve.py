@@ -2,17 +2,19 @@
 
 from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .._base.tensors import to_host
 from .._driver import solve as driver
 from .._driver.readout import check_readout_size
 from .._driver.solved import BACKENDS, Pullback
 from .._gradients.first_order import OUTPUTS
-from .._problem.cost import Structured
 from .call import Call
 from .fingerprint import fingerprint
 from .inputs import Tracked, inputs_of, packed, regularisation_of, sizes_of
+from .items import Results
 from .operands import Operands, Signature, Slot
 from .operator import Definition, Operator
 
@@ -39,16 +41,18 @@ def _solve_layout(signature: Signature) -> dict[str, Slot]:
 def _task(operands: Operands) -> driver.Task:
     call, inputs = operands.call, inputs_of(operands)
     eps, rho, settings = regularisation_of(operands, operands.batch, len(inputs.sizes))
-    if isinstance(inputs.cost, Structured):
-        inputs.cost._prepare(inputs.own_weights(), inputs.batch, eps if settings.allows_single else None)
+    if not isinstance(inputs.cost, Tensor):
+        inputs.cost._prepare(
+            inputs.own_weights(), inputs.batch, eps if call.options.allows_single(call.dtype) else None
+        )
     init = packed(operands, call.groups["init"]) if "init" in call.groups else None
     return driver.Task(inputs, eps, rho, settings, init)
 
 
-def _solve(operands: Operands) -> dict[str, Tensor]:
+def _solve(operands: Operands) -> Results:
     task, call = _task(operands), operands.call
     found = driver.solve(task, operands.signature.derived(_state_width), extends=any(call.learned))
-    return found._asdict() | {"backend": task.eps.new_full((1,), BACKENDS.index(found.backend), dtype=torch.int64)}
+    return found._asdict() | {"backend": np.array(BACKENDS.index(found.backend))}
 
 
 def backend_name(code: Tensor) -> str:
@@ -65,7 +69,7 @@ def _value_vjp(operands: Operands) -> dict[str, Tensor] | None:
     call, batch = operands.call, operands.batch
     if call.options.grad == "unroll":
         return None
-    scale = operands.flat("grad0.0", batch).type(operands.signature.precise)
+    scale = to_host(operands.flat("grad0.0", batch))
     return _pulled_back(
         operands, lambda found, needs: found.vjp(scale, needs_weights=needs, is_extended=any(call.learned))
     )

@@ -22,7 +22,9 @@ _MASKS, _OTHERS = 3e-2, 1e-3
 def range_without_big_m(cost: Cost, eps: np.ndarray, cost_range: np.ndarray) -> np.ndarray | None:
     """The range of the cost, which is `cost_range` in all, without its masks; `None` if it has none."""
     found = None
-    while cost.is_additive and (is_tall := cost_range > _TALL * eps).any():
+    while cost.is_additive and (is_tall := cost_range / _TALL > eps).any():
+        if any(len(tensor) not in (1, len(cost_range)) for tensor in cost.tensors):
+            return None
         rest = reduce(np.maximum, [to_host(cost.greatest(_widest_under(t, _MASKS * cost_range))) for t in cost.tensors])
         has_masks = is_tall & (rest < _OTHERS * cost_range)
         if not has_masks.any():

@@ -1,16 +1,17 @@
 """The step before every solve: refuse bad numbers, measure the cost, and take out what would cost digits."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.tensors import Index, Shape, along, batch_item, per_item, take, to_device, to_host, unpack
+from .._base.arrays import array_if_small
+from .._base.tensors import Shape, along, batch_item, per_item, take, to_host, unpack
 from .cost import Cost, Interval
 from .problem import Problem
 
@@ -20,20 +21,49 @@ _NARROW = 1e4
 _NEAR = 8.0
 # Past the first multiple of eps in range, slices that lie wholly beyond the second are moved to zero one by one.
 _WIDE, _FAR_SLICE = 1e5, 1e3
-# NumPy reads up to so many entries sooner than PyTorch has launched its operation.
-_FEW_ENTRIES = 2**14
 
 
 class CostBounds(NamedTuple):
     """What the solvers know of each problem's cost, over the bins that have mass. All may share one row.
 
     Attributes:
-        offset: The constant that was taken out of the cost.
+        offset: The constant that was taken out of the cost. It is on the host, like the next three.
         cost_min: A lower bound on what is left.
         cost_range: A bound on the finite range of each of its tensors.
         finite_max: An upper bound on what is left, if some tuple is forbidden; infinite if none is.
-        shifts: What was taken out of the slice through each bin, packed; without entries if nothing can have been.
+        shifts: What was taken out of the slice through each bin, packed, if anything was.
+        may_forbid: False if no tuple is forbidden.
     """
+
+    offset: np.ndarray
+    cost_min: np.ndarray
+    cost_range: np.ndarray
+    finite_max: np.ndarray
+    shifts: Tensor | None = None
+    may_forbid: bool = False
+
+    def take(self, index: np.ndarray | slice) -> "CostBounds":
+        """Some items of the batch."""
+        return self._with_rows(lambda field: take(field, index))
+
+    def for_each(self, count: int) -> "CostBounds":
+        """With a row for each of so many problems."""
+        return self if len(self.offset) == count else self._with_rows(lambda field: field[np.zeros(count, np.int64)])
+
+    def _with_rows(self, rows_of: Callable[[Any], Any]) -> "CostBounds":
+        offset, cost_min, cost_range, finite_max = map(rows_of, self[:4])
+        shifts = None if self.shifts is None else rows_of(self.shifts)
+        return CostBounds(offset, cost_min, cost_range, finite_max, shifts, self.may_forbid)
+
+    def removed(self, weights: Tensor) -> np.ndarray | None:
+        """What any plan with these marginals would have paid for all that was taken out; `None` if nothing was."""
+        if self.shifts is not None:
+            return self.offset + to_host(paid_for(self.shifts, weights.detach()))
+        return self.offset + np.zeros(weights.shape[0]) if np.count_nonzero(self.offset) else None
+
+
+class _Measures(NamedTuple):
+    """The fields of `CostBounds`, while they are still tensors. `shifts` may have no entries."""
 
     offset: Tensor
     cost_min: Tensor
@@ -41,25 +71,10 @@ class CostBounds(NamedTuple):
     finite_max: Tensor
     shifts: Tensor
 
-    def take(self, index: Index) -> "CostBounds":
-        """Some items of the batch."""
-        return CostBounds(*(take(field, index) for field in self))
-
-    def for_each(self, count: int) -> "CostBounds":
-        """With a row for each of so many problems."""
-        return self if len(self.offset) == count else CostBounds(*(t.expand(count, *t.shape[1:]) for t in self))
-
-    def removed(self, weights: Tensor) -> Tensor:
-        """What any plan with these marginals would have paid for all that was taken out."""
-        return self.offset + paid_for(self.shifts, weights) if self.shifts.numel() else self.offset.expand(len(weights))
-
-    def may_have_moved(self) -> bool:
-        """False if nothing was taken out. This wait for a device saves the backward pass from centring again."""
-        return bool(self.shifts.numel()) or any(self.offset.tolist())
-
-    def may_forbid(self) -> bool:
-        """False if no tuple is forbidden."""
-        return min(self.finite_max.tolist()) < math.inf
+    def as_bounds(self) -> CostBounds:
+        offset, cost_min, cost_range, finite_max = to_host(torch.stack(self[:4]))
+        shifts = self.shifts.detach() if self.shifts.numel() else None
+        return CostBounds(offset, cost_min, cost_range, finite_max, shifts, bool(finite_max.min() < math.inf))
 
 
 class Centred(NamedTuple):
@@ -90,15 +105,13 @@ def center_cost(problem: Problem, batch: Shape = (), *, levels_slices: bool = Fa
         rule=lambda inputs, grad_output, needs: (None, None, *grad_output[:count]),
     )
     moved = replace(problem, cost=problem.cost.with_tensors(outputs[:count]))
-    return Centred(moved, CostBounds(*(field.detach() for field in outputs[count:])))
+    return Centred(moved, _Measures(*outputs[count:]).as_bounds())
 
 
 def within(bounds: Interval, count: int) -> CostBounds:
     """The bounds of `count` problems whose costs are finite, within these bounds, and left where they are."""
-    low, cost_range = bounds.low.expand(count), (bounds.high - bounds.low).expand(count)
-    return CostBounds(
-        torch.zeros_like(low), low, cost_range, torch.full_like(low, math.inf), low.new_empty((count, 0, 0))
-    )
+    low, high = to_host(torch.stack(bounds)) + np.zeros(count)
+    return CostBounds(np.zeros(count), low, high - low, np.full(count, math.inf))
 
 
 def _bounded(batch: Shape, problem: Problem) -> CostBounds:
@@ -116,29 +129,22 @@ def bounds_if_plain(problem: Problem) -> CostBounds | None:
     least_eps = min(problem.eps.tolist())
     # The exact solvers cope with any range.
     widest, near = _NARROW * least_eps if least_eps else 1e300, _NEAR * least_eps
-    fields = np.zeros((4, len(problem)))
-    fields[3] = math.inf
+    offset, cost_min, cost_range = np.zeros((3, problem.weights.shape[0]))
     for lows, highs in map(_extremes, tensors):
-        if not math.isfinite(highs.max()) or not math.isfinite(lows.min()):
+        with np.errstate(all="ignore"):
+            spreads = highs - lows
+        if not ((spreads <= widest) & (np.maximum(lows, -highs) <= np.maximum(spreads, near))).all():
             return None
-        # Halves, since the whole range of a cost may overflow.
-        halves = highs / 2 - lows / 2
-        if halves.max() > widest / 2 or (np.maximum(lows, -highs) > np.maximum(spreads := 2 * halves, near)).any():
-            return None
-        fields[1] += lows
-        np.maximum(fields[2], spreads, out=fields[2])
-    if problem.weights.is_cpu and problem.weights.dtype == torch.float64:
-        return CostBounds._make(map(torch.from_numpy, [*fields, np.empty((len(fields[0]), 0, 0))]))
-    measured = to_device(fields, problem.weights)
-    return CostBounds._make([*measured.unbind(), measured.new_empty((len(problem), 0, 0))])
+        cost_min, cost_range = cost_min + lows, np.maximum(cost_range, spreads)
+    return CostBounds(offset, cost_min, cost_range, offset + math.inf)
 
 
 def _extremes(tensor: Tensor) -> np.ndarray:
     """The least and the greatest entry of each item."""
-    if tensor.is_cpu and tensor.numel() <= _FEW_ENTRIES:
-        rows = tensor.numpy(force=True).reshape(tensor.shape[0], -1)
+    entries = array_if_small(tensor.detach() if tensor.requires_grad else tensor)
+    if isinstance(entries, np.ndarray):
+        rows = entries.reshape(len(entries), -1)
         return np.array([rows.min(1), rows.max(1)], np.float64)
-    entries = tensor.detach()
     extremes = entries.aminmax() if len(entries) == 1 else (entries.flatten(1).amin(1), entries.flatten(1).amax(1))
     return to_host(torch.stack(extremes).view(2, -1))
 
@@ -153,7 +159,7 @@ def _centre(batch: Shape, levels_slices: bool, problem: Problem) -> list[Tensor]
     return [*(tensor.detach() for tensor in moved.cost.tensors), *found]
 
 
-def _measure(problem: Problem, batch: Shape) -> tuple[Problem, CostBounds]:
+def _measure(problem: Problem, batch: Shape) -> tuple[Problem, _Measures]:
     cost, weights = problem.cost, problem.weights
     supports = _supports(problem)
     lows = torch.stack([t.flatten(1).amin(1).expand(len(weights)) for t in cost.tensors]).to(weights.dtype)
@@ -176,7 +182,7 @@ def _measure(problem: Problem, batch: Shape) -> tuple[Problem, CostBounds]:
         problem = replace(problem, cost=cost.with_tensors(moved))
     finite_max = (highs - offsets).sum(0).masked_fill_(~forbids, math.inf)
     shifts = weights.new_empty((len(weights), 0, 0))
-    return problem, CostBounds(offsets.sum(0), (lows - offsets).sum(0), spreads.amax(0), finite_max, shifts)
+    return problem, _Measures(offsets.sum(0), (lows - offsets).sum(0), spreads.amax(0), finite_max, shifts)
 
 
 def _level_slices(problem: Problem) -> tuple[Problem, Tensor]:

@@ -6,13 +6,14 @@ So the solvers see only that one, and the multiple and the value follow from its
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Generic, NamedTuple, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.tensors import pack, per_item, to_host
+from .._base.arrays import ArrayOrTensor, array_if_small, library_of, tensor_of
+from .._base.tensors import from_host, pack, per_item, to_host
 from .centering import CostBounds, center_cost
 from .problem import Problem
 from .reweighting import expm1
@@ -26,16 +27,13 @@ LIGHTEST = {torch.float32: 1e-15, torch.float64: 1e-100}
 HEAVIEST = 1e200
 
 
-class Scaled(NamedTuple):
-    """A problem's value, and its plan's mass outside the graph."""
-
-    value: Tensor
-    mass: Tensor
+_Array = TypeVar("_Array", np.ndarray, Tensor)
+_Bounds = TypeVar("_Bounds", CostBounds, None)
 
 
-@dataclass(frozen=True)
-class Masses:
-    """Per problem and marginal, `(batch, d)`.
+@dataclass
+class Masses(Generic[_Array]):
+    """Per problem and marginal, `(batch, d)`: arrays on the host, or tensors for the formulas that autograd follows.
 
     Attributes:
         given: The mass of the weights.
@@ -45,11 +43,11 @@ class Masses:
         kept: Packed like the weights: 1 at the bins that count as usable, empty ones included; `None` if all do.
     """
 
-    given: Tensor
-    usable: Tensor
-    has_zero_mass: Tensor
-    eps: Tensor
-    rho: Tensor
+    given: _Array
+    usable: _Array
+    has_zero_mass: _Array
+    eps: _Array
+    rho: _Array
     kept: Tensor | None = None
 
     @property
@@ -57,66 +55,68 @@ class Masses:
         """Whether it is known that all mass is usable, every plan has some and no marginal is a constraint."""
         return self.kept is None
 
-    @cached_property
-    def is_hard(self) -> Tensor:
+    @property
+    def is_hard(self) -> _Array:
         """Which marginals are constraints."""
         return self.rho == math.inf
 
     @property
-    def prices(self) -> Tensor:
+    def prices(self) -> _Array:
         """`rho`, with 0 for the constraints."""
-        return self.rho if self.is_ordinary else self.rho.masked_fill(self.is_hard, 0)
+        return self.rho if self.kept is None else library_of(self.given).where(self.is_hard, 0, self.rho)
 
-    def log_mass(self, unit_value: Tensor) -> Tensor:
-        """The logarithm of the plan's mass, given the value of the problem of mass 1. Only where there is mass."""
-        return self._log_mass(unit_value, self.usable.log(), self.prices)
+    def attached(self: "Masses[np.ndarray]", given: Problem) -> "Masses[Tensor]":
+        """The same as differentiable functions of the problem that they were split off."""
+        assert given.rho is not None
+        totals = given.weights.sum(-1)
+        has_zero_mass = from_host(self.has_zero_mass, totals)
+        usable = totals if self.kept is None else (given.weights * self.kept).sum(-1) + has_zero_mass[:, None]
+        return Masses(totals, usable, has_zero_mass, given.eps, given.rho, self.kept)
 
-    def mass(self, unit_value: Tensor) -> Tensor:
-        """The plan's mass."""
-        return self._unless_void(self.log_mass(unit_value), -math.inf).exp()
-
-    def value(self, unit_value: Tensor) -> Tensor:
-        """The value. It rises with `unit_value`, so it turns a lower bound into a lower bound."""
-        return self.scaled(unit_value).value
-
-    def scaled(self, unit_value: Tensor) -> Scaled:
-        """`value` and `mass` together. The mass of a problem without mass means nothing here."""
-        logs, prices = self.usable.log(), self.prices
-        log_mass = self._unless_void(self._log_mass(unit_value, logs, prices), 0)
-        mass, excess = log_mass.exp(), log_mass[:, None] - logs
-        divergences = self.divergences(excess)
-        moved = mass * unit_value.addcmul(self.eps, log_mass - logs.sum(1) - 1)
-        value = self._unless_void(moved, 0).addcmul(self.eps, self.given.prod(1)) + (prices * divergences).sum(1)
-        return Scaled(value.masked_fill((mass > HEAVIEST) & ~value.isfinite(), -math.inf), mass.detach())
-
-    def divergences(self, excess: Tensor) -> Tensor:
-        """The part of each marginal's KL term that is due to its mass, which is `exp(excess)` times the usable one."""
-        divergences = self.usable * (excess * excess.exp() - expm1(excess))
-        if self.is_ordinary:
-            return divergences
-        return torch.where(self.has_zero_mass[:, None], self.given, divergences + (self.given - self.usable))
-
-    def error(self, scaled: Scaled, unit_error: Tensor, largest: float) -> Tensor:
-        """The marginal error as a share of the largest mass; infinite if the mass or the value is past `largest`."""
-        errors = unit_error * (scaled.mass / self.given.detach().amax(1)).clamp(max=1)
-        fits = (scaled.value.detach().abs() <= largest) & (scaled.mass <= min(largest, HEAVIEST))
-        return self._unless_void(errors.nan_to_num(math.inf, math.inf), 0).where(fits, math.inf)
-
-    def _log_mass(self, unit_value: Tensor, logs: Tensor, prices: Tensor) -> Tensor:
-        # Around a mean, so that a huge rho multiplies only differences.
-        mean = logs.detach().mean(1)
-        free = ((prices * (logs - mean[:, None])).sum(1) - unit_value).addcmul(self.eps, logs.sum(1) - mean)
-        found = mean.addcdiv(free, self.eps + prices.sum(1))
-        if self.is_ordinary:
+    def log_mass(self, unit_value: _Array) -> _Array:
+        """The logarithm of the plan's mass, given the value of the problem of mass 1; 0 in a problem without mass."""
+        library, prices = library_of(self.given), self.prices
+        logs = library.log(self.usable)
+        # Around a constant, so that a huge rho multiplies only differences.
+        mean = (logs.detach() if isinstance(logs, Tensor) else logs).sum(1) / logs.shape[1]
+        free = (prices * (logs - mean[:, None])).sum(1) - unit_value + self.eps * (logs.sum(1) - mean)
+        found = mean + free / (self.eps + prices.sum(1))
+        if self.kept is None:
             return found
         hard = self.is_hard.sum(1)
-        return torch.where(hard > 0, (logs * self.is_hard).sum(1) / hard.clamp(min=1), found)
+        found = library.where(hard > 0, (logs * self.is_hard).sum(1) / hard.clip(min=1), found)
+        return library.where(self.has_zero_mass, 0, found)
 
-    def _unless_void(self, values: Tensor, filler: float) -> Tensor:
-        return values if self.is_ordinary else values.masked_fill(self.has_zero_mass, filler)
+    def mass(self, log_mass: _Array) -> _Array:
+        """The plan's mass."""
+        mass = library_of(self.given).exp(log_mass)
+        return mass if self.kept is None else library_of(self.given).where(self.has_zero_mass, 0, mass)
 
+    def value(self, unit_value: _Array, log_mass: _Array) -> _Array:
+        """The value. It rises with `unit_value`, so it turns a lower bound into a lower bound."""
+        library, mass = library_of(self.given), self.mass(log_mass)
+        logs = library.log(self.usable)
+        moved = mass * (unit_value + self.eps * (log_mass - logs.sum(1) - 1))
+        penalties = (self.prices * self.divergences(log_mass[:, None] - logs)).sum(1)
+        value = moved + self.eps * self.given.prod(1) + penalties
+        return library.where((mass > HEAVIEST) & ~library.isfinite(value), -math.inf, value)
 
-_Bounds = TypeVar("_Bounds", CostBounds, None)
+    def divergences(self, excess: _Array) -> _Array:
+        """The part of each marginal's KL term that is due to its mass, which is `exp(excess)` times the usable one."""
+        library = library_of(self.given)
+        rest = expm1(excess) if isinstance(excess, Tensor) else np.expm1(excess)
+        divergences = self.usable * (excess * library.exp(excess) - rest)
+        if self.kept is None:
+            return divergences
+        return library.where(self.has_zero_mass[:, None], self.given, divergences + (self.given - self.usable))
+
+    def error(
+        self: "Masses[np.ndarray]", unit_error: np.ndarray, value: np.ndarray, log_mass: np.ndarray, largest: float
+    ) -> np.ndarray:
+        """The marginal error as a share of the largest mass; infinite if the mass or the `value` is past `largest`."""
+        mass = self.mass(log_mass)
+        errors = np.where(self.has_zero_mass, 0, unit_error * np.minimum(mass / self.given.max(1), 1))
+        return np.where((errors >= 0) & (abs(value) <= largest) & (mass <= min(largest, HEAVIEST)), errors, math.inf)
 
 
 class Split(NamedTuple, Generic[_Bounds]):
@@ -124,7 +124,7 @@ class Split(NamedTuple, Generic[_Bounds]):
 
     problem: Problem
     bounds: _Bounds
-    masses: Masses
+    masses: Masses[np.ndarray]
 
 
 def split_masses(problem: Problem, bounds: _Bounds, name: Callable[[int, int], str]) -> Split[_Bounds]:
@@ -133,11 +133,14 @@ def split_masses(problem: Problem, bounds: _Bounds, name: Callable[[int, int], s
     Without `bounds`, it forbids nothing. `name(item, axis)` is for messages.
     """
     assert problem.rho is not None
-    given, may_forbid = problem.weights.sum(-1), bounds is not None and bounds.may_forbid()
-    if not may_forbid and _is_ordinary(problem.weights.detach(), given.detach(), problem.rho.detach()):
-        has_zero_mass = given.new_zeros(len(given), dtype=torch.bool)
-        unit = replace(problem, weights=problem.weights / given[..., None], rho=problem.rho.expand_as(given))
-        return Split(unit, bounds, Masses(given, given, has_zero_mass, problem.eps, problem.rho))
+    raw, may_forbid = array_if_small(problem.weights), bounds is not None and bounds.may_forbid
+    totals = raw.sum(-1)[..., None]
+    given, eps, rho = to_host(totals)[..., 0], to_host(problem.eps), to_host(problem.rho)
+    if not may_forbid and rho.max() < math.inf and given.min() > 0:
+        weights = raw / totals
+        if not has_negligible_weights(weights, problem.weights.dtype):
+            unit = Problem(problem.cost, tensor_of(weights), problem.eps, problem.rho.expand(given.shape))
+            return Split(unit, bounds, Masses(given, given, np.zeros(len(given), np.bool_), eps, rho))
     kept, stand_in, has_zero_mass = _usable_bins(may_forbid, name, problem.detach())
     weights = problem.weights * kept + stand_in
     usable = weights.sum(-1)
@@ -151,14 +154,15 @@ def split_masses(problem: Problem, bounds: _Bounds, name: Callable[[int, int], s
             cost_min=again.cost_min + again.offset,
             cost_range=again.cost_range,
             finite_max=again.finite_max + again.offset,
+            may_forbid=again.may_forbid,
         )
-    return Split(unit, bounds, Masses(given, usable, has_zero_mass, problem.eps, problem.rho, kept))
+    return Split(unit, bounds, Masses(given, to_host(usable), has_zero_mass.numpy(force=True), eps, rho, kept))
 
 
-def _is_ordinary(weights: Tensor, totals: Tensor, rho: Tensor) -> bool:
-    lightest = torch.threshold(weights, 0, math.inf).amin(-1)
-    least, sums, prices = to_host(torch.stack([lightest, totals, rho.expand_as(totals)]))
-    return bool(((least >= LIGHTEST[weights.dtype] * sums) & (sums > 0) & (prices < math.inf)).all())
+def has_negligible_weights(weights: ArrayOrTensor, dtype: torch.dtype) -> bool:
+    """Whether histograms of mass 1 have an entry other than 0 under `LIGHTEST`, be it negative or NaN."""
+    count = library_of(weights).count_nonzero
+    return bool(count(weights >= LIGHTEST[dtype]) != count(weights))
 
 
 def _usable_bins(may_forbid: bool, name: Callable[[int, int], str], problem: Problem) -> list[Tensor]:

@@ -13,7 +13,7 @@ from .plan import Plan
 from .reweighting import Reweighting, reweight
 
 
-@dataclass(frozen=True)
+@dataclass
 class Problem:
     """A cost, packed weights `(batch, d, longest)` that sum to 1, and `eps` `(batch or 1,)`, in working precision.
 

@@ -1,13 +1,23 @@
-"""Bins that the forbidden tuples cut off from all others."""
+"""Bins that the forbidden tuples cut off from all others, or from enough mass."""
 
 import math
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .._base.tensors import to_host
+from .centering import CostBounds
+from .duals import Duals
 from .plan import Plan
 from .problem import Problem
+
+# Along a chain of bins, each step changes a feasible problem's potentials by about the cost's range, plus eps and rho
+# times the logarithm of a weight. They are taken to have run away past so many times that for every bin.
+_RUNAWAY = 100.0
+# Runaway potentials matter once the marginal error lets them move the value by this share of the cost's range.
+_VALUE_SHARE = 1e-2
 
 
 def unreachable_bins(problem: Problem) -> Tensor:
@@ -21,6 +31,19 @@ def unreachable_bins(problem: Problem) -> Tensor:
         for axis, size in enumerate(cost.sizes):
             dead[:, axis, :size] = plan.unreachable_bins(axis)
     return dead
+
+
+def with_slight_infeasibility(problem: Problem, bounds: CostBounds, duals: Duals) -> Duals:
+    """Mark the problems that are infeasible by less than their error. Their dual rises without end, but slowly."""
+    eps, spans = (
+        to_host(problem.eps),
+        np.where(bounds.finite_max < math.inf, bounds.finite_max - bounds.cost_min, math.inf),
+    )
+    prices = 0 if problem.rho is None else to_host(problem.rho.nan_to_num(posinf=0).sum(1))
+    largest = eps * to_host(duals.potentials.masked_fill(problem.weights == 0, 0).abs().amax((1, 2)))
+    has_run_away = largest > _RUNAWAY * sum(problem.cost.sizes) * (spans + eps + prices)
+    is_lost = has_run_away & (duals.error * largest > _VALUE_SHARE * (spans + eps)) & ~duals.infeasible
+    return duals._replace(infeasible=duals.infeasible | is_lost, error=np.where(is_lost, math.inf, duals.error))
 
 
 def refuse_unreachable_bins(problem: Problem, name: Callable[[int, int], str]) -> None:

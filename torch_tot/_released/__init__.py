@@ -7,7 +7,6 @@ from typing import Any
 import torch
 
 from .._api.sets import Matching
-from .._backends.scipy.linear_program import ExactDuals
 from .._contraction.tree import Tree
 from .._costs import block_tree, clouds, factor_graph, separable_grid
 from .._costs.factored import FactoredCost
@@ -38,7 +37,7 @@ _GONE: dict[str, dict[str, Any]] = {
     "_solve.options": {"Options": Record},
     "_solve.solution": {"Solution": ReleasedSolution, "Source": ReleasedSource},
     "_solvers": {},
-    "_solvers.linear_program": {"ExactOutcome": ExactDuals, "Optimum": DenseOptimum},
+    "_solvers.linear_program": {"ExactOutcome": Duals, "Optimum": DenseOptimum},
     "_solvers.loop": {"Outcome": Duals},
 }
 

@@ -12,7 +12,6 @@ from torch import Tensor
 
 from .._api.solution import Solution
 from .._backends.options import Options
-from .._backends.scipy.linear_program import ExactDuals
 from .._backends.torch.backend import TorchBackend
 from .._base.tensors import Shape, broadcast, flatten_batch
 from .._driver.conditionals import read_conditional
@@ -21,6 +20,7 @@ from .._gradients.implicit import ImplicitOutputs
 from .._gradients.outputs import Outputs
 from .._gradients.subgradients import ExactOutputs
 from .._gradients.unbalanced import UnbalancedOutputs
+from .._problem.duals import Duals
 from .._problem.masses import Masses
 
 
@@ -97,13 +97,13 @@ class ReleasedSolution:
 
 
 def _rebuilt(old: Any, dtype: torch.dtype) -> Outputs:
-    held = vars(old)
+    held, backend = vars(old), TorchBackend(Options(), dtype)
     if "_outcome" in held:
-        return ImplicitOutputs(old.problem, held["_outcome"], TorchBackend(Options(), dtype))
+        return ImplicitOutputs(old.problem, _on_host(held["_outcome"]), backend)
     if "_optimum" in held:
-        return ExactOutputs(old.problem, _sparse(held["_optimum"]))
+        return ExactOutputs(old.problem, _on_host(_sparse(held["_optimum"])), backend)
     if "_found" in held:
-        return ExactOutputs(old.problem, held["_found"])
+        return ExactOutputs(old.problem, _on_host(held["_found"]), backend)
     if "_masses" in held:
         return UnbalancedOutputs(_rebuilt(held["_unit"], dtype), held["_offset"], _masses(vars(held["_masses"])))
     if "_parts" in held:
@@ -112,10 +112,15 @@ def _rebuilt(old: Any, dtype: torch.dtype) -> Outputs:
     return old  # Unrolled outputs hold their potentials, as they still do.
 
 
-def _sparse(optimum: DenseOptimum) -> ExactDuals:
+def _on_host(old: Any) -> Duals:
+    """All of its fields were tensors."""
+    return old._replace(**{name: getattr(old, name).numpy(force=True) for name in ("value", "error", "iterations")})
+
+
+def _sparse(optimum: Any) -> Duals:
     masses = optimum.plan.flatten(1)
     cells = torch.arange(masses.shape[1], device=masses.device).expand_as(masses)
-    return ExactDuals(*optimum[1:], optimum.error.isinf(), cells, masses)
+    return Duals._make([*optimum[1:], optimum.error.isinf(), cells, masses])
 
 
 def _masses(held: dict[str, Any]) -> Masses:

@@ -4,13 +4,14 @@ import math
 from dataclasses import dataclass, replace
 from typing import NoReturn
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._backends.options import Options
 from .._backends.preference import preferred_backend
 from .._base.errors import ConvergenceError
-from .._base.tensors import Shape, batch_item, take
+from .._base.tensors import Shape, batch_item, from_host, take
 from .._driver.selection import Settings, select
 from .._problem.centering import CostBounds, center_cost
 from .._problem.duals import Duals
@@ -40,10 +41,10 @@ class Search:
         cost, index = problem.cost.dense(), torch.arange(len(problem), device=problem.weights.device)
         problem, found = center_cost(problem, self.batch)
         self._refuse_forbidden(found)
-        low = found.offset + found.cost_min
-        magnitude = low.abs().maximum((low + found.cost_range).abs())
-        self._refuse_unresolvable(low, low + found.cost_range, allowance(magnitude, cost.ndim - 1), index)
-        eps, tol = self._first_attempt(problem, found)
+        low, cost_range = from_host(np.array([found.offset + found.cost_min, found.cost_range]), problem.weights)
+        magnitude = low.abs().maximum((low + cost_range).abs())
+        self._refuse_unresolvable(low, low + cost_range, allowance(magnitude, cost.ndim - 1), index)
+        eps, tol = self._first_attempt(problem, cost_range)
         start, result = None, None
         for attempt in range(_ATTEMPTS):
             problem = replace(problem, eps=eps)
@@ -57,21 +58,21 @@ class Search:
             if not wide.any():
                 return result
             self._refuse_unresolvable(now.lower, now.upper, torch.zeros_like(gap), index)
-            hopeless = wide & ((outcome.error > tol) | (attempt == _ATTEMPTS - 1))
+            hopeless = wide & ((from_host(outcome.error, tol) > tol) | (attempt == _ATTEMPTS - 1))
             if hopeless.any():
                 limit = options.iteration_limit(cost.ndim - 1)
                 self._give_up(int(hopeless.nonzero()[0]), index, gap, outcome, limit)
             left = wide.nonzero()[:, 0]
-            problem, found, cost = problem.take(left), found.take(left), take(cost, left)
+            problem, found, cost = problem.take(left), found.take(left.numpy(force=True)), take(cost, left)
             index, magnitude = index[left], magnitude[left]
             eps, tol, start = problem.eps / _RATIO, tol[left] / _RATIO, outcome.potentials[left] * _RATIO
         raise AssertionError("the last attempt returns or gives up")
 
-    def _first_attempt(self, problem: Problem, found: CostBounds) -> tuple[Tensor, Tensor]:
+    def _first_attempt(self, problem: Problem, cost_range: Tensor) -> tuple[Tensor, Tensor]:
         """`eps`, and each problem's `tol`."""
-        share, axes = self.delta / found.cost_range, problem.weights.shape[1]
+        share, axes = self.delta / cost_range, problem.weights.shape[1]
         # Any plan is within the range of the optimum, so a larger eps gains nothing and costs the potentials digits.
-        delta = min(self.delta, float(found.cost_range.max()) or 1.0)
+        delta = min(self.delta, float(cost_range.max()) or 1.0)
         if self.method == "greedy":
             # Corollary 3.8, where a residual of ε on every axis stands for a marginal error of 2·d·ε.
             entropy = (problem.weights > 0).sum(-1).to(share.dtype).log().sum(1).clamp_(min=math.log(2))
@@ -79,10 +80,10 @@ class Search:
         return share.new_full((1,), _FIRST_EPS * delta), (_FIRST_TOL * share).clamp_(max=1)
 
     def _refuse_forbidden(self, found: CostBounds) -> None:
-        forbids = found.finite_max.isfinite()
-        if forbids.any():
+        if found.may_forbid:
+            item = int(np.isfinite(found.finite_max).argmax())
             raise ValueError(
-                f"cost has +inf{batch_item(int(forbids.nonzero()[0]), self.batch)}; expected finite numbers, since "
+                f"cost has +inf{batch_item(item, self.batch)}; expected finite numbers, since "
                 "rounding may put mass on any tuple. Use tot.solve(cost, marginals, eps=0), which respects +inf."
             )
 

@@ -1,14 +1,14 @@
 """The compiled core as a solver: what it can serve, and its calls on tensors."""
 
 import math
-from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..._base.tensors import working_dtype
+from ..._base.tensors import NUMPY_DTYPES, working_dtype
 from ..._costs.clouds import PointCloud
 from ..._costs.markov.transitions import CloudRows, Means, Peaks
 from ..._problem.barycenter import BarycenterIterate, BarycenterProblem
@@ -18,8 +18,8 @@ from ..._problem.cost import Cost
 from ..._problem.duals import Duals
 from ..._problem.problem import Problem
 from ..._problem.written_out import Adjoint, PlanFormula, Upstream
-from ..constants import SINGLE_FLATNESS, SINGLE_TOL
-from ..interface import Backend, Matched, Matchings
+from ..constants import ISOLATING_RANGE, SINGLE_FLATNESS, SINGLE_LIGHTEST
+from ..interface import Backend, Matched, Matchings, Orders, Propagation, Seats
 from ..options import Options
 from ..torch.barycenter.adjoint import AdjointIterate, AdjointSweep
 from . import clouds, many, written_out
@@ -49,76 +49,72 @@ def unsupported(cost: Cost | None, options: Options, device: torch.device) -> st
 
 def items_of(problem: Problem, bounds: CostBounds, count: int) -> Any:
     """The core's `Items` for `count` items, each of which has its own problem and bounds or shares the only one."""
-    numbers = np.empty((5, count))
-    eps, low, cost_range, effective_range, finite_max = numbers
-    for row, field in zip(
-        numbers, (problem.eps, bounds.cost_min, bounds.cost_range, bounds.cost_range, bounds.finite_max)
-    ):
-        row[:] = field.numpy(force=True)
-    rho, surveyed = np.empty((count, len(problem.cost.sizes))), bounds.cost_range.shape[0]
+    eps, cost_min, cost_range, effective_range, finite_max = np.empty((5, count))
+    eps[:], cost_min[:], finite_max[:] = problem.eps.numpy(force=True), bounds.cost_min, bounds.finite_max
+    cost_range[:] = effective_range[:] = bounds.cost_range
+    rho, measured = np.empty((count, len(problem.cost.sizes))), len(bounds.cost_range)
     rho[:] = math.inf if problem.rho is None else problem.rho.numpy(force=True)
-    if all(tensor.shape[0] in (1, surveyed) for tensor in problem.cost.tensors):
-        found = range_without_big_m(problem.cost, eps[:surveyed], cost_range[:surveyed])
-        if found is not None:
-            effective_range[:] = found
-    return load().Items(eps, rho, low, cost_range, effective_range, finite_max, count)
+    if (found := range_without_big_m(problem.cost, eps[:measured], bounds.cost_range)) is not None:
+        effective_range[:] = found
+    return load().Items(eps, rho, cost_min, cost_range, effective_range, finite_max, count)
 
 
 class NumbaBackend(Backend):
     """One call solves a whole batch, each problem on its occupied bins and to its own end."""
 
     name = "compiled"
-    extends = True
+    extends = sweeps_points = True
+    needs_unit_mass = False
 
     def solve(self, problem: Problem, bounds: CostBounds, start: Tensor | None, extends: bool | np.ndarray) -> Duals:
-        count, items = len(problem), items_of(problem, bounds, len(problem))
-        given, stop = None if start is None else as_array(start), self.stop(len(problem.cost.sizes))
-        if many.serves(problem.cost):
-            return _duals_of(many.solve(problem, items, stop, self.precision(items), given, bool(np.any(extends))))
-        weights, (numbers, firsts, seconds) = as_array(problem.weights), _consecutive_pairs(count)
-        early = None if start is not None else _solve_tiny(problem, weights, items, stop)
-        rest = slice(None) if early is None else np.flatnonzero(early.iterations == 0)
-        listed = load().Listed(firsts[rest], seconds[rest], numbers[rest], len(numbers[rest]))
-        if not listed.total:
-            return _duals_of(early)
-        spec, tensors = self._ground(problem, items, weights.reshape(2 * count, -1), count)
-        places, wanted = np.zeros(2 * count, np.int64), np.empty((count, 2), np.bool_)
+        api, cost, weights = load(), problem.cost, as_array(problem.weights)
+        count, given = len(weights), None if start is None else as_array(start)
+        items, wanted = items_of(problem, bounds, count), np.empty(weights.shape[:2], np.bool_)
         wanted[:] = extends
-        for end in (0, 1):
-            if len(tensors[-end]) > 1:
-                places[end::2] = numbers % len(tensors[-end])
-        if isinstance(problem.cost, PointCloud):
-            places = problem.cost.cloud_index(count).ravel()
-        api, histograms = load(), self._histograms(problem, weights, places, wanted.ravel())
-        found = api.solve(spec, histograms, items, stop, threads(), listed, api.NO_TABLES, given).listed
+        precision = self._precision(items, weights, wanted)
+        if many.serves(cost):
+            return _duals_of(many.solve(problem, items, self._stop, precision, given, bool(wanted.any())))
+        early = None if start is not None else _solve_tiny(problem, weights, items, self._stop)
+        numbers = (
+            np.arange(count, dtype=np.int64) if early is None else as_indices(np.flatnonzero(early.iterations == 0))
+        )
+        if not len(numbers):
+            return _duals_of(early)
+        spec = _kernel_spec(problem, items, precision, weights.reshape(2 * count, -1), count)
+        histograms = api.Histograms(weights, _cost_index(cost, count), wanted, weights.shape[2], *cost.sizes)
+        listed = api.Listed(2 * numbers, 2 * numbers + 1, numbers, len(numbers))
+        found = api.solve(spec, histograms, items, self._stop, threads(), listed, api.NO_TABLES, given)
         for whole, part in zip(early or (), found):
-            whole[rest] = part
+            whole[numbers] = part
         return _duals_of(early or found)
 
     def match(self, matchings: Matchings) -> Matched | None:
         """`None` if some item has no matching, or needs more than the core's matcher knows."""
-        api, problem, bounds, sides = load(), matchings.problem, matchings.bounds, (matchings.first, matchings.second)
-        split, sizes = len(matchings.first.weights), problem.cost.sizes
-        weights = np.zeros((split + len(matchings.second.weights), max(sizes)))
-        weights[:split, : sizes[0]], weights[split:, : sizes[1]] = (as_array(side.weights) for side in sides)
+        api, problem, bounds, weights = load(), matchings.problem, matchings.bounds, as_array(matchings.weights)
         masses = None if problem.rho is None else weights.sum(1)
-        if bounds.shifts.numel() or (masses is not None and not _is_ordinary(problem, bounds, masses)):
+        if bounds.shifts is not None or (masses is not None and not _is_ordinary(problem, bounds, masses)):
             return None
-        extends = np.empty(len(weights), np.bool_)
-        extends[:split], extends[split:] = matchings.first.extends, matchings.second.extends
-        places = np.concatenate([side.cost_index for side in sides])
-        histograms = self._histograms(
-            problem, weights if masses is None else weights / masses[:, None], places, extends
-        )
-        tables = _tables(matchings, masses)
-        items, pairs = items_of(problem, bounds, tables.total), tables.order.size * tables.second.size
+        weights, tables = weights if masses is None else weights / masses[:, None], _tables(matchings, masses)
+        cost_index, items = as_indices(matchings.cost_index), items_of(problem, bounds, tables.total)
+        histograms = api.Histograms(weights, cost_index, matchings.extends, weights.shape[1], *problem.cost.sizes)
         listed = _self_terms(tables, len(weights) if matchings.with_self_terms else 0)
-        spec, _ = self._ground(problem, items, weights, pairs + listed.total)
-        found = api.solve(spec, histograms, items, self.stop(2), threads(), listed, tables)
-        if not tables.is_possible.all():
+        precision, pairs = self._precision(items, weights, matchings.extends), tables.order.size * tables.second.size
+        spec = _kernel_spec(problem, items, precision, weights, pairs + listed.total)
+        found = api.solve(spec, histograms, items, self._stop, threads(), listed, tables)
+        return Matched(tables.order, _duals_of(found), matchings.with_self_terms) if tables.is_possible.all() else None
+
+    def assign(self, tables: np.ndarray, first: Seats, second: Seats) -> Orders:
+        return Orders(*load().assign(contiguous(tables), _set_side(first), _set_side(second), threads()))
+
+    def propagation(self, edges: Problem, per_item: int, potentials: Tensor, fitted: Tensor) -> Propagation | None:
+        api, cost, power = load(), edges.cost, edges.cost.power if isinstance(edges.cost, PointCloud) else None
+        if power is None and cost.as_matrices() is None:
             return None
-        fields = map(np.concatenate, zip(found.matched, found.listed)) if listed.total else found.matched
-        return Matched(tables.order, _duals_of(fields), matchings.with_self_terms)
+        arrays = as_array(edges.weights), as_array(potentials), fitted.numpy(), _cost_index(cost, len(edges))
+        eps = for_each(edges.eps, len(edges))[::per_item].copy()
+        solved = api.Edges(*arrays, eps, per_item, max(cost.sizes), *cost.sizes)
+        tree = api.Descent(list(map(as_array, cost.tensors)), power, solved)
+        return lambda route, marginals: tree.carry(route, marginals.numpy(), threads())
 
     def cloud_means(self, rows: CloudRows, values: Tensor) -> Means | None:
         found = read_rows(rows, values, self.dtype) if values.shape[2] else None
@@ -147,7 +143,7 @@ class NumbaBackend(Backend):
             logs = np.log(as_array(problem.weights)) + as_array(potentials)
         if many.serves(cost):
             return many.gradients(problem, logs, grad_output, self.dtype)
-        eps, precision = for_each(problem.eps, len(logs)), np.float32 if self.dtype == torch.float32 else np.float64
+        eps, precision = for_each(problem.eps, len(logs)), NUMPY_DTYPES[self.dtype]
         assert matrices is not None
         # NumPy asks for huge pages, whose first use takes a fraction of the time.
         out: np.ndarray = np.empty(matrices.shape, precision)
@@ -163,33 +159,40 @@ class NumbaBackend(Backend):
             return written_out.plans_vjp(formula, upstream)
         return super().plans_vjp(formula, upstream)
 
-    def stop(self, axes: int) -> Any:
-        """When to stop a problem of so many marginals."""
-        stop = self.options.stop(self.dtype, axes)
-        return load().Termination(stop.tol, min(stop.max_iter, 2**62), stop.fixed, stop.rough)
+    @cached_property
+    def _stop(self) -> Any:
+        options = self.options
+        tol, max_iter = options.tolerance(self.dtype), min(options.iteration_limit(), 2**62)
+        return load().Termination(tol, max_iter, options.tol == 0, options.is_rough)
 
-    def precision(self, items: Any) -> type:
-        """That of the sweeps."""
-        allows_single = self.dtype == torch.float32 and self.options.tolerance(self.dtype) >= SINGLE_TOL
-        return (
-            np.float32 if allows_single and (items.eps <= SINGLE_FLATNESS * items.effective_range).all() else np.float64
-        )
+    def _precision(self, items: Any, weights: np.ndarray, are_learned: np.ndarray) -> type:
+        """That of the sweeps between some histograms, along the last axis of `weights`."""
+        if not self.options.allows_single(self.dtype):
+            return np.float64
+        if (items.eps / SINGLE_FLATNESS > items.effective_range).any():
+            return np.float64
+        may_isolate = are_learned.any() and (items.effective_range / ISOLATING_RANGE > items.eps).any()
+        return np.float64 if may_isolate and ((weights < SINGLE_LIGHTEST) & (weights > 0)).any() else np.float32
 
-    def _ground(self, problem: Problem, items: Any, weights: np.ndarray, problems: int) -> tuple[Any, Sequence[Tensor]]:
-        """The core's ground for so many problems between these `weights`, and the tensors that its places index."""
-        cost, matrices = problem.cost, problem.cost.as_matrices()
-        if isinstance(cost, PointCloud):
-            return clouds.kernel_of(cost, items, self.precision(items)), cost.tensors
-        if matrices is not None:
-            costs, precision, shared = as_array(matrices), self.precision(items), None
-            if len(costs) == len(problem.eps) == 1 and load().is_worth_sharing(cost.sizes, weights, problems):
-                shared = load().exponentiate(costs[0], float(items.eps[0]), float(items.effective_range[0]), precision)
-            return load().matrices(costs, precision, shared), [matrices]
-        profiles = [as_array(profile) for profile in cost.grid_profiles() or []]
-        return load().grid(profiles, self.precision(items), items.eps.min()), cost.tensors
 
-    def _histograms(self, problem: Problem, weights: np.ndarray, places: np.ndarray, extends: np.ndarray) -> Any:
-        return load().Histograms(weights.ravel(), as_indices(places), extends, weights.shape[-1], *problem.cost.sizes)
+def _kernel_spec(problem: Problem, items: Any, precision: type, weights: np.ndarray, problems: int) -> Any:
+    """The core's kernel for so many problems of two marginals, between histograms like the rows of `weights`."""
+    api, cost, matrices = load(), problem.cost, problem.cost.as_matrices()
+    if isinstance(cost, PointCloud):
+        return clouds.kernel_of(cost, items, precision)
+    if matrices is None:
+        return api.grid([as_array(profile) for profile in cost.grid_profiles() or []], precision, items.eps.min())
+    costs, shared = as_array(matrices), None
+    if len(costs) == problem.eps.shape[0] == 1 and api.is_worth_sharing(cost.sizes, weights, problems):
+        shared = api.exponentiate(costs[0], float(items.eps[0]), float(items.effective_range[0]), precision)
+    return api.matrices(costs, precision, shared)
+
+
+def _cost_index(cost: Cost, count: int) -> np.ndarray:
+    """`(count, 2)`: for each end of each problem, where its cost or its points are in the cost's tensors."""
+    if isinstance(cost, PointCloud):
+        return cost.cloud_index(count)
+    return (np.arange(2 * count, dtype=np.int64) // 2 % cost.tensors[0].shape[0]).reshape(count, 2)
 
 
 def _solve_tiny(problem: Problem, weights: np.ndarray, items: Any, stop: Any) -> Any:
@@ -202,20 +205,16 @@ def _solve_tiny(problem: Problem, weights: np.ndarray, items: Any, stop: Any) ->
     return load().solve_tiny(as_array(matrices), weights, items, stop, threads())
 
 
-def _consecutive_pairs(count: int) -> tuple[np.ndarray, ...]:
-    """`k`, `2k` and `2k + 1`."""
-    numbers = np.arange(count, dtype=np.int64)
-    return numbers, 2 * numbers, 2 * numbers + 1
+def _set_side(seats: Seats) -> Any:
+    return load().SetSide(as_indices(seats.members), contiguous(seats.prices), seats.members.shape[1])
 
 
 def _tables(matchings: Matchings, masses: np.ndarray | None) -> Any:
-    api, first, second = load(), matchings.first, matchings.second
-    later_rows = np.where(second.rows < 0, -1, second.rows + len(first.weights))
-    return api.new_tables(
-        first=api.SetSide(as_indices(first.rows), contiguous(first.prices), first.rows.shape[1]),
-        second=api.SetSide(as_indices(later_rows), contiguous(second.prices), later_rows.shape[1]),
-        terms=np.concatenate([first.terms, second.terms]),
-        offsets=for_each(matchings.bounds.offset, len(later_rows)),
+    return load().new_tables(
+        first=_set_side(matchings.first),
+        second=_set_side(matchings.second),
+        terms=matchings.terms,
+        offsets=matchings.bounds.offset + np.zeros(len(matchings.first.members)),
         masses=masses,
         extras=matchings.extras,
         shares_bins=matchings.shares_bins,
@@ -232,10 +231,8 @@ def _self_terms(tables: Any, count: int) -> Any:
 
 def _is_ordinary(problem: Problem, bounds: CostBounds, masses: np.ndarray) -> bool:
     """Whether no member is empty, no bin can be cut off, and no marginal is a constraint that might not be met."""
-    return (
-        problem.rho is not None and masses.min() > 0 and not bounds.may_forbid() and bool(problem.rho.max() < math.inf)
-    )
+    return problem.rho is not None and masses.min() > 0 and not bounds.may_forbid and bool(problem.rho.max() < math.inf)
 
 
 def _duals_of(arrays: Any) -> Duals:
-    return Duals(*map(torch.from_numpy, arrays))
+    return Duals(torch.from_numpy(arrays.potentials), arrays.value, arrays.error, arrays.iterations, arrays.infeasible)

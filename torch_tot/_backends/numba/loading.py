@@ -7,7 +7,7 @@ import itertools
 import os
 import warnings
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, NoReturn, ParamSpec, TypeVar
 
 import numpy as np
 import torch
@@ -46,7 +46,8 @@ def import_failure() -> str | None:
 
 def is_available() -> bool:
     """Whether the core can be used. If not, the first call warns, and under `backend("compiled")` every call raises."""
-    if import_failure() is None:
+    _try_to_load()
+    if first_failure() is None:
         return True
     _report_failure()
     return False
@@ -66,12 +67,15 @@ def with_fallback(function: Callable[_Arguments, _Result]) -> Callable[_Argument
     return call
 
 
+def refuse_compiled(reason: str | None, cause: Exception | None = None) -> NoReturn:
+    """What `backend("compiled")` does in place of falling back."""
+    raise ValueError(f'The "compiled" backend cannot serve this call: {reason}. Use tot.backend("auto").') from cause
+
+
 def _report_failure() -> None:
     failure = first_failure()
     if preferred_backend() == "compiled":
-        raise ValueError(
-            f'The "compiled" backend cannot serve this call: {failure}. Use tot.backend("auto").'
-        ) from failure
+        refuse_compiled(str(failure), failure)
     if next(_warnings_given) == 0:
         message = f"{failure}, so torch_tot solves without its compiled core, much more slowly."
         warnings.warn(message, RuntimeWarning, frames_to_caller())

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-UNMATCHED = -1
+from ..constants import UNMATCHED
+
 # Floats resolve a matching whose largest amount is at most this many times its least. Half of the digits are left.
 _WIDEST_RATIO = 2.0**26
 # Sums of amounts up to this size do not overflow.

@@ -2,33 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..._base.tensors import along, pack, unpack
+from ..._problem.duals import Duals
 from .certified import certified_optimum
 
 
-class ExactDuals(NamedTuple):
-    """The fields of `Duals`, with potentials in the cost's units that are feasible on all bins, and a sparse plan.
-
-    The plan has `masses` at the flat indices `cells`, both `(batch, Σ sizes)` and padded with entries without mass. An
-    infeasible problem has an infinite value and error, and no mass. Empty bins may be `LEFT_OUT` of the potentials.
-    """
-
-    potentials: Tensor
-    value: Tensor
-    error: Tensor
-    iterations: Tensor
-    infeasible: Tensor
-    cells: Tensor
-    masses: Tensor
-
-
-def solve_exactly(cost: Tensor, weights: Tensor, tol: float, rounding: float) -> ExactDuals:
+def solve_exactly(cost: Tensor, weights: Tensor, tol: float, rounding: float) -> Duals:
     """The optimum of one problem on the CPU, as a batch of 1, for `cost` `(*sizes)` and packed float64 `weights`.
 
     `rounding` is the share of itself by which a weight may be off.
@@ -49,9 +33,9 @@ def solve_exactly(cost: Tensor, weights: Tensor, tol: float, rounding: float) ->
         error = sum(np.abs(np.bincount(bins, found.masses, len(p)) - p).sum() for bins, p in zip(used, marginals))
         for axis, (support, duals) in enumerate(zip(supports, found.duals)):
             potentials[axis, support] = duals
-    fields = potentials, value, error, np.int64(iterations), found is None, cells, masses
-    outcome = ExactDuals(*(torch.from_numpy(np.asarray(field)[None]) for field in fields))
-    return outcome._replace(potentials=_extend(cost[None], weights[None], outcome.potentials))
+    extended = _extend(cost[None], weights[None], torch.from_numpy(potentials[None]))
+    status = np.array([value]), np.array([error]), np.array([iterations], np.int64), np.array([found is None])
+    return Duals(extended, *status, cells=torch.from_numpy(cells[None]), masses=torch.from_numpy(masses[None]))
 
 
 def hard_transform(cost: Tensor, potentials: Sequence[Tensor], axis: int) -> Tensor:

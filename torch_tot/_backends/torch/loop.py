@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from ..._base.watching import this_thread
+from ..._problem.duals import Duals
 from ..._problem.problem import Problem
 from ..constants import GRADIENT_TOL, MOST_EXTRA_ITERATIONS, PROOF_MARGIN, STUCK_SHARE
 from .scales import Scales
@@ -113,16 +114,6 @@ class Standing:
         return [self.dual, marginals[:, :1].sum(2), *sizes]
 
 
-class Ended(NamedTuple):
-    """The fields of `Duals`, with all but the potentials still on the host."""
-
-    potentials: Tensor
-    value: np.ndarray
-    error: np.ndarray
-    iterations: np.ndarray
-    infeasible: np.ndarray
-
-
 class _Measured(NamedTuple):
     """Per problem: the dual objective in units of eps, the error, and whether more iterations cannot help.
 
@@ -147,7 +138,7 @@ class _LoopGauge:
     stages_left: int = 0
 
 
-def iterate(rule: StepRule, scales: Scales, stop: Termination) -> Ended:
+def iterate(rule: StepRule, scales: Scales, stop: Termination) -> Duals:
     """Run `rule` until every problem has converged, is shown to be hopeless, or has run out of iterations."""
     count, eps = len(rule.problem), scales.eps
     index, unfinished = np.arange(count), np.ones(count, np.bool_)
@@ -190,7 +181,7 @@ def iterate(rule: StepRule, scales: Scales, stop: Termination) -> Ended:
         left = np.flatnonzero(unfinished)
         gauge.finished = count - len(left)
         if not len(left):
-            return Ended(potentials, dual * eps, error, iterations, infeasible)
+            return Duals(potentials, dual * eps, error, iterations, infeasible)
         if rule.worth_dropping(len(left)):
             rule.keep(left)
             index, unfinished, scales = index[left], unfinished[left], scales.take(left)

@@ -43,7 +43,7 @@ def run(method: str, stop: Termination, problem: Problem, bounds: CostBounds, st
     parts = slices(len(problem), _problems_at_once(problem))
     if len(parts) > 1:
         duals = [run(method, stop, problem.take(p), bounds.take(p), None if start is None else start[p]) for p in parts]
-        return Duals(*map(torch.cat, zip(*duals)))
+        return duals[0].joined(duals[1:])
     scales = read_scales(problem, bounds)
     if isinstance(problem.cost, PointCloud):
         problem, scales = _with_distances(problem, problem.cost, scales, stop)
@@ -91,8 +91,8 @@ def _iterate(method: str, stop: Termination, problem: Problem, scales: Scales, s
             rule = PLAIN[method](problem, PLAIN[method].start(problem) if start is None else start)
         else:
             rule = OTHERS[method](problem, scales, start, stop)
-        potentials, *numbers = iterate(rule, scales, stop)
-    return Duals(potentials.clone(), *(to_device(field, potentials) for field in numbers))
+        found = iterate(rule, scales, stop)
+    return found._replace(potentials=found.potentials.clone())
 
 
 def _largest_useful_eps(problem: Problem, scales: Scales) -> np.ndarray:

@@ -38,16 +38,15 @@ class Scales(NamedTuple):
 
 def read_scales(problem: Problem, bounds: CostBounds) -> Scales:
     """All of them in one transfer."""
-    fields = [problem.eps.expand(len(problem)), bounds.offset, bounds.cost_min, bounds.cost_range, bounds.finite_max]
     least = least_weights(problem.weights)
-    fields.append(least.amin(1))
+    fields = [problem.eps.expand(len(problem)), least.amin(1)]
     # Between constraints, the logarithm of a plan's entries bounds its KL term.
     terms = [np.log(problem.cost.sizes).sum(keepdims=True), np.zeros(1)]
     if problem.rho is not None:
         surprises = -least.log()
         fields, terms = [*fields, surprises.sum(1), (surprises * problem.rho.nan_to_num(posinf=0)).sum(1)], []
     eps, *measured = to_host(torch.stack(fields))
-    return Scales(eps[: len(problem.eps)], *measured, *terms)
+    return Scales(eps[: len(problem.eps)], *bounds[:4], *measured, *terms)
 
 
 def eps_scale(problem: Problem, scales: np.ndarray) -> np.ndarray:

@@ -22,7 +22,7 @@ _REMEDY = "This device has no float64. Move the inputs to the CPU, which has."
 def report_rounded_values(problem: Problem, bounds: CostBounds, on_failure: str) -> None:
     """Report an `eps` or a `rho` that magnifies the rounding of float32 too much."""
     prices = problem.eps * 0 if problem.rho is None else problem.rho.nan_to_num(posinf=0).amax(1)
-    cost_range, eps, rho = to_host(torch.stack(torch.broadcast_tensors(bounds.cost_range, problem.eps, prices)))
+    cost_range, (eps, rho) = bounds.cost_range, to_host(torch.stack(torch.broadcast_tensors(problem.eps, prices)))
     for name, price, largest in (("eps", eps, _LARGEST_EPS), ("rho", rho, _LARGEST_RHO)):
         if np.any((price > largest * cost_range) & (cost_range > 0)):
             report_failure(

@@ -9,13 +9,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from ..._backends.constants import ROUGH_TOL
 from ..._backends.torch.counts import sweep_work
 from ..._base.logspace import safe_log
-from ..._base.tensors import pack, to_device, to_host, unpack
+from ..._base.tensors import pack, to_host, unpack
 from ..._problem.centering import CostBounds
 from ..._problem.duals import Duals
 from ..._problem.extension import extend_to_empty_bins
@@ -68,19 +66,18 @@ class Candidates:
     def __init__(
         self, settings: Settings, problem: Problem, bounds: CostBounds, name: Namer, *, is_lazy: bool = False
     ) -> None:
-        problem, self._masses, may_forbid = problem.detach(), None, bounds.may_forbid()
+        problem, self._masses, may_forbid = problem.detach(), None, bounds.may_forbid
         if problem.rho is not None:
             problem, bounds, self._masses = split_masses(problem, bounds, name)
         bounds = bounds.for_each(len(problem))
         self._settings, self._problem, self._cost_bounds = settings, problem, bounds
-        self._removed = bounds.removed(problem.weights)
+        self._removed, self._eps = bounds.removed(problem.weights), to_host(problem.eps)
         self._found: Duals | None = None
-        self._values, self.errors = bounds.cost_min.clone(), torch.zeros_like(self._removed)
+        self._values, self.errors = bounds.cost_min.copy(), np.zeros(len(problem))
         self.is_finished = np.zeros(len(problem), np.bool_)
         if may_forbid:
-            is_dead = (unreachable_bins(problem) & (problem.weights > 0)).flatten(1).any(1)
-            self._values.masked_fill_(is_dead, math.inf)
-            self.is_finished |= is_dead.numpy(force=True)
+            is_dead = (unreachable_bins(problem) & (problem.weights > 0)).flatten(1).any(1).numpy(force=True)
+            self._values[is_dead], self.is_finished[is_dead] = math.inf, True
         if settings.exact or is_lazy:
             self._refresh()
         else:
@@ -96,8 +93,7 @@ class Candidates:
         """What was found for some finished problems; `None` unless each of them has a plan."""
         if self._found is None or not np.isfinite(self.bounds[index]).all():
             return None
-        rows = torch.from_numpy(index).to(self._values.device)
-        return type(self._found)(*(field[rows] for field in self._found))
+        return self._found.take(index)
 
     def bound_roughly(self) -> None:
         """Solve all that are not finished to a loose tolerance, or finish them if that saves nothing."""
@@ -106,18 +102,17 @@ class Candidates:
             return
         is_large = sweep_work(self._problem.cost, len(self._problem)) > _WORTH_TWO_SOLVES
         if is_large and settings.options.tol != 0 and settings.tol < ROUGH_TOL:
-            known = None if self._found is None else self._values.clone()
+            known = None if self._found is None else self._values.copy()
             self._solve(replace(settings, options=settings.options.for_a_bound(ROUGH_TOL)), index)
             if known is not None:
-                self._raise_to(known)
+                self.raise_bounds(known)
         else:
             self.finish(index)
 
     def tangents(self, solved: np.ndarray) -> Tangents:
         """Those of some finished problems, which have plans and no `rho`."""
         assert self._found is not None
-        rows = torch.from_numpy(solved).to(self._values.device)
-        problem, potentials = self._problem.take(rows), self._found.potentials[rows]
+        problem, potentials = self._problem.take(solved), self._found.potentials[solved]
         if self._settings.exact:
             return Tangents(to_host(extend_to_empty_bins(problem, potentials)), None)
         potentials = potentials.masked_fill(problem.weights == 0, 0)
@@ -128,48 +123,35 @@ class Candidates:
 
     def raise_bounds(self, cuts: np.ndarray) -> None:
         """Take other lower bounds on the centred values, one for each problem, where they are higher."""
-        self._raise_to(to_device(cuts, self._values))
-
-    def _raise_to(self, cuts: Tensor) -> None:
-        is_finished = torch.from_numpy(self.is_finished).to(cuts.device)
-        self._values = torch.where(is_finished, self._values, self._values.fmax(cuts))
+        self._values = np.where(self.is_finished, self._values, np.fmax(self._values, cuts))
         self._refresh()
 
     def _solve(self, settings: Settings, index: np.ndarray) -> None:
         if len(index):
-            is_all, rows = len(index) == len(self._problem), torch.from_numpy(index).to(self._values.device)
-            problem, bounds = (
-                (self._problem, self._cost_bounds)
-                if is_all
-                else (self._problem.take(rows), self._cost_bounds.take(rows))
-            )
+            rows = slice(None) if len(index) == len(self._problem) else index
+            problem, bounds = self._problem.take(rows), self._cost_bounds.take(rows)
             # Under a `max_iter`, a warm start would give the winners more iterations than were allowed.
             is_warm = not settings.exact and settings.options.max_iter is None
             start = self._found.potentials[rows] if is_warm and self._found is not None else None
             backend = select(settings, problem.cost, problem.weights.device)
-            found = backend.solve(problem, bounds, start, settings is self._settings)
-            self._store(rows, found, is_all)
+            self._store(rows, backend.solve(problem, bounds, start, settings is self._settings))
         self._refresh()
 
-    def _store(self, rows: Tensor, found: Duals, is_all: bool) -> None:
-        self._found = found if is_all else placed(self._found, len(self._problem), rows, found)
-        self._values[rows] = found.value.masked_fill(found.infeasible, math.inf)
-        self.errors[rows] = found.error.masked_fill(found.infeasible, 0)
+    def _store(self, rows: np.ndarray | slice, found: Duals) -> None:
+        if isinstance(rows, slice):
+            self._found = found
+        elif self._found is None:
+            self._found = found.placed(rows, len(self._problem))
+        else:
+            self._found.put(rows, found)
+        self._values[rows] = np.where(found.infeasible, math.inf, found.value)
+        self.errors[rows] = np.where(found.infeasible, 0.0, found.error)
 
     def _refresh(self) -> None:
-        values = self._values + self._removed
-        ends = [values, values.addcmul(self._problem.eps, self.errors, value=_ROOM)]
-        if self._masses is not None:
-            ends = [torch.where(values < math.inf, self._masses.value(end), values) for end in ends]
-        self.bounds, hoped = to_host(torch.stack(ends))
+        values = self._values + (0 if self._removed is None else self._removed)
+        ends, masses = [values, values + _ROOM * self._eps * self.errors], self._masses
+        if masses is not None:
+            ends = [np.where(values < math.inf, masses.value(end, masses.log_mass(end)), values) for end in ends]
+        self.bounds, hoped = ends
         self.is_finished |= self.bounds == math.inf
-        self.room = np.subtract(hoped, self.bounds, out=np.zeros_like(hoped), where=~self.is_finished)
-
-
-def placed(whole: Duals | None, count: int, rows: Tensor, part: Duals) -> Duals:
-    """What was found for `count` problems, with `part` written at these rows. `None` stands for zeros."""
-    if whole is None:
-        whole = type(part)(*(field.new_zeros(count, *field.shape[1:]) for field in part))
-    for own, field in zip(whole, part):
-        own[rows] = field
-    return whole
+        self.room = np.where(self.is_finished, 0.0, hoped - self.bounds)

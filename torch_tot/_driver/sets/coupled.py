@@ -7,20 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from ..._base.tensors import to_index
+from ..._backends.constants import UNMATCHED
 from ..._costs.bottleneck import Bottleneck
 from ..._problem.centering import Centred, center_cost
 from ..._problem.duals import Duals
 from ..._problem.problem import Problem
 from .assignment import refuse_unequal_sets
-from .candidates import BINS_AT_ONCE, Candidates, placed
+from .candidates import BINS_AT_ONCE, Candidates
 from .limits import check_coupled_limits
-from .members import UNMATCHED, Members, Pairs
+from .members import Members, Pairs, Side, between
 from .pair_costs import PairCosts
 from .sets import Sets, SolvedPairs, solve_pairs
-from .terms import Family, Terms, are_equal
+from .terms import Family, Terms, separations
 
 
 @dataclass(frozen=True)
@@ -31,11 +30,10 @@ class _Poser:
     is_max: bool
 
     def as_given(self, sets: Pairs) -> Problem:
-        leaders = sets._replace(first_rows=sets.first_rows[:, 0], second_rows=sets.second_rows[:, 0])
-        cost, weights = self.costs.cost(leaders), sets.weights()
+        cost, weights = self.costs.cost(sets), sets.weights()
         if self.is_max:
-            cost = Bottleneck(cost.dense().to(weights.dtype), sets.first_rows.shape[1])
-        return self.costs.posed(cost, weights, sets.first.setting_index[leaders.first_rows])
+            cost = Bottleneck(cost.dense().to(weights.dtype), sets.rows.shape[1] // 2)
+        return self.costs.posed(cost, weights, sets.rows[:, 0])
 
     def centred(self, sets: Pairs) -> Centred:
         """Over the bins that any order of the second set occupies."""
@@ -66,34 +64,37 @@ class Coupled:
 
     def __init__(self, sets: Sets) -> None:
         self._sets, self._is_max = sets, sets.definition.combine == "max"
+        self._members, self._first, self._second = sets.members, sets.members.first, sets.members.second
         self.poser = _Poser(sets.costs, self._is_max)
 
     def _groups(self) -> list[_Group]:
-        first, second = self._sets.first, self._sets.second
+        first, second = self._first, self._second
         sizes, groups = (first.rows >= 0).sum(1), []
         for size in np.unique(sizes[sizes > 0])[::-1].tolist():
             items = np.flatnonzero(sizes == size)
-            own, other = (np.nonzero(members.rows[items] >= 0)[1].reshape(-1, size) for members in (first, second))
+            own, other = (np.nonzero(side.rows[items] >= 0)[1].reshape(-1, size) for side in (first, second))
             groups.append(_Group(items, own, other))
         return groups
 
     def match(self) -> tuple[np.ndarray, Terms, list[SolvedPairs]]:
         """The best order, its terms, and their solves."""
-        sets, first, second = self._sets, self._sets.first, self._sets.second
+        sets, first, second = self._sets, self._first, self._second
         refuse_unequal_sets(sets)
-        if self._is_max and sets.costs.shares_bins and len(first):
+        if self._is_max and sets.costs.shares_bins and len(first.slots):
             sets.costs.table()  # It checks the cost, in words that name the user's own batch item.
-        for members in (first, second):
-            _refuse_own_points(members)
+        for side in (first, second):
+            _refuse_own_points(self._members, side)
         order = np.full((len(sets), 2 * first.size + second.size), UNMATCHED, np.int64)
         (cross, own_order, other_order), known = self._parts_of(order), []
         for items, own, other in self._groups():
-            bins, column = (first.weights.shape[1], second.weights.shape[1]), items[:, None]
+            bins, column = (first.bins, second.bins), items[:, None]
             check_coupled_limits(sets.definition, len(items), own.shape[1], bins, exact=sets.settings.exact)
             rows, other_rows = first.rows[column, own], second.rows[column, other]
             # A whole tensor need not be symmetric in the members, so Q's self term then depends on Q's order.
             with_bias = sets.definition.debias and not self._is_max
-            best = [self._best(Pairs(first, rows, second, other_rows), searches=True, with_bias=with_bias)]
+            best = [
+                self._best(between(self._members, first, rows, second, other_rows), searches=True, with_bias=with_bias)
+            ]
             cross[column, own] = np.take_along_axis(other, best[0].permutation, 1)
             if sets.definition.debias:
                 other_rows = other_rows if self._is_max else second.rows[column, cross[column, own]]
@@ -105,21 +106,23 @@ class Coupled:
         return order, terms, [solve_pairs(sets.settings, self.poser, *batch) for batch in zip(terms.batches, by_family)]
 
     def _parts_of(self, order: np.ndarray) -> list[np.ndarray]:
-        return np.split(order, [self._sets.first.size, 2 * self._sets.first.size], 1)
+        return np.split(order, [self._first.size, 2 * self._first.size], 1)
 
     def terms(self, order: np.ndarray) -> Terms:
         """Those of an order."""
-        sets, first, second, groups = self._sets, self._sets.first, self._sets.second, self._groups()
+        sets, first, second, groups = self._sets, self._first, self._second, self._groups()
         cross, own_order, other_order = self._parts_of(order)
         compared, own_terms, other_terms = [], [], []
         for items, own, other in groups:
             column = items[:, None]
             rows, matched = first.rows[column, own], second.rows[column, cross[column, own]]
-            compared.append(Pairs(first, rows, second, matched))
-            own_terms.append(Pairs(first, rows, first, first.rows[column, own_order[column, own]]))
+            compared.append(between(self._members, first, rows, second, matched))
+            own_terms.append(between(self._members, first, rows, first, first.rows[column, own_order[column, own]]))
             ends = second.rows[column, other], second.rows[column, other_order[column, other]]
             other_terms.append(
-                Pairs(second, ends[0], second, ends[1]) if self._is_max else Pairs(second, matched, second, matched)
+                between(self._members, second, ends[0], second, ends[1])
+                if self._is_max
+                else between(self._members, second, matched, second, matched)
             )
         items, count = (
             np.concatenate([np.empty(0, np.int64), *(g.items for g in groups)]),
@@ -127,65 +130,64 @@ class Coupled:
         )
         families = [Family(items, np.arange(len(sets)), 1)] * count
         batches = compared + own_terms + other_terms if sets.definition.debias else compared
-        return Terms(batches, families, compared, items, np.arange(count * len(items)).reshape(count, -1).T)
+        return Terms(
+            batches, families, compared, items, np.arange(count * len(items)).reshape(count, -1).T, count * len(items)
+        )
 
-    def are_equal(self, terms: Terms, comparisons: np.ndarray) -> np.ndarray:
-        """Which of these comparisons are between sets that have the same members."""
+    def separations(self, terms: Terms, comparisons: np.ndarray) -> np.ndarray:
+        """0 for the comparisons between sets that have the same members, and infinite for the others."""
         in_any_order = self._is_max and not self._sets.definition.ordered
-        return np.concatenate([_are_equal_sets(sets, in_any_order=in_any_order) for sets in terms.compared])[
-            comparisons
-        ]
+        are_equal = np.concatenate([_are_equal_sets(sets, in_any_order=in_any_order) for sets in terms.compared])
+        return np.where(are_equal[comparisons], 0.0, math.inf)
 
-    def _best_against_itself(self, members: Members, rows: np.ndarray) -> _Best:
+    def _best_against_itself(self, side: Side, rows: np.ndarray) -> _Best:
         """A set that several items share is solved once."""
-        distinct, places = np.unique(rows, axis=0, return_inverse=True)
-        sets, settings = Pairs(members, distinct, members, distinct), self._sets.settings
+        distinct, index = np.unique(rows, axis=0, return_inverse=True)
+        sets, settings = between(self._members, side, distinct, side, distinct), self._sets.settings
         permutation, duals = self._best(sets, searches=self._is_max, with_bias=False)
         if duals is None and not settings.unrolls:
-            permuted = sets._replace(second_rows=np.take_along_axis(distinct, permutation, 1))
+            permuted = between(self._members, side, distinct, side, np.take_along_axis(distinct, permutation, 1))
             duals = solve_pairs(settings, self.poser, permuted).solved.duals
-        index = to_index(places.ravel(), members.weights)
-        return _Best(
-            permutation[places.ravel()], None if duals is None else type(duals)(*(field[index] for field in duals))
-        )
+        return _Best(permutation[index.ravel()], None if duals is None else duals.take(index.ravel()))
 
     def _best(self, sets: Pairs, *, searches: bool, with_bias: bool) -> _Best:
         """The best of all `l!` orders. Its error is also that of any self term that had a say."""
-        count, size = sets.first_rows.shape
+        members, (own, other) = self._members, np.hsplit(sets.rows, 2)
+        count, size = own.shape
         if not searches or self._sets.definition.ordered or size == 1:
             return _Best(np.tile(np.arange(size), (count, 1)), None)
         centred, orders = self.poser.centred(sets), np.array(list(itertools.permutations(range(size))))
-        least, permutation, duals = np.full(count, math.inf), orders[np.zeros(count, np.int64)], None
-        doubt = centred.problem.weights.new_zeros(count)
+        least, permutation, doubt = np.full(count, math.inf), orders[np.zeros(count, np.int64)], np.zeros(count)
+        duals: Duals | None = None
         per_order = count * max(centred.problem.weights[0].numel(), centred.problem.cost.tensors[0][0].numel() // 8)
         for part in np.array_split(orders, math.ceil(len(orders) / max(BINS_AT_ONCE // per_order, 1))):
-            owners, permuted = np.arange(count).repeat(len(part)), sets.second_rows[:, part].reshape(-1, size)
-            table = self._candidates(Pairs(sets.first, sets.first_rows[owners], sets.second, permuted), centred, owners)
+            owners, permuted = np.arange(count).repeat(len(part)), other[:, part].reshape(-1, size)
+            table = self._candidates(between(members, sets.first, own[owners], sets.second, permuted), centred, owners)
             bias = np.zeros(len(owners))
             if with_bias:
-                bias, errors = self._halved_self_terms(Pairs(sets.second, permuted, sets.second, permuted))
-                doubt = doubt.maximum(errors.view(count, -1).amax(1))
+                bias, errors = self._halved_self_terms(between(members, sets.second, permuted, sets.second, permuted))
+                doubt = np.maximum(doubt, errors.reshape(count, -1).max(1))
             winners, scores = _settle(table, bias.reshape(count, -1), least)
             if len(better := np.flatnonzero(scores < least)):
                 news = table.found(winners[better])
                 assert news is not None
-                duals = placed(duals, count, to_index(better, doubt), news)
+                duals = duals or news.placed(better, count)
+                duals.put(better, news)
                 least[better], permutation[better] = scores[better], part[winners[better] % len(part)]
         if duals is None or not np.isfinite(least).all():
             return _Best(permutation, None)
-        return _Best(permutation, duals._replace(error=duals.error.maximum(doubt)))
+        return _Best(permutation, duals._replace(error=np.maximum(duals.error, doubt)))
 
-    def _halved_self_terms(self, sets: Pairs) -> tuple[np.ndarray, Tensor]:
+    def _halved_self_terms(self, sets: Pairs) -> tuple[np.ndarray, np.ndarray]:
         """Half of each value, and its error."""
-        everyone = np.arange(len(sets.first_rows))
+        everyone = np.arange(len(sets.rows))
         terms = self._candidates(sets, self.poser.centred(sets), everyone)
         terms.finish(everyone)
         return np.nan_to_num(terms.bounds, posinf=0) / 2, terms.errors
 
     def _candidates(self, sets: Pairs, centred: Centred, owners: np.ndarray) -> Candidates:
-        index = to_index(owners, centred.problem.weights)
-        problem = replace(centred.problem.take(index), weights=sets.weights())
-        return Candidates(self._sets.settings, problem, centred.bounds.take(index), sets.describe)
+        problem = replace(centred.problem.take(owners), weights=sets.weights())
+        return Candidates(self._sets.settings, problem, centred.bounds.take(owners), sets.describe)
 
 
 def _settle(table: Candidates, bias: np.ndarray, best: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -201,23 +203,26 @@ def _settle(table: Candidates, bias: np.ndarray, best: np.ndarray) -> tuple[np.n
 
 
 def _are_equal_sets(sets: Pairs, *, in_any_order: bool) -> np.ndarray:
-    count, size = sets.first_rows.shape
+    first, second = np.hsplit(sets.rows, 2)
+    count, size = first.shape
+    if sets.first.bins != sets.second.bins:
+        return np.zeros(count, np.bool_)
 
-    def table(first: Members, own: np.ndarray, second: Members, other: np.ndarray) -> np.ndarray:
-        pairs = Pairs(first, own.repeat(size, 1).ravel(), second, np.tile(other, size).ravel())
-        return are_equal(pairs).reshape(count, size, size)
+    def are_equal(own: np.ndarray, other: np.ndarray) -> np.ndarray:
+        gaps = separations(sets.members, own.repeat(size, 1).ravel(), np.tile(other, size).ravel())
+        return gaps.reshape(count, size, size) == 0
 
-    across = table(*sets)
+    across = are_equal(first, second)
     if not in_any_order:
         return np.all(across.diagonal(axis1=1, axis2=2), 1)
-    return np.all(across.sum(2) == table(sets.first, sets.first_rows, sets.first, sets.first_rows).sum(2), 1)
+    return np.all(across.sum(2) == are_equal(first, first).sum(2), 1)
 
 
-def _refuse_own_points(members: Members) -> None:
-    if members.cloud_index is not None and len(members):
-        clouds = np.ma.masked_array(members.cloud_index[members.rows], members.rows < 0)
+def _refuse_own_points(members: Members, side: Side) -> None:
+    if members.points and len(side.slots):
+        clouds = np.ma.masked_array(members.cloud_index[side.rows], side.rows < 0)
         if (clouds.max(1) != clouds.min(1)).filled(False).any():
             raise ValueError(
-                f'The members of {members.name} have points of their own, but combine="max" needs the same bins for a '
-                'whole set. Pass points (n, dim) or (*batch, 1, n, dim), or use combine="sum".'
+                f'The members of {"PQ"[side.number]} have points of their own, but combine="max" needs the same bins '
+                'for a whole set. Pass points (n, dim) or (*batch, 1, n, dim), or use combine="sum".'
             )

@@ -1,7 +1,7 @@
 """The sizes past which a set distance is refused."""
 
+from ..._backends.scipy.backend import check_exact_size
 from ..._base.limits import check_limit
-from ..exact import check_exact_size
 from .options import SetOptions
 
 

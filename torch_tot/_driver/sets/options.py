@@ -6,6 +6,8 @@ from typing import Any, get_args
 from ..._base.aliases import Combine
 from ..._base.checks import flag, one_of, positive_number
 
+_COMBINES = get_args(Combine)
+
 
 @dataclass(frozen=True)
 class SetOptions:
@@ -18,7 +20,7 @@ class SetOptions:
 
     def __post_init__(self) -> None:
         flag(self.ordered, "ordered")
-        one_of(self.combine, "combine", get_args(Combine))
+        one_of(self.combine, "combine", _COMBINES)
         flag(self.debias, "debias")
         positive_number(self.root, "root")
 

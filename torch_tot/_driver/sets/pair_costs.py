@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from torch import Tensor
@@ -11,19 +10,17 @@ from ..._base.tensors import Shape, pack, to_index
 from ..._costs.clouds import PointCloud
 from ..._costs.dense import Dense
 from ..._costs.extents import Extent, bounds_between, extent_of
-from ..._costs.points import Points
-from ..._problem.centering import Centred, CostBounds, bounds_if_plain, center_cost, within
+from ..._problem.centering import Centred, bounds_if_plain, center_cost, within
 from ..._problem.cost import Cost
 from ..._problem.problem import Problem
-from .members import Members, Pairs, take_rows
+from .members import Members, Pairs, Side, is_everything, take_rows
 
 
-@dataclass(frozen=True)
+@dataclass
 class PairCosts(ABC):
-    """The cost, `eps` and `rho` of the two sides' members. A problem takes its setting from its first member."""
+    """The cost, `eps` and `rho` of the `members`. A problem takes its setting from its first member."""
 
-    first: Members
-    second: Members
+    members: Members
     eps: Tensor
     rho: Tensor | None
 
@@ -32,7 +29,7 @@ class PairCosts(ABC):
 
     @abstractmethod
     def cost(self, pairs: Pairs) -> Cost:
-        """The cost of each problem, as the user gave it."""
+        """The cost between the `leaders` of each problem, as the user gave it."""
 
     @abstractmethod
     def centred(self, pairs: Pairs) -> Centred:
@@ -42,9 +39,9 @@ class PairCosts(ABC):
     def table(self) -> Centred | None:
         """A problem without weights that holds the costs at their `cost_index`, and bounds for each item or all."""
 
-    @abstractmethod
-    def cost_index(self, members: Members) -> np.ndarray:
+    def cost_index(self) -> np.ndarray:
         """For each member, where its cost or its points are in the table's tensors."""
+        return self.members.cloud_index
 
     @abstractmethod
     def between_single_bins(self, items: slice) -> Tensor:
@@ -52,22 +49,26 @@ class PairCosts(ABC):
 
     def as_given(self, pairs: Pairs) -> Problem:
         """The problems, with the cost as the user gave it."""
-        return self.posed(self.cost(pairs), pairs.weights(), pairs.first.setting_index[pairs.first_rows])
+        return self.posed(self.cost(pairs), pairs.weights(), pairs.rows[:, 0])
 
-    def eps_of(self, settings: np.ndarray) -> Tensor:
-        """The eps of each of these settings, or of all."""
-        return _own(self.eps, settings)
+    def eps_of(self, rows: np.ndarray) -> Tensor:
+        """The eps of each of these members, or of all."""
+        return self.eps if self.eps.shape[0] == 1 else take_rows(self.eps, self.members.setting_index[rows])
 
-    def posed(self, cost: Cost, weights: Tensor, settings: np.ndarray) -> Problem:
-        """A problem under these settings."""
-        return Problem(cost, weights, _own(self.eps, settings), None if self.rho is None else _own(self.rho, settings))
+    def posed(self, cost: Cost, weights: Tensor, rows: np.ndarray) -> Problem:
+        """A problem under the settings of these members."""
+        rho = None if self.rho is None else _own(self.rho, self.members.setting_index[rows])
+        return Problem(cost, weights, self.eps_of(rows), rho)
 
-    def item_settings(self) -> np.ndarray:
-        """The setting of each item."""
-        return self.first.setting_index[self.first.rows.max(1)]
+    def item_rows(self) -> np.ndarray:
+        """A member of each item, or any for an item without one."""
+        return self.members.first.rows.max(1)
+
+    def _heaviest_bins(self, side: Side, items: slice) -> Tensor:
+        return self.members.weights.argmax(1)[to_index(side.rows[items], self.eps)].clamp_(max=side.bins - 1)
 
 
-@dataclass(frozen=True)
+@dataclass
 class SameBins(PairCosts):
     """A matrix or a grid for each of `count` settings. It is centred once, over the bins that any member occupies.
 
@@ -78,100 +79,95 @@ class SameBins(PairCosts):
     count: int
     batch: Shape
     debias: bool
+    _known: Centred | None = None
 
-    @cached_property
     def _centred(self) -> Centred:
-        bare = Problem(self.given, self.eps.new_empty((self.count, 2, 0)), self.eps, self.rho)
-        if (bounds := bounds_if_plain(bare)) is not None:
-            return Centred(bare, bounds)
-        first, second = self._pooled(self.first), self._pooled(self.second)
+        if self._known is None:
+            bare = Problem(self.given, self.eps.new_empty((self.count, 2, 0)), self.eps, self.rho)
+            bounds = bounds_if_plain(bare)
+            self._known = self._centred_on_occupied_bins() if bounds is None else Centred(bare, bounds)
+        return self._known
+
+    def _centred_on_occupied_bins(self) -> Centred:
+        first, second = self._pooled(self.members.first), self._pooled(self.members.second)
         weights = pack([first + second] * 2 if self.debias else [first, second])
         return center_cost(Problem(self.given, weights, self.eps, self.rho), self.batch, levels_slices=True)
 
-    def _pooled(self, members: Members) -> Tensor:
-        weights = members.weights.detach()
+    def _pooled(self, side: Side) -> Tensor:
+        weights = self.members.weights_of(side).detach()
         if self.count == 1:
             return weights.sum(0, keepdim=True)
         pooled = weights.new_zeros(self.count, weights.shape[1])
-        return pooled.index_add_(0, to_index(members.setting_index, weights), weights)
+        return pooled.index_add_(0, to_index(self.members.setting_index[side.span], weights), weights)
+
+    def _of_members(self, cost: Cost, rows: np.ndarray) -> Cost:
+        if cost.tensors[0].shape[0] == 1:
+            return cost
+        return cost.with_tensors([take_rows(tensor, self.members.setting_index[rows]) for tensor in cost.tensors])
 
     def cost(self, pairs: Pairs) -> Cost:
-        return _of_settings(self.given, pairs.first.setting_index[pairs.first_rows])
+        return self._of_members(self.given, pairs.rows[:, 0])
 
     def centred(self, pairs: Pairs) -> Centred:
-        (pooled, bounds), settings = self._centred, pairs.first.setting_index[pairs.first_rows]
-        problem = self.posed(_of_settings(pooled.cost, settings), pairs.weights(), settings)
-        return Centred(problem, bounds.take(to_index(settings, problem.weights)) if self.count > 1 else bounds)
+        (pooled, bounds), rows = self._centred(), pairs.rows[:, 0]
+        problem = self.posed(self._of_members(pooled.cost, rows), pairs.weights(), rows)
+        return Centred(problem, bounds.take(self.members.setting_index[rows]) if self.count > 1 else bounds)
 
     def table(self) -> Centred:
-        pooled, bounds = self._centred
         if self.count == 1:
-            return self._centred
-        settings = self.item_settings()
-        bounds = CostBounds(*(take_rows(field, settings) for field in bounds))
-        return Centred(self.posed(pooled.cost, pooled.weights, settings), bounds)
+            return self._centred()
+        (pooled, bounds), rows = self._centred(), self.item_rows()
+        return Centred(self.posed(pooled.cost, pooled.weights, rows), bounds.take(self.members.setting_index[rows]))
 
     def between_single_bins(self, items: slice) -> Tensor:
         self.table()  # Refuses bad numbers.
-        own, other = (
-            members.weights.argmax(1)[to_index(members.rows[items], members.weights)]
-            for members in (self.first, self.second)
-        )
-        return _of_settings(self.given, self.item_settings()[items]).entries([own[:, :, None], other[:, None]])
+        own, other = self._heaviest_bins(self.members.first, items), self._heaviest_bins(self.members.second, items)
+        return self._of_members(self.given, self.item_rows()[items]).entries([own[:, :, None], other[:, None]])
 
-    def cost_index(self, members: Members) -> np.ndarray:
-        return members.setting_index % len(self._centred.problem.cost.tensors[0])
+    def cost_index(self) -> np.ndarray:
+        return self.members.setting_index % self._centred().problem.cost.tensors[0].shape[0]
 
 
-@dataclass(frozen=True)
+@dataclass
 class OwnPoints(PairCosts):
     """Each member has its points. Such a cost is never moved, so each batch of problems may have its own bounds."""
 
-    points: Points
+    power: float
     shares_bins = False
 
     def cost(self, pairs: Pairs) -> Cost:
-        x, y = pairs.first.points, pairs.second.points
-        assert x is not None and y is not None
-        own, other = self.cost_index(pairs.first)[pairs.first_rows], self.cost_index(pairs.second)[pairs.second_rows]
-        if all(len(t) == 1 or np.array_equal(rows, np.arange(len(t))) for t, rows in ((x, own), (y, other))):
-            return PointCloud(x, y, self.points.power)
-        return PointCloud(x, y, self.points.power, np.column_stack([own, other]).astype(np.int64))
+        x, y = self.members.points[pairs.first.number], self.members.points[pairs.second.number]
+        index = np.ascontiguousarray(self.members.cloud_index[pairs.leaders], np.int64)
+        is_direct = all(t.shape[0] == 1 or is_everything(rows, t.shape[0]) for t, rows in zip((x, y), index.T))
+        return PointCloud(x, y, self.power, None if is_direct else index)
 
     def centred(self, pairs: Pairs) -> Centred:
         return center_cost(self.as_given(pairs))
 
     def table(self) -> Centred:
-        assert self.first.points is not None and self.second.points is not None
-        clouds = PointCloud(self.first.points, self.second.points, self.points.power)
-        bounds = bounds_between(self._item_extents(self.first), self._item_extents(self.second), clouds.power)
-        return Centred(
-            self.posed(clouds, self.first.weights, self.item_settings()), within(bounds, len(self.first.rows))
-        )
+        members, clouds = self.members, PointCloud(self.members.points[0], self.members.points[1], self.power)
+        bounds = bounds_between(self._item_extents(members.first), self._item_extents(members.second), self.power)
+        return Centred(self.posed(clouds, members.weights, self.item_rows()), within(bounds, len(members.first.rows)))
 
     def between_single_bins(self, items: slice) -> Tensor:
-        x, y = (self._single_points(members, items) for members in (self.first, self.second))
-        return PointCloud(x, y, self.points.power).dense()
+        x, y = (self._single_points(side, items) for side in (self.members.first, self.members.second))
+        return PointCloud(x, y, self.power).dense()
 
-    def _single_points(self, members: Members, items: slice) -> Tensor:
-        assert members.points is not None
-        points = members.points[to_index(self.cost_index(members), members.points), members.weights.argmax(1)]
-        return points[to_index(members.rows[items], points)]
+    def _single_points(self, side: Side, items: slice) -> Tensor:
+        points, clouds = self.members.points[side.number], self.members.cloud_index[side.rows[items]]
+        return points[to_index(clouds % len(points), points), self._heaviest_bins(side, items)]
 
-    def _item_extents(self, members: Members) -> Extent:
-        assert members.points is not None
-        points, weights, clouds = members.points.detach(), members.weights.detach(), self.cost_index(members)
-        pooled = weights.new_zeros(points.shape[:2]).index_add_(0, to_index(clouds, weights), weights)
-        # Padding takes the extent of a member of its set.
-        filled = clouds[np.where(members.rows < 0, members.rows.max(1, keepdims=True), members.rows)]
-        return extent_of(points, pooled).around(to_index(filled, points))
-
-    def cost_index(self, members: Members) -> np.ndarray:
-        assert members.cloud_index is not None
-        return members.cloud_index
+    def _item_extents(self, side: Side) -> Extent:
+        members = self.members
+        points, weights = members.points[side.number].detach(), members.weights_of(side).detach()
+        clouds = to_index(members.cloud_index[side.span], weights)
+        pooled = weights.new_zeros(points.shape[:2]).index_add_(0, clouds, weights)
+        # Padding takes the extent of a member of its set, or of any.
+        filled = np.where(side.rows < 0, side.rows.max(1, keepdims=True, initial=side.span.start), side.rows)
+        return extent_of(points, pooled).around(to_index(members.cloud_index[filled], points))
 
 
-@dataclass(frozen=True)
+@dataclass
 class OwnMatrices(PairCosts):
     """Each pair of members has its matrix, from a metric that is a function.
 
@@ -186,10 +182,12 @@ class OwnMatrices(PairCosts):
     shares_bins = False
 
     def cost(self, pairs: Pairs) -> Cost:
-        sets, slots = np.divmod(pairs.first.slots[pairs.first_rows], pairs.first.size)
-        other_sets, other_slots = np.divmod(pairs.second.slots[pairs.second_rows], pairs.second.size)
+        (sets, slots), (other_sets, other_slots) = (
+            np.divmod(side.slots[rows - side.span.start], side.size)
+            for side, rows in zip((pairs.first, pairs.second), pairs.leaders.T)
+        )
         if pairs.first is pairs.second:
-            family = 1 if pairs.first is self.first else 2
+            family = 1 + pairs.first.number
             entries = self.rows[family][sets]
         else:
             family, entries = 0, self.rows[0][self._items_of(sets, other_sets)]
@@ -198,8 +196,8 @@ class OwnMatrices(PairCosts):
         return Dense(_own(self.matrices[family].flatten(0, 2), places))
 
     def between_single_bins(self, items: slice) -> Tensor:
-        matrices, first, second = self.matrices[0], self.first, self.second
-        own, other = (side.weights.argmax(1)[to_index(side.rows[items], matrices)] for side in (first, second))
+        matrices, first, second = self.matrices[0], self.members.first, self.members.second
+        own, other = self._heaviest_bins(first, items), self._heaviest_bins(second, items)
         entries = to_index(self.rows[0][items], matrices)[:, None, None]
         rows = to_index(np.arange(first.size) % matrices.shape[1], matrices)[:, None]
         columns = to_index(np.arange(second.size) % matrices.shape[2], matrices)
@@ -210,8 +208,9 @@ class OwnMatrices(PairCosts):
 
     def _items_of(self, first_sets: np.ndarray, second_sets: np.ndarray) -> np.ndarray:
         """For each two sets, an item that compares them."""
-        count = int(self.second.sets.max()) + 1
-        keys = self.first.sets * count + self.second.sets
+        first, second = self.members.first, self.members.second
+        count = int(second.sets.max()) + 1
+        keys = first.sets * count + second.sets
         order = keys.argsort()
         return order[np.searchsorted(keys, first_sets * count + second_sets, sorter=order)]
 
@@ -221,15 +220,7 @@ class OwnMatrices(PairCosts):
     def table(self) -> None:
         """There is none, since each batch of problems is centred in its own way."""
 
-    def cost_index(self, members: Members) -> np.ndarray:
-        return members.slots
-
 
 def _own(tensor: Tensor, rows: np.ndarray) -> Tensor:
     """Each problem's entry of a batch. A batch of 1 is shared by all, and stays so."""
     return tensor if tensor.shape[0] == 1 else take_rows(tensor, rows)
-
-
-def _of_settings(cost: Cost, settings: np.ndarray) -> Cost:
-    is_shared = cost.tensors[0].shape[0] == 1
-    return cost if is_shared else cost.with_tensors([take_rows(tensor, settings) for tensor in cost.tensors])

@@ -3,19 +3,18 @@
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
+from ..._backends.constants import UNMATCHED
+from ..._backends.interface import Orders, Seats
 from ..._base.tensors import slices, to_host
 from ..._problem.duals import Duals
-from ..selection import Settings
+from ..selection import Settings, select_for_tables
 from .candidates import BINS_AT_ONCE, Candidates, Tangents
-from .members import UNMATCHED, Members, Pairs
+from .members import between
 from .pair_costs import PairCosts
-from .tables import Orders, Seats, best_orders
 
 # Between sets of at least this many members, tangents rule out enough pairs to be worth the rounds that they take.
 _MANY_MEMBERS = 32
@@ -23,32 +22,26 @@ _MANY_MEMBERS = 32
 _PATIENCE = 16
 
 
-@dataclass(frozen=True)
-class Choice:
+class Choice(NamedTuple):
     """A pair costs its value, the `terms` of its two members and its entry of any `extras`.
 
-    The prices are `(items, size)`, and 0 for padding. The extras are `(items, l, m)`, or `(items, l)` for ordered sets.
+    The extras are `(items, l, m)`, or `(items, l)` for ordered sets.
     """
 
-    first: Members
-    second: Members
-    first_prices: np.ndarray
-    second_prices: np.ndarray
-    first_terms: np.ndarray
-    second_terms: np.ndarray
+    first: Seats
+    second: Seats
+    terms: np.ndarray
     extras: np.ndarray | None
 
     def additions(self, items: slice, *, is_ordered: bool = False) -> np.ndarray:
         """What each pair of these items costs besides its value; infinite for padding."""
-        own = np.append(self.first_terms, math.inf)[self.first.rows[items]]
-        other = np.append(self.second_terms, math.inf)[self.second.rows[items]]
+        own, other = (np.append(self.terms, math.inf)[side.members] for side in self.seats(items))
         terms = own + other if is_ordered else own[:, :, None] + other[:, None]
         return terms if self.extras is None else terms + self.extras[items]
 
-    def seats(self, items: slice | np.ndarray) -> tuple[Seats, Seats]:
-        """The slots of these items."""
-        first, second = self.first.rows[items] >= 0, self.second.rows[items] >= 0
-        return Seats(first, self.first_prices[items]), Seats(second, self.second_prices[items])
+    def seats(self, items: slice | np.ndarray) -> list[Seats]:
+        """Both sides' slots of these items."""
+        return [Seats(side.members[items], side.prices[items]) for side in (self.first, self.second)]
 
 
 class Rounds(NamedTuple):
@@ -67,12 +60,13 @@ def match_in_place(settings: Settings, costs: PairCosts, choice: Choice) -> Roun
     totals, candidates = choice.additions(slice(None), is_ordered=True), None
     is_allowed = totals < math.inf
     if is_allowed.any():
-        pairs = Pairs(choice.first, choice.first.rows[is_allowed], choice.second, choice.second.rows[is_allowed])
+        first, second = costs.members.first, costs.members.second
+        pairs = between(costs.members, first, first.rows[is_allowed], second, second.rows[is_allowed])
         candidates = Candidates(settings, *costs.centred(pairs), pairs.describe)
         candidates.finish(np.arange(is_allowed.sum()))
         totals[is_allowed] += candidates.bounds
     # Halves, since two prices may overflow.
-    alone = choice.first_prices / 2 + choice.second_prices / 2
+    alone = choice.first.prices / 2 + choice.second.prices / 2
     is_taken = (totals < math.inf) & (totals / 2 <= alone)
     duals = None if candidates is None else candidates.found(np.flatnonzero(is_taken[is_allowed]))
     order = np.where(is_taken, np.arange(totals.shape[1], dtype=np.int64), UNMATCHED)
@@ -81,29 +75,30 @@ def match_in_place(settings: Settings, costs: PairCosts, choice: Choice) -> Roun
 
 def match_in_rounds(settings: Settings, costs: PairCosts, choice: Choice) -> Rounds:
     """A few items at a time."""
-    (count, size), bins = choice.first.rows.shape, max(choice.first.weights.shape[1], choice.second.weights.shape[1])
-    step = BINS_AT_ONCE // max(size * choice.second.rows.shape[1] * bins, 1)
+    first, second = costs.members.first, costs.members.second
+    count, step = len(first.rows), BINS_AT_ONCE // max(first.size * second.size * max(first.bins, second.bins), 1)
     parts = [_match_some(settings, costs, choice, items) for items in slices(count, step)]
     solved = [part.duals for part in parts if (part.order >= 0).any()]
     known = [found for found in solved if found is not None]
-    found = type(known[0])(*map(torch.cat, zip(*known))) if known and len(known) == len(solved) else None
+    found = known[0].joined(known[1:]) if known and len(known) == len(solved) else None
     return Rounds(np.concatenate([p.order for p in parts]), found, np.concatenate([p.is_possible for p in parts]))
 
 
 def _match_some(settings: Settings, costs: PairCosts, choice: Choice, items: slice) -> Rounds:
-    additions, everyone = choice.additions(items), np.arange(len(choice.first.rows))[items]
+    members, first, second = costs.members, costs.members.first, costs.members.second
+    additions, everyone = choice.additions(items), np.arange(len(first.rows))[items]
     is_allowed = additions < math.inf
     owners, own_slots, other_slots = np.nonzero(is_allowed)
-    own_rows, other_rows = choice.first.rows[items], choice.second.rows[items]
+    own_rows, other_rows = first.rows[items], second.rows[items]
 
     def best(tables: np.ndarray, chosen: np.ndarray) -> Orders:
-        return best_orders(tables, *choice.seats(everyone[chosen]), settings.preference)
+        return select_for_tables(settings.preference).assign(tables, *choice.seats(everyone[chosen]))
 
     unsettled = np.arange(len(additions))
     if not len(owners):
         order, is_possible = best(additions, unsettled)
         return Rounds(order, None, is_possible)
-    pairs = Pairs(choice.first, own_rows[owners, own_slots], choice.second, other_rows[owners, other_slots])
+    pairs = between(members, first, own_rows[owners, own_slots], second, other_rows[owners, other_slots])
     has_tangents = costs.shares_bins and costs.rho is None
     has_tangents &= settings.exact or min(additions.shape[1:]) >= _MANY_MEMBERS
     candidates = Candidates(settings, *costs.centred(pairs), pairs.describe, is_lazy=has_tangents)
@@ -128,7 +123,8 @@ def _match_some(settings: Settings, costs: PairCosts, choice: Choice, items: sli
         if count == _PATIENCE and has_tangents:
             candidates.bound_roughly()
         if has_tangents and len(wanted := wanted[np.isfinite(candidates.bounds[wanted])]):
-            sides = to_host(choice.first.weights)[own_rows], to_host(choice.second.weights)[other_rows]
+            weights = to_host(members.weights)
+            sides = weights[own_rows, : first.bins], weights[other_rows, : second.bins]
             places = owners[wanted], own_slots[wanted], other_slots[wanted]
             candidates.raise_bounds(_cuts(candidates.tangents(wanted), places, *sides)[is_allowed])
     return Rounds(order, candidates.found(chosen) if is_possible.all() else None, is_possible)

@@ -1,13 +1,12 @@
 """A flat batch of pairs of sets, and the solve of some problems between their members."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple, Protocol
 
-import numpy as np
-import torch
 from torch import Tensor
 
+from ..._base.arrays import ArrayOrTensor
 from ..._base.tensors import Shape
 from ..._problem.centering import Centred
 from ..._problem.duals import Duals
@@ -20,38 +19,26 @@ from .options import SetOptions
 from .pair_costs import PairCosts
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Sets:
     """All that a set distance was given, checked.
 
     Attributes:
+        prices: For each side `(items, size)`: what a member pays without a partner. There are none if all need one.
         pair_cost: `(items, l, m)`, or its diagonal `(items, l)` if the sets are ordered.
         batch: The user's batch shape, for the wording of messages alone.
     """
 
-    first: Members
-    second: Members
+    members: Members
     costs: PairCosts
+    prices: list[Tensor]
     pair_cost: Tensor | None
     definition: SetOptions
     settings: Settings
     batch: Shape
 
     def __len__(self) -> int:
-        return len(self.first.rows)
-
-    @cached_property
-    def both(self) -> Members:
-        """The members of two sides on the same bins, to solve as one batch. Only their own attributes are joined."""
-        first, second = self.first, self.second
-        return replace(
-            first,
-            weights=torch.cat([first.weights, second.weights]),
-            slots=np.concatenate([first.slots, second.slots]),
-            setting_index=np.concatenate([first.setting_index, second.setting_index]),
-            extends=np.concatenate([first.extends, second.extends]),
-            sides=(first, second),
-        )
+        return len(self.members.first.rows)
 
 
 class Poser(Protocol):
@@ -73,12 +60,13 @@ class SolvedPairs(NamedTuple):
 
 def solve_pairs(settings: Settings, poser: Poser, pairs: Pairs, duals: Duals | None = None) -> SolvedPairs:
     """Solve some pairs, unless their `duals` are known. Unrolling needs the iterations of one whole solve."""
-    known = None if settings.unrolls else duals
-    found = solved.solve(settings, poser.centred(pairs), pairs.describe, extends=pairs.extends(), duals=known)
-    return SolvedPairs(pairs, found)
+    known, extends = None if settings.unrolls else duals, pairs.members.extends[pairs.rows]
+    return SolvedPairs(
+        pairs, solved.solve(settings, poser.centred(pairs), pairs.describe, extends=extends, duals=known)
+    )
 
 
-def restore_pairs(settings: Settings, poser: Poser, pairs: Pairs, state: Tensor) -> SolvedPairs:
+def restore_pairs(settings: Settings, poser: Poser, pairs: Pairs, state: ArrayOrTensor) -> SolvedPairs:
     """What `solve_pairs` returned, from its state."""
     as_given, centred = partial(poser.as_given, pairs), partial(poser.centred, pairs)
     return SolvedPairs(pairs, solved.restore(settings, state, pairs.describe, as_given=as_given, centred=centred))

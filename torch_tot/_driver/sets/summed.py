@@ -4,12 +4,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._base.tensors import to_host, to_index
+from ..._base.tensors import to_index
 from .assignment import best_matching, only_order
-from .members import Pairs
+from .members import Pairs, between
 from .sets import Sets, SolvedPairs, solve_pairs
 from .tables import paid
-from .terms import Family, Terms, are_equal
+from .terms import Family, Terms, separations
 
 
 class Summed:
@@ -25,8 +25,8 @@ class Summed:
             terms = self.terms(order)
             return order, terms, [solve_pairs(settings, sets.costs, pairs) for pairs in terms.batches]
         # A price is weighed against a debiased distance. Without prices, every matching pays all self terms.
-        own = self._solve_self_terms() if sets.first.prices is not None else None
-        values = np.concatenate([to_host(part.solved.values().total()) for part in own]) if own else None
+        own = self._solve_self_terms() if sets.prices else None
+        values = np.concatenate([part.solved.values().total() for part in own]) if own else None
         may_join = own is None and sets.definition.debias and sets.costs.shares_bins
         order, duals, has_self_terms = best_matching(sets, values, with_self_terms=may_join)
         terms = self.terms(order, joins=has_self_terms)
@@ -40,42 +40,50 @@ class Summed:
 
     def terms(self, order: np.ndarray, *, joins: bool = True) -> Terms:
         """Those of an order. Where all are on the same bins, it `joins` them into one batch."""
-        sets, first, second = self._sets, self._sets.first, self._sets.second
+        sets, members, first, second = (
+            self._sets,
+            self._sets.members,
+            self._sets.members.first,
+            self._sets.members.second,
+        )
         items, slots = (order >= 0).nonzero()
         own, other, count = first.rows[items, slots], second.rows[items, order[items, slots]], len(items)
-        compared = [Pairs(first, own, second, other)] if count else []
+        compared = [between(members, first, own, second, other)] if count else []
         families = [Family(items * first.size + slots, np.arange(len(order)), first.size)]
         if not sets.definition.debias:
-            return Terms(compared, families, compared, items, np.arange(count)[:, None])
-        families += [Family(members.slots, members.sets, members.size) for members in (first, second)]
-        positions = np.array([np.arange(count), count + own, count + second.start + other]).T
-        batches = self._self_terms()
+            return Terms(compared, families, compared, items, np.arange(count)[:, None], count)
+        families += [Family(first.slots, first.sets, first.size), Family(second.slots, second.sets, second.size)]
+        positions, batches = np.array([np.arange(count), count + own, count + other]).T, compared + self._self_terms()
         if joins and count and sets.costs.shares_bins:
-            everyone = batches[0].first_rows
-            firsts, seconds = np.concatenate([own, everyone]), np.concatenate([second.start + other, everyone])
-            return Terms([Pairs(sets.both, firsts, sets.both, seconds)], families, compared, items, positions)
-        return Terms(compared + batches, families, compared, items, positions)
+            batches = [Pairs(members, first, second, np.concatenate([batches[0].rows, batches[1].rows]))]
+        return Terms(batches, families, compared, items, positions, count + second.span.stop)
 
     def _self_terms(self) -> list[Pairs]:
-        sets = self._sets
-        if not sets.definition.debias:
-            return []
-        sides = [sets.both] if sets.costs.shares_bins else [sets.first, sets.second]
-        return [members.against_themselves() for members in sides if len(members.slots)]
-
-    def are_equal(self, terms: Terms, comparisons: np.ndarray) -> np.ndarray:
-        """Which of these comparisons are between equal things."""
-        (pairs,) = terms.compared
-        return are_equal(
-            Pairs(pairs.first, pairs.first_rows[comparisons], pairs.second, pairs.second_rows[comparisons])
+        sets, members, first, second = (
+            self._sets,
+            self._sets.members,
+            self._sets.members.first,
+            self._sets.members.second,
         )
+        if not sets.definition.debias or not second.span.stop:
+            return []
+        rows = np.arange(second.span.stop, dtype=np.int64).repeat(2).reshape(-1, 2)
+        if sets.costs.shares_bins:
+            return [Pairs(members, first, second, rows)]
+        return [Pairs(members, side, side, rows[side.span]) for side in (first, second) if len(side.slots)]
+
+    def separations(self, terms: Terms, comparisons: np.ndarray) -> np.ndarray:
+        """How far apart the histograms of some comparisons are."""
+        (pairs,) = terms.compared
+        if pairs.first.bins != pairs.second.bins:
+            return np.full(len(comparisons), np.inf)
+        return separations(pairs.members, *pairs.rows[comparisons].T)
 
 
 def paid_besides(sets: Sets, order: np.ndarray) -> Tensor | None:
     """For each item, the `pair_cost` of its matched pairs and the prices of its other members, if there are any."""
-    if sets.pair_cost is None and sets.first.prices is None:
+    if sets.pair_cost is None and not sets.prices:
         return None
-    like, sides = sets.first.weights, (sets.first, sets.second)
-    prices = [members.prices for members in sides if members.prices is not None]
-    are_members = [torch.from_numpy(members.rows >= 0).to(like.device) for members in sides] if prices else []
-    return paid(to_index(order, like), sets.pair_cost, prices, are_members, like.dtype)
+    like, sides = sets.members.weights, (sets.members.first, sets.members.second)
+    are_members = [torch.from_numpy(side.rows >= 0).to(like.device) for side in sides] if sets.prices else []
+    return paid(to_index(order, like), sets.pair_cost, sets.prices, are_members, like.dtype)

@@ -2,47 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, NoReturn
+from typing import NoReturn
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..._backends.numba.loading import contiguous, is_available, load, threads
-from ..._backends.scipy.assignment import best_order
+from ..._backends.interface import Seats
 from ..._base.tensors import Shape, batch_item, to_host, working_dtype
-from .members import UNMATCHED
-
-
-class Seats(NamedTuple):
-    """One side's slots, `(items, size)`: which hold a member, and what each pays without a partner; 0 for padding."""
-
-    is_member: np.ndarray
-    prices: np.ndarray
-
-
-class Orders(NamedTuple):
-    """For each slot of the first sets, a slot of the second or -1; and for each item, whether any total is finite."""
-
-    order: np.ndarray
-    is_possible: np.ndarray
-
-
-def best_orders(tables: np.ndarray, first: Seats, second: Seats, preference: str) -> Orders:
-    """The best matchings under `tables` `(items or 1, l, m)`, on the core unless the `preference` is "torch"."""
-    if preference != "torch" and is_available():
-        sets = [
-            load().SetSide(np.subtract(side.is_member, 1, dtype=np.int64, order="C"), contiguous(side.prices), size)
-            for side, size in zip((first, second), tables.shape[1:])
-        ]
-        return Orders(*load().assign(contiguous(tables), *sets, threads()))
-    found = Orders(np.full(first.prices.shape, UNMATCHED, np.int64), np.zeros(len(first.prices), np.bool_))
-    for item, (own, other) in enumerate(zip(first.is_member, second.is_member)):
-        table = tables[item % len(tables)]
-        table = table if own.all() and other.all() else table[own][:, other]
-        if (order := best_order(table, first.prices[item, own], second.prices[item, other])) is not None:
-            found.order[item, own], found.is_possible[item] = np.append(np.flatnonzero(other), UNMATCHED)[order], True
-    return found
+from ..selection import select_for_tables
 
 
 def assign(
@@ -61,8 +29,8 @@ def assign(
     else:
         is_fewer = are_members[0].sum(1, keepdims=True) <= are_members[1].sum(1, keepdims=True)
         numbers = [np.where(counts & needs, math.inf, 0.0) for counts, needs in zip(are_members, (is_fewer, ~is_fewer))]
-    first, second = map(Seats, are_members, numbers)
-    order, is_possible = best_orders(tables, first, second, preference)
+    first, second = (Seats(np.subtract(own, 1, dtype=np.int64), price) for own, price in zip(are_members, numbers))
+    order, is_possible = select_for_tables(preference).assign(tables, first, second)
     if not is_possible.all():
         cause = "cost rules out (+inf) the pairs that it would need"
         refuse_impossible(first, second, int(is_possible.argmin()), batch, cause, has_prices=bool(prices))
@@ -85,7 +53,7 @@ def refuse_impossible(
 ) -> NoReturn:
     """Refuse an item that has no matching of finite total: for the sizes of its sets, or else for this `cause`."""
     demanded = [(side.prices[item] == math.inf).sum() for side in (first, second)]
-    counts = [side.is_member[item].sum() for side in (first, second)]
+    counts = [(side.members[item] >= 0).sum() for side in (first, second)]
     if demanded[0] > counts[1] or demanded[1] > counts[0]:
         cause = f"P has {counts[0]} members and Q has {counts[1]}"
     raise ValueError(

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...constants import UNMATCHED
 from ..runtime.functions import compiled, with_methods
 from ..runtime.memory import Pointer, Record, at, new_record, padded, record, whole_lanes
 from ..runtime.simd import LANES
 from ..runtime.team import Chunks, new_chunks
 
-UNMATCHED = -1
 # Sums of amounts up to this size do not overflow.
 HUGE = 1e290
 

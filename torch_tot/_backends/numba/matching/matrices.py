@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...constants import UNMATCHED
 from ..runtime.cache import Entry
 from ..runtime.functions import compiled
 from ..runtime.memory import Pointer, at
 from ..runtime.team import ANY_TEAM, Threads, ThreadTeam, next_task, run_team
-from .assignment import UNMATCHED, Assignment, SetSide, new_stored_assignment, pad_row, seat, write_order
+from .assignment import Assignment, SetSide, new_stored_assignment, pad_row, seat, write_order
 from .optimum import solve_assignment
 
 # A thread is woken for no less than this many entries, counting each item's fixed work as the second.

@@ -11,7 +11,7 @@ if floats cannot resolve the amounts, all entries are finished.
 
 import math
 
-from ...constants import ROUGH_TOL
+from ...constants import ROUGH_TOL, UNMATCHED
 from ..runtime.functions import compiled
 from ..runtime.memory import at
 from ..runtime.simd import LANES
@@ -19,7 +19,7 @@ from ..runtime.vectors import dot
 from ..solver.loop import COLD, RESUMED
 from ..solver.problems import DualArrays, ThreadContext, solve_problem, write_tangent
 from ..solver.termination import Termination
-from .assignment import UNMATCHED, write_order
+from .assignment import write_order
 from .optimum import is_resolved, solve_assignment, solve_in_floats
 from .paths import WORK_PER_COLUMN, place
 from .table import BOUNDED, FINISHED, UNTRIED, AssignmentWorkspace, MatchingBatch, entry_of, lay_out, problem_of

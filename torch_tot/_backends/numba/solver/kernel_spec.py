@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class KernelSpec:
     """A cost, and how to lay out a thread's work on it.
 

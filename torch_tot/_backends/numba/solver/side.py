@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...constants import SINGLE_LIGHTEST
 from ..runtime.elementary import exp, log
 from ..runtime.functions import compiled
 from ..runtime.memory import Pointer, Record, new_record, padded, record, scratch, whole_lanes
@@ -19,8 +20,8 @@ from ..runtime.simd import LANES, doubles, largest, load, magnitude, maximum, st
 # The logarithm of zero, and the level under which a logarithm counts as that.
 LOG_ZERO, NOTHING = -1e300, -1e290
 DOUBLE_RESOLUTION = 2.0**-52
-# Lighter bins iterate at this weight, so that their scalings stay in range. No tolerance can see the difference.
-LIGHTEST: dict[type, float] = {np.float32: 1e-18, np.float64: 1e-110}
+# Lighter bins iterate at this weight.
+LIGHTEST: dict[type, float] = {np.float32: SINGLE_LIGHTEST, np.float64: 1e-110}
 # Exponents under this are summed as a series, since the logarithm of their mean would lose its digits.
 _SLIGHT = 1e-3
 

@@ -3,12 +3,13 @@
 A set distance needs both, and gets them in one call.
 """
 
-import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ..matching.assignment import UNMATCHED, SetSide
+from ...constants import UNMATCHED
+from ..matching.assignment import SetSide
 from ..matching.search import match
 from ..matching.table import AssignmentWorkspace, MatchingBatch, new_assignment_workspace
 from ..runtime.cache import Entry
@@ -19,7 +20,7 @@ from .kernel_spec import KernelSpec
 from .loop import COLD, WARM
 from .problems import DualArrays, Histograms, Items, PairProblem, ThreadContext, new_duals, solve_problem
 from .termination import Termination
-from .workspace import Workspace, run
+from .workspace import Pool, Workspace, run
 
 
 class Listed(NamedTuple):
@@ -31,15 +32,8 @@ class Listed(NamedTuple):
     total: int
 
 
-class SolvedBatch(NamedTuple):
-    """The duals of the `listed` problems, and those of the `matched` pairs in the order of `order`."""
-
-    listed: DualArrays
-    matched: DualArrays
-
-
 class SolveJob(NamedTuple):
-    """What all threads of a call share."""
+    """What all threads of a call share. The duals of the listed problems begin at `first_listed`."""
 
     histograms: Histograms
     items: Items
@@ -47,7 +41,8 @@ class SolveJob(NamedTuple):
     start: int
     listed: Listed
     tables: MatchingBatch
-    found: SolvedBatch
+    found: DualArrays
+    first_listed: int
 
 
 def solve(
@@ -59,25 +54,42 @@ def solve(
     listed: Listed,
     tables: MatchingBatch,
     start: np.ndarray | None = None,
-) -> SolvedBatch:
-    """Solve the `listed` problems, from a `start` that is laid out like potentials, and fill in `tables`."""
-    found, width = SolvedBatch(new_duals(listed.total, histograms.width), _NO_DUALS), histograms.width
-    if start is not None:
-        found.listed.potentials[:] = start
-    problems, matcher = listed.total, lambda: _NO_MATCHER
+) -> DualArrays:
+    """Fill in `tables`, and solve the `listed` problems from a `start` that is laid out like potentials.
+
+    Returns the duals of the matched pairs in the order of `order`, and then those of the listed problems.
+    """
+    matched, problems, sizes = 0, listed.total, _MatcherSizes(1, 1, 1)
     if tables.total:
-        first_counts, second_counts = ((sets.members != UNMATCHED).sum(1) for sets in (tables.first, tables.second))
+        first_counts, second_counts = (tables.first.members >= 0).sum(1), (tables.second.members >= 0).sum(1)
         ends = np.minimum(first_counts, second_counts).cumsum()
-        tables.starts[1:] = ends[:-1]
-        found = found._replace(matched=new_duals(int(ends[-1]), width))
+        tables.starts[1:], matched = ends[:-1], int(ends[-1])
         problems += int(first_counts @ second_counts)
-        matcher = functools.partial(new_assignment_workspace, int(first_counts.max()), int(second_counts.max()), width)
-    job = SolveJob(histograms, items, stop, COLD if start is None else WARM, listed, tables, found)
-    run(_work, spec, threads, tables.total + listed.total, problems, lambda: (job, matcher()))
-    if np.count_nonzero(found.matched.iterations) < len(found.matched.iterations):
-        is_used = found.matched.iterations > 0
-        return found._replace(matched=DualArrays(*(field[is_used] for field in found.matched)))
+        sizes = _MatcherSizes(int(first_counts.max()), int(second_counts.max()), histograms.width)
+    found, lent = new_duals(matched + listed.total, histograms.width), []
+    if start is not None:
+        found.potentials[matched:] = start
+    job = SolveJob(histograms, items, stop, COLD if start is None else WARM, listed, tables, found, matched)
+
+    def arguments() -> tuple[SolveJob, AssignmentWorkspace]:
+        lent.append(_matchers.lend(sizes) or new_assignment_workspace(*sizes))
+        return job, lent[-1]
+
+    run(_work, spec, threads, tables.total + listed.total, problems, arguments)
+    _matchers.keep(sizes, lent, entries=math.prod(sizes))
+    if matched and not (is_used := found.iterations > 0)[:matched].all():
+        is_used[matched:] = True
+        return DualArrays(*(field[is_used] for field in found))
     return found
+
+
+class _MatcherSizes(NamedTuple):
+    first: int
+    second: int
+    width: int
+
+
+_matchers: Pool[AssignmentWorkspace] = Pool()
 
 
 def new_tables(
@@ -110,7 +122,6 @@ def new_tables(
 
 _NO_SETS = SetSide(np.empty((0, 0), np.int64), np.empty((0, 0)), 0)
 NO_TABLES = new_tables(_NO_SETS, _NO_SETS, np.empty(0), np.empty(0), None, None, False)
-_NO_MATCHER, _NO_DUALS = new_assignment_workspace(1, 1, 1), new_duals(0, 0)
 
 
 @Entry
@@ -129,10 +140,10 @@ def _take_tasks(workspace: Workspace, team: ThreadTeam, job: SolveJob, matcher: 
     listed, task = job.listed, next_task(team)
     # The matchings take longer, so they go first.
     while task < job.tables.total:
-        match(context, job.tables, matcher, task, job.stop, job.found.matched)
+        match(context, job.tables, matcher, task, job.stop, job.found)
         task = next_task(team)
     while task < job.tables.total + listed.total:
         place = task - job.tables.total
         problem = PairProblem(listed.firsts[place], listed.seconds[place], listed.items[place])
-        solve_problem(context, problem, job.stop, job.start, YES, job.found.listed, place)
+        solve_problem(context, problem, job.stop, job.start, YES, job.found, job.first_listed + place)
         task = next_task(team)

@@ -1,7 +1,7 @@
 """The memory that a call's threads work in, and how many threads its work is worth."""
 
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from ..kernels.matrix import STRIP_ENTRIES
 from ..runtime.cache import Entry
@@ -15,6 +15,8 @@ _KEPT, _KEPT_ENTRIES = 8, 2**22
 _OWN_ENTRIES = 2**24
 # A thread is woken for no less than this many entries of kernels, counting each problem's fixed work as the second.
 _ENTRIES_PER_THREAD, _PROBLEM_ENTRIES = 2**15, 2**11
+
+_Kept = TypeVar("_Kept")
 
 
 class Workspace(NamedTuple):
@@ -30,21 +32,33 @@ class _Memory(NamedTuple):
     solver: Solver
 
 
-_spare: dict[Hashable, list[_Memory]] = {}
+class Pool(Generic[_Kept]):
+    """Memory that calls have finished with, for the last few shapes."""
+
+    def __init__(self) -> None:
+        self._spare: dict[Hashable, list[_Kept]] = {}
+
+    def lend(self, shape: Hashable) -> _Kept | None:
+        """One piece, if there is any."""
+        try:
+            return self._spare[shape].pop()
+        except (KeyError, IndexError):
+            return None
+
+    def keep(self, shape: Hashable, pieces: list[_Kept], *, entries: int) -> None:
+        """Take pieces of about so many `entries` each. Not after an error, since chunks may still be on offer."""
+        if entries <= _KEPT_ENTRIES:
+            self._spare.setdefault(shape, []).extend(pieces)
+            for old in list(self._spare)[:-_KEPT]:
+                self._spare.pop(old, None)
+
+
+_memories: Pool[_Memory] = Pool()
 
 
 def _lend(spec: KernelSpec) -> _Memory:
-    try:
-        return _spare[spec.variant, spec.shape].pop()
-    except (KeyError, IndexError):
-        return _Memory(spec.allocate(), new_solver(spec.longest, spec.precision))
-
-
-def _keep(spec: KernelSpec, memories: list[_Memory]) -> None:
-    if spec.memory <= _KEPT_ENTRIES:
-        _spare.setdefault((spec.variant, spec.shape), []).extend(memories)
-        for old in list(_spare)[:-_KEPT]:
-            _spare.pop(old, None)
+    kept = _memories.lend((spec.variant, spec.shape))
+    return kept or _Memory(spec.allocate(), new_solver(spec.longest, spec.precision))
 
 
 def _workspace(spec: KernelSpec, memory: _Memory) -> Workspace:
@@ -71,5 +85,4 @@ def run(
         function(first if team.is_first else others.pop(), team, *given.pop())
 
     run_team(work, threads.only(count), problems=tasks, helpers_take_tasks=not splits)
-    # Not after an error: chunks may still be on offer.
-    _keep(spec, memories)
+    _memories.keep((spec.variant, spec.shape), memories, entries=spec.memory)

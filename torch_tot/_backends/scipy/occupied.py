@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._base.tensors import along, pack, unpack
-from .._costs.clouds import PointCloud
-from .._costs.dense import Dense
-from .._problem.cost import Cost, at_bins
-from .._problem.problem import Problem
+from ..._base.tensors import along, pack, unpack
+from ..._costs.clouds import PointCloud
+from ..._costs.dense import Dense
+from ..._problem.cost import Cost, at_bins
+from ..._problem.problem import Problem
 
 
 def on_occupied_bins(problem: Problem) -> tuple[Problem, list[Tensor]]:
