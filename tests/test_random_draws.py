@@ -12,7 +12,7 @@ def test_no_silent_wrong_answer_and_no_broken_promise(backend, first):
 
 # Each of these once had a wrong number that said it had converged.
 FOUND = {
-    "infeasible by less than tol": [311828],
+    "infeasible by less than tol": [311828, 1012955],
     "a slope that overflows": [206840],
     "slopes of bins that are lighter than float32 sweeps hold": [1000618, 1001026, 1003156, 1005183],
     "the slope in eps of float32 points": [1002156, 1003166, 1004888],

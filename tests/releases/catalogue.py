@@ -37,6 +37,7 @@ def dense_solutions():
         "empty bin": (cost, [with_empty_bin, marginals[1]], {}),
         "counts": (cost, [7 * p for p in marginals], {"normalize": True}),
         "unfinished": (cost, marginals, {"tol": 0, "max_iter": 1}),
+        "propagating NaN": (cost, marginals, {"nan_policy": "propagate"}),
         "learned": (learned[0], marginals, {"eps": learned[1]}),
         "rho": (cost, [2 * marginals[0], marginals[1]], {"rho": 0.7}),
         "rho with an offset": (cost + 3, marginals, {"rho": [0.7, math.inf]}),
@@ -67,6 +68,8 @@ def structured_solutions():
         "grid": (tot.Grid((2, 3), spacing=(1.0, 0.5)), histograms(6, 6)),
         "line": (tot.Grid(5, power=1), histograms(5, 5)),
         "circle": (tot.Grid(5, periodic=True), histograms(5, 5)),
+        "cosine": (tot.Points(rand(3, 6), rand(4, 6), metric="cosine"), weights[:2]),
+        "weighted edges": (tot.pairwise_cost(clouds[:3], {(0, 1): 1.0, (1, 2): 3.0}), weights[:3]),
     }
     solutions = {}
     for name, (cost, marginals) in problems.items():
@@ -95,6 +98,7 @@ def results():
         "certificate, float32": tot.approximate(cube[0, 0].float(), UNIFORM, delta=0.05),
         "scaling": tot.scale_tensor(cube, triple),
         "partial matching": tot.match_sets(P, Q, tot.Grid((2, 3)), eps=0.5, unmatched=0.4),
+        "assignment": tot.assign(rand(2, 3, 4), unmatched=0.2),
     }
     return dense_solutions() | structured_solutions() | others
 
@@ -147,6 +151,9 @@ def modules(seed):
         ),
         "layer with rho": tot.TensorOT(0.3, rho=0.7, output="log_plan"),
         "layer with a rho for each marginal": tot.TensorOT(price(), rho=[learned(), math.inf], output="plan"),
+        "histograms under a metric": tot.WassersteinLoss(
+            tot.Points(rand(6, 5), metric="cosine"), eps=0.5, nan_policy="propagate"
+        ),
     }
 
 
@@ -168,4 +175,6 @@ def costs():
         "periodic grid": tot.Grid((2, 3), periodic=(False, True)),
         "factored": tot.FactoredCost({(1, 0): rand(3, 2), (1, 2): rand(3, 2)}),
         "cycle": tot.pairwise_cost([rand(size, 2) for size in (2, 3, 2)], "cycle", power=1),
+        "cosine": tot.Points(rand(3, 5), rand(4, 5), metric="cosine"),
+        "weighted edges": tot.pairwise_cost([rand(size, 2) for size in (2, 3, 2)], {(0, 1): 1.0, (1, 2): 3.0}),
     }

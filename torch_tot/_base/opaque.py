@@ -81,8 +81,10 @@ def pull_back(
     outputs: Sequence[Tensor], grad_output: Sequence[Tensor], inputs: Sequence[Tensor], **options: bool
 ) -> list:
     """`torch.autograd.grad`, with zeros where an input or an output is not in the graph."""
-    if len(outputs) == len(inputs) and all(map(operator.is_, outputs, inputs)):
-        return list(grad_output)
+    if set(map(id, outputs)) == set(map(id, inputs)):
+        # The outputs are the inputs themselves, and autograd would take longer to start than these sums take.
+        own = [[gradient for output, gradient in zip(outputs, grad_output) if output is tensor] for tensor in inputs]
+        return [functools.reduce(operator.add, gradients) for gradients in own]
     live = [(output, gradient) for output, gradient in zip(outputs, grad_output) if output.requires_grad]
     if not live:
         return [torch.zeros_like(tensor) for tensor in inputs]

@@ -23,6 +23,10 @@ class Status(NamedTuple):
     iterations: np.ndarray
     infeasible: np.ndarray
 
+    def judged(self, tol: float) -> "Status":
+        """The same, with an infinite error where a plan that does not exist would seem to meet `tol`."""
+        return self._replace(error=np.where(self.infeasible & (self.error <= tol), math.inf, self.error))
+
 
 def report_misses(
     settings: Settings, error: _Array, iterations: _Array, batch: Shape, what: str, remedy: Callable[[int], str]

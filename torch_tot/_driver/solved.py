@@ -120,9 +120,10 @@ class Solved:
             log_mass = masses.log_mass(self.unit_value)
             value, removed = masses.value(self.unit_value, log_mass), None
             error = masses.error(error, value, log_mass, torch.finfo(self.settings.dtype).max)
+        status = Status(error, duals.iterations, duals.infeasible)
         if self.bounds is not None and self.bounds.may_forbid:
-            value = np.where(duals.infeasible, math.inf, value)
-        return Values(value, removed, Status(error, duals.iterations, duals.infeasible))
+            value, status = np.where(duals.infeasible, math.inf, value), status.judged(self.settings.tol)
+        return Values(value, removed, status)
 
     def refined(self, items: np.ndarray, tol: float) -> "Solved":
         """The same with some items solved in float64 to a tighter `tol`, as far as that lowers their errors."""

@@ -76,7 +76,8 @@ class SolvedBlocks:
         value = self._by_item([values.total() for values in own]).sum(1)
         iterations = self._by_item([values.status.iterations for values in own]).max(1)
         removed = None if self.unary is None else to_host(paid_for(self.unary.costs, self.whole.weights))
-        return Values(value, removed, Status(self.error, iterations, self._infeasible()))
+        status = Status(self.error, iterations, self._infeasible())
+        return Values(value, removed, status.judged(self.parts[0].settings.tol))
 
     def _by_item(self, flat: Sequence[np.ndarray]) -> np.ndarray:
         return np.concatenate([numbers.reshape(len(self.whole), -1) for numbers in flat], 1)

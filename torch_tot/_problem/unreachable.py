@@ -42,8 +42,8 @@ def with_slight_infeasibility(problem: Problem, bounds: CostBounds, duals: Duals
     prices = 0 if problem.rho is None else to_host(problem.rho.nan_to_num(posinf=0).sum(1))
     largest = eps * to_host(duals.potentials.masked_fill(problem.weights == 0, 0).abs().amax((1, 2)))
     has_run_away = largest > _RUNAWAY * sum(problem.cost.sizes) * (spans + eps + prices)
-    is_lost = has_run_away & (duals.error * largest > _VALUE_SHARE * (spans + eps)) & ~duals.infeasible
-    return duals._replace(infeasible=duals.infeasible | is_lost, error=np.where(is_lost, math.inf, duals.error))
+    is_lost = has_run_away & (duals.error * largest > _VALUE_SHARE * (spans + eps))
+    return duals._replace(infeasible=duals.infeasible | is_lost)
 
 
 def refuse_unreachable_bins(problem: Problem, name: Callable[[int, int], str]) -> None:
