@@ -13,9 +13,11 @@ from .duals import Duals
 from .plan import Plan
 from .problem import Problem
 
-# Along a chain of bins, each step changes a feasible problem's potentials by about the cost's range, plus eps and rho
-# times the logarithm of a weight. They are taken to have run away past so many times that for every bin.
-_RUNAWAY = 100.0
+# Along a chain of bins, each step changes a feasible problem's potentials by at most the cost's range, plus eps times
+# the logarithm of a weight. They are taken to have run away past so many times the sum of those steps.
+_RUNAWAY = 10.0
+# The largest such logarithm. A penalised marginal adds up to twice its rho times that.
+_LARGEST_LOG = 230.0
 # Runaway potentials matter once the marginal error lets them move the value by this share of the cost's range.
 _VALUE_SHARE = 1e-2
 
@@ -41,7 +43,8 @@ def with_slight_infeasibility(problem: Problem, bounds: CostBounds, duals: Duals
     )
     prices = 0 if problem.rho is None else to_host(problem.rho.nan_to_num(posinf=0).sum(1))
     largest = eps * to_host(duals.potentials.masked_fill(problem.weights == 0, 0).abs().amax((1, 2)))
-    has_run_away = largest > _RUNAWAY * sum(problem.cost.sizes) * (spans + eps + prices)
+    steps = sum(problem.cost.sizes) * (spans + _LARGEST_LOG * eps)
+    has_run_away = largest > _RUNAWAY * steps + 2 * _LARGEST_LOG * prices
     is_lost = has_run_away & (duals.error * largest > _VALUE_SHARE * (spans + eps))
     return duals._replace(infeasible=duals.infeasible | is_lost)
 
