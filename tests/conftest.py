@@ -2,6 +2,7 @@ import pytest
 import torch
 
 import torch_tot as tot
+from tests.routes import route  # noqa: F401
 
 # These need a process of their own, which test_on_a_device.py gives them. To run them by hand, name the folder.
 collect_ignore = ["devices"]

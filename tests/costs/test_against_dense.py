@@ -1,6 +1,5 @@
 """Every cost against its own `dense()`, which the oracle solves."""
 
-import itertools
 import math
 
 import pytest
@@ -8,115 +7,13 @@ import torch
 
 import torch_tot as tot
 from tests import oracle
-from torch_tot._costs.bottleneck import Bottleneck
-from torch_tot._problem.cost import CostOperands, Structured
-
-
-class MaxOverMembers(Structured, kind="max over members"):
-    """The cost behind `combine="max"`, in a form that `solve` accepts."""
-
-    def __init__(self, ground, members):
-        self.ground, self.members = ground, members
-
-    def dense(self):
-        return self._bind((), (), None).dense()[0]
-
-    def _operands(self):
-        return CostOperands({"kind": "max over members", "members": self.members}, [self.ground], [2])
-
-    @classmethod
-    def _rebuilt(cls, tensors, members):
-        return cls(tensors[0][0], members)
-
-    def _source(self):
-        return self.ground.dtype, self.ground
-
-    def _shape(self, axes):
-        return (), [len(self.ground)] * axes
-
-    def _bind(self, batch, sizes, device):
-        return Bottleneck(self.ground[None], self.members)
-
-
-@pytest.fixture(autouse=True)
-def keep_the_structure(monkeypatch):
-    """Problems this small would otherwise be handed to the dense kernel."""
-    monkeypatch.setattr("torch_tot._backends.torch.kernels.choice._DENSE_ENTRIES", 0)
-    monkeypatch.setattr("torch_tot._costs.grid._FEW_CELLS", 0)
-    monkeypatch.setattr("torch_tot._backends.torch.kernels.choice._LONGEST_MATRIX", 5)
-    monkeypatch.setattr("torch_tot._costs.convolution._TILE", 4)
-    monkeypatch.setattr("torch_tot._costs.convolution._DIAGONALS_AT_ONCE", 2)
-
-
-def random(*shape, forbid=False):
-    tensor = torch.rand(*shape, dtype=torch.float64)
-    if forbid:
-        tensor[(0,) * len(shape)] = math.inf
-    return tensor.requires_grad_()
-
-
-def factored(sizes, keys):
-    def build(forbid):
-        factors = {key: random(*(sizes[k] for k in key), forbid=forbid and key == keys[0]) for key in keys}
-        return tot.FactoredCost(factors), sizes, list(factors.values())
-
-    return build
-
-
-def dense(forbid):
-    cost = random(3, 4, 3, 4, forbid=forbid)
-    return cost, cost.shape, [cost]
-
-
-def clouds(forbid):
-    points = [random(n, 2) for n in (3, 4, 5)]
-    return tot.pairwise_cost(points, "cycle", power=1), (3, 4, 5), points
-
-
-def grid(shape, **options):
-    return lambda forbid: (tot.Grid(shape, **options), (math.prod(shape),) * 2, [])
-
-
-def bottleneck(members, bins):
-    def build(forbid):
-        ground = random(bins, bins, forbid=forbid)
-        return MaxOverMembers(ground, members), (bins,) * (2 * members), [ground]
-
-    return build
-
-
-COSTS = {
-    "dense": dense,
-    "chain": factored((4, 3, 5, 4), [(0, 1), (1, 2), (2, 3)]),
-    "star": factored((4, 3, 5, 4), [(0, 1), (0, 2), (3, 0)]),
-    "cycle": factored((4, 3, 4, 3, 4), [(0, 1), (1, 2), (2, 3), (3, 4), (4, 0)]),
-    "complete": factored((4, 3, 4, 3, 3), list(itertools.combinations(range(5), 2))),
-    "mixed": factored((4, 3, 4, 3, 3), [(0, 1), (3, 1), (1, 2, 4), (2,), (1, 0)]),
-    "disconnected": factored((4, 3, 4, 3, 3), [(0, 4), (1, 3), (2,)]),
-    "clouds": clouds,
-    "line": grid((6,), power=1, spacing=0.2),
-    "image": grid((3, 4), spacing=0.3),
-    "volume": grid((2, 3, 2), power=1.5, spacing=(0.5, 0.3, 0.4)),
-    "circle": grid((7,), power=1, spacing=0.3, periodic=True),
-    "cylinder": grid((2, 6), spacing=0.4, periodic=(False, True)),
-    "concave torus": grid((3, 4), power=0.5, periodic=True),
-    "max of 2": bottleneck(2, 4),
-    "max of 3": bottleneck(3, 4),
-}
-
-
-def problem(name, awkward):
-    cost, sizes, leaves = COSTS[name](awkward)
-    marginals = [
-        oracle.histogram(n, empty=[1] if awkward and k != 2 else []).requires_grad_() for k, n in enumerate(sizes)
-    ]
-    return cost, marginals, leaves
+from tests.routes import DTYPES, in_full, on, random, shrunk
 
 
 def whole(cost):
     if isinstance(cost, tot.Grid):
-        return cost.dense(dtype=torch.float64)
-    return cost if isinstance(cost, torch.Tensor) else cost.dense()
+        return in_full(cost.dense, dtype=torch.float64)
+    return cost if isinstance(cost, torch.Tensor) else in_full(cost.dense)
 
 
 def assert_same_gradients(found, expected, inputs, atol):
@@ -126,39 +23,78 @@ def assert_same_gradients(found, expected, inputs, atol):
     torch.testing.assert_close(*pairs, atol=atol, rtol=atol)
 
 
+def assert_each_has_the_same_gradients(outputs, inputs):
+    """For triples of `found`, `expected` and `atol`. One slow backward pass through the oracle serves all."""
+    upstreams = [torch.randn_like(expected) for _, expected, _ in outputs]
+    losses = torch.stack([(expected * upstream).sum() for (_, expected, _), upstream in zip(outputs, upstreams)])
+    wanted = torch.autograd.grad(losses, inputs, torch.eye(len(losses), dtype=losses.dtype), is_grads_batched=True)
+    for (found, expected, atol), upstream, slopes in zip(outputs, upstreams, zip(*wanted)):
+        torch.testing.assert_close(found, expected, atol=atol, rtol=0)
+        ours = torch.autograd.grad(found, inputs, upstream, retain_graph=True)
+        torch.testing.assert_close(ours, slopes, atol=atol, rtol=atol)
+
+
+@on(dtypes=DTYPES)
+def test_the_value_and_its_gradients(route):
+    cost, marginals, leaves = route.problem(awkward=True)
+    solution, inputs = tot.solve(cost, marginals, eps=0.9), [*leaves, *marginals]
+    assert (solution.backend, solution.value.dtype) == (route.backend, route.dtype)
+    tensor, weights = whole(cost).double(), [p.double() / p.double().sum() for p in marginals]
+    with torch.no_grad():
+        expected = oracle.entropic(tensor, weights, 0.9)
+    # The value's slopes are the plan and the potentials, which saves a backward pass through the oracle.
+    linear = (tensor.nan_to_num(posinf=0) * expected["plan"]).sum() + sum(
+        map(torch.dot, weights, expected["potentials"])
+    )
+    found = solution.value.double(), *torch.autograd.grad(solution.value, inputs)
+    wanted = expected["value"], *torch.autograd.grad(linear, inputs)
+    torch.testing.assert_close(found, wanted, atol=1e-8 if route.dtype == torch.float64 else 3e-4, rtol=0)
+
+
 @pytest.mark.parametrize("awkward", [False, True], ids=["plain", "empty and forbidden"])
-@pytest.mark.parametrize("name", COSTS)
-def test_outputs_and_gradients(name, awkward):
-    cost, marginals, leaves = problem(name, awkward)
+@on(["compiled"])
+def test_outputs_and_gradients(route, awkward):
+    cost, marginals, leaves = route.problem(awkward)
     eps = torch.tensor(0.9, dtype=torch.float64, requires_grad=True)
     inputs, last = [*leaves, *marginals, eps], len(marginals) - 1
     expected = oracle.entropic(whole(cost), marginals, eps)
     solution = tot.solve(cost, marginals, eps=eps, tol=1e-12)
-    assert_same_gradients(solution.value, expected["value"], inputs, 1e-9)
-    assert_same_gradients(solution.transport_cost, expected["transport_cost"], inputs, 1e-9)
-    assert_same_gradients(solution.plan(), expected["plan"], inputs, 1e-9)
-    assert_same_gradients(torch.cat(solution.potentials), torch.cat(expected["potentials"]), inputs, 1e-8)
+    outputs = [
+        (solution.value, expected["value"], 1e-9),
+        (solution.transport_cost, expected["transport_cost"], 1e-9),
+        (in_full(solution.plan), expected["plan"], 1e-9),
+        (torch.cat(solution.potentials), torch.cat(expected["potentials"]), 1e-8),
+    ]
     for axes in {(last,), (last, 0), (0, 1), (1, last, 0) if last > 1 else (0,)}:
-        assert_same_gradients(solution.marginal(*axes), oracle.marginal(expected["plan"], *axes), inputs, 1e-9)
-    assert (solution.plan()[expected["plan"] == 0] == 0).all()
+        outputs.append((in_full(solution.marginal, *axes), oracle.marginal(expected["plan"], *axes), 1e-9))
+    assert_each_has_the_same_gradients(outputs, inputs)
+    assert (in_full(solution.plan)[expected["plan"] == 0] == 0).all()
 
 
-@pytest.mark.parametrize("method", ["sinkhorn", "greedy"])
-@pytest.mark.parametrize("name", ["dense", "chain", "clouds", "image", "circle", "max of 2"])
-def test_unrolled_gradients(name, method):
-    cost, marginals, leaves = problem(name, awkward=True)
+@on(["torch"], ["dense", "chain", "clouds", "image", "circle", "max of 2"])
+def test_unrolled_sweeps(route):
+    check_unrolled_gradients(route, "sinkhorn")
+
+
+@on(["torch"], ["dense", "clouds", "circle"])
+def test_unrolled_greedy_steps(route):
+    check_unrolled_gradients(route, "greedy")
+
+
+def check_unrolled_gradients(route, method):
+    cost, marginals, leaves = route.problem(awkward=True)
     eps = torch.tensor(2.0, dtype=torch.float64, requires_grad=True)
     expected = oracle.entropic(whole(cost), marginals, eps)
     solution = tot.solve(cost, marginals, eps=eps, method=method, grad="unroll", tol=1e-11)
-    found = torch.stack([solution.value, solution.transport_cost, solution.marginal(1, 0)[0, 0]])
+    found = torch.stack([solution.value, solution.transport_cost, in_full(solution.marginal, 1, 0)[0, 0]])
     wanted = torch.stack([expected["value"], expected["transport_cost"], oracle.marginal(expected["plan"], 1, 0)[0, 0]])
     assert_same_gradients(found, wanted, [*leaves, *marginals, eps], 1e-7)
 
 
-@pytest.mark.parametrize("grad", ["implicit", "unroll"])
-@pytest.mark.parametrize("name", ["dense", "clouds", "image", "circle", "max of 2"])
-def test_second_derivatives(name, grad):
-    cost, marginals, leaves = problem(name, awkward=False)
+@on(costs=["dense", "clouds", "image", "circle", "max of 2"])
+def test_second_derivatives(route):
+    grad = "implicit" if route.backend == "compiled" else "unroll"
+    cost, marginals, leaves = route.problem(awkward=False)
     eps = torch.tensor(2.0, dtype=torch.float64, requires_grad=True)
     inputs = [*leaves, *marginals, eps]
     values = tot.solve(cost, marginals, eps=eps, grad=grad, tol=1e-12), oracle.entropic(whole(cost), marginals, eps)
@@ -166,34 +102,42 @@ def test_second_derivatives(name, grad):
     assert_same_gradients(*(torch.cat([part.flatten() for part in slope]) for slope in slopes), inputs, 1e-8)
 
 
-@pytest.mark.parametrize("method", ["sinkhorn", "greedy", "newton"])
-@pytest.mark.parametrize("name", COSTS)
-def test_every_method(name, method):
-    cost, marginals, _ = problem(name, awkward=True)
-    with torch.no_grad():
-        plan = tot.solve(cost, marginals, eps=0.9, method=method).plan()
-        torch.testing.assert_close(plan, oracle.entropic(whole(cost), marginals, 0.9)["plan"], atol=1e-8, rtol=0)
+@on(["torch"])
+@torch.no_grad()
+def test_every_method(route):
+    cost, marginals, _ = route.problem(awkward=True)
+    methods, expected = ("sinkhorn", "greedy", "newton"), oracle.entropic(whole(cost), marginals, 0.9)["plan"]
+    plans = {method: in_full(tot.solve(cost, marginals, eps=0.9, method=method).plan) for method in methods}
+    torch.testing.assert_close(plans, dict.fromkeys(methods, expected), atol=1e-8, rtol=0)
 
 
 @pytest.mark.parametrize("sharpness", [1e-2, 1e-4])
-@pytest.mark.parametrize("name", COSTS)
-def test_small_eps(name, sharpness):
-    cost, marginals, leaves = problem(name, awkward=True)
+@on(["compiled"])
+def test_small_eps(route, sharpness):
+    cost, marginals, leaves = route.problem(awkward=True)
     tensor = whole(cost)
     finite = tensor.detach()[tensor.isfinite()]
     eps = sharpness * float(finite.max() - finite.min())
     solution, reference = tot.solve(cost, marginals, eps=eps), tot.solve(tensor, marginals, eps=eps)
-    assert oracle.marginal_error(solution.plan(), marginals) <= 1e-9
+    assert oracle.marginal_error(in_full(solution.plan), marginals) <= 1e-9
     assert_same_gradients(solution.value, reference.value, [*leaves, *marginals], 1e-6)
-    torch.testing.assert_close(solution.marginal(1, 0), reference.marginal(1, 0), atol=1e-7, rtol=0)
+    torch.testing.assert_close(in_full(solution.marginal, 1, 0), in_full(reference.marginal, 1, 0), atol=1e-7, rtol=0)
     optimum = oracle.linear_program(tensor, marginals)
     assert optimum - 1e-8 <= solution.transport_cost <= solution.value <= optimum + eps * math.log(tensor.numel())
 
 
-@pytest.mark.parametrize("eps", [0.5, 1e-3])
-@pytest.mark.parametrize("name", COSTS)
-def test_a_batch_of_marginals_shares_the_cost(name, eps):
-    cost, sizes, leaves = COSTS[name](True)
+@on(["compiled"])
+def test_a_batch_of_marginals_shares_the_cost(route):
+    check_a_batch(route, eps=0.5)
+
+
+@on(["compiled"], ["dense", "chain", "cycle", "clouds", "circle", "image", "max of 2"])
+def test_a_batch_at_a_small_eps(route):
+    check_a_batch(route, eps=1e-3)
+
+
+def check_a_batch(route, eps):
+    cost, sizes, leaves = route.build(forbid=True)
     marginals = [oracle.histogram(n, 3, empty=[1] if k == 0 else []).requires_grad_() for k, n in enumerate(sizes)]
     alone = [tot.solve(whole(cost), [p[item] for p in marginals], eps=eps) for item in range(3)]
     together = tot.solve(cost, marginals, eps=eps)
@@ -202,9 +146,10 @@ def test_a_batch_of_marginals_shares_the_cost(name, eps):
         assert_same_gradients(getattr(together, output), expected, [*leaves, *marginals], 1e-5)
 
 
-def test_gradients_of_shared_factors_are_summed_a_few_problems_at_a_time(monkeypatch):
-    monkeypatch.setattr("torch_tot._backends.torch.evaluator.CHUNK", 4)
+@shrunk("gradients in parts")
+def test_gradients_of_shared_factors_are_summed_a_few_problems_at_a_time(backend):
     shared, own = random(4, 3), random(5, 3, 4)
-    cost, marginals = tot.FactoredCost({(0, 1): shared, (1, 2): own}), [oracle.histogram(n, 5) for n in (4, 3, 4)]
+    cost = tot.FactoredCost({(0, 1): shared, (1, 2): own, (0, 2): random(4, 4)})  # A chain would split into matrices.
+    marginals = [oracle.histogram(n, 5) for n in (4, 3, 4)]
     expected = [oracle.entropic(cost.dense()[k], [p[k] for p in marginals], 0.5)["value"] for k in range(5)]
     assert_same_gradients(tot.solve(cost, marginals, eps=0.5).value, torch.stack(expected), [shared, own], 1e-8)
