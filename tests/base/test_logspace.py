@@ -4,11 +4,11 @@ import torch
 from torch_tot._base import logspace
 
 
-@pytest.mark.parametrize("chunk", [2**18, 16], ids=["whole", "in chunks"])
-@pytest.mark.parametrize("spread", [1.0, 1000.0], ids=["by matrix product", "term by term"])
-def test_log_matmul(spread, chunk, monkeypatch):
-    monkeypatch.setattr(logspace, "CHUNK", chunk)
-    left = (spread * torch.randn(2, 5, 6, dtype=torch.float64)).requires_grad_()
+@pytest.mark.parametrize(
+    ("spread", "rows"), [(1.0, 5), (1000.0, 5), (1000.0, 5500)], ids=["by matrix product", "term by term", "in chunks"]
+)
+def test_log_matmul(spread, rows):
+    left = (spread * torch.randn(2, rows, 6, dtype=torch.float64)).requires_grad_()
     right = (spread * torch.randn(1, 6, 4, dtype=torch.float64)).requires_grad_()
     found = logspace.log_matmul(logspace.LogMatrix(left, -1), logspace.LogMatrix(right, -2))
     expected = (left[..., None] + right[:, None]).logsumexp(-2)

@@ -2,13 +2,13 @@
 
 import itertools
 import math
-from unittest import mock
 
 import pytest
 import torch
 
 import torch_tot as tot
 from tests import oracle
+from tests.routes import dense_entries, in_full, shrunk, steep
 
 SHAPES = [(5, 9, 7), (11, 1, 17, 4), (2, 3, 2, 3, 2, 3), (3, 70, 2)]
 SCOPES = {
@@ -28,17 +28,22 @@ def on_the_core():
 
 @pytest.fixture(params=["contracted", "stored"])
 def field(request):
-    with mock.patch("torch_tot._backends.numba.many._is_stored", return_value=request.param == "stored"):
-        yield
+    """A function of a factor and `eps`. With what it returns in a cost, the core takes this route."""
+    if request.param == "stored":
+        yield steep
+        return
+    with dense_entries(0):
+        yield lambda factor, eps: factor
 
 
 def histograms(sizes, dtype=torch.float64, sparse=True):
     return [oracle.histogram(n, empty=[1] if sparse and n > 2 else [], dtype=dtype).requires_grad_() for n in sizes]
 
 
-def factored(name, dtype=torch.float64):
+def factored(name, field, eps, dtype=torch.float64):
     sizes = [6, 9, 4, 5, 10][: max(map(max, SCOPES[name])) + 1]
     factors = {scope: torch.rand([sizes[k] for k in scope], dtype=dtype, requires_grad=True) for scope in SCOPES[name]}
+    factors[SCOPES[name][0]] = field(factors[SCOPES[name][0]].detach(), eps).requires_grad_()
     terms = [f.double().reshape([n if k in scope else 1 for k, n in enumerate(sizes)]) for scope, f in factors.items()]
     return factors, sum(terms).expand(sizes), sizes
 
@@ -72,7 +77,7 @@ def test_a_tensor_with_empty_bins_and_forbidden_tuples(sizes, dtype, atol):
 @pytest.mark.parametrize("name", SCOPES)
 @pytest.mark.parametrize(("dtype", "atol"), [(torch.float64, 1e-8), (torch.float32, 3e-4)])
 def test_factors_with_empty_bins(field, name, dtype, atol):
-    factors, tensor, sizes = factored(name, dtype)
+    factors, tensor, sizes = factored(name, field, 0.3, dtype)
     marginals = histograms(sizes, dtype)
     solution = tot.solve(tot.FactoredCost(factors), marginals, eps=0.3)
     expected = oracle.entropic(tensor, [p.double() for p in marginals], 0.3)["value"]
@@ -89,12 +94,12 @@ def test_a_tensor_at_a_small_eps(sizes, eps):
 @pytest.mark.parametrize("name", SCOPES)
 @pytest.mark.parametrize("eps", [2e-2, 1e-4])
 def test_factors_at_a_small_eps(field, name, eps):
-    factors, tensor, sizes = factored(name)
+    factors, tensor, sizes = factored(name, field, eps)
     marginals = histograms(sizes)
     solution = tot.solve(tot.FactoredCost(factors), marginals, eps=eps, tol=1e-8)
     assert_optimal(solution, tensor, marginals, eps, 1e-8)
     for scope, slope in zip(factors, torch.autograd.grad(solution.value, list(factors.values()))):
-        torch.testing.assert_close(slope, oracle.marginal(solution.plan(), *scope), rtol=0, atol=1e-9)
+        torch.testing.assert_close(slope, oracle.marginal(in_full(solution.plan), *scope), rtol=0, atol=1e-9)
 
 
 @pytest.mark.parametrize("eps", [0.1, 5e-3, 1e-4])
@@ -109,7 +114,7 @@ def test_float32_sweeps_report_their_true_error(eps, is_dense):
 
 @pytest.mark.parametrize("rho", [[0.5, 0.5, 0.5], [math.inf, 0.1, 2.0], [1.0, 0.0, math.inf]])
 def test_unequal_mass(field, rho):
-    factors, tensor, sizes = factored("triangle")
+    factors, tensor, sizes = factored("triangle", field, 0.1)
     marginals = [(mass * oracle.histogram(n, empty=[2])).requires_grad_() for n, mass in zip(sizes, (1.0, 0.4, 2.0))]
     value = tot.solve(tot.FactoredCost(factors), marginals, eps=0.1, rho=rho).value
     assert_same_slopes(value, oracle.unbalanced(tensor, marginals, 0.1, rho)["value"], [*factors.values()], 1e-7)
@@ -144,10 +149,17 @@ def test_a_batch_equals_its_items(field, is_shared):
         torch.stack([oracle.histogram(6 + k, empty=range(1, item + 1)) for item in range(4)]) for k in range(4)
     ]
     cost = tot.pairwise_cost([cloud.requires_grad_() for cloud in clouds])
-    tensors, scales = cost.dense().expand(4, 6, 7, 8, 9), torch.tensor([1.0, -2.0, 0.0, 0.5], dtype=torch.float64)
+    if field is steep:
+        edges = itertools.combinations(range(4), 2)
+        factors = {(a, b): (clouds[a][..., None, :] - clouds[b]).square().sum(-1) for a, b in edges}
+        cost = tot.FactoredCost(factors | {(0, 1): steep(factors[0, 1], 0.3)})
+    tensors, scales = (
+        in_full(cost.dense).expand(4, 6, 7, 8, 9),
+        torch.tensor([1.0, -2.0, 0.0, 0.5], dtype=torch.float64),
+    )
     items = [oracle.entropic(tensors[item], [p[item] for p in marginals], 0.3)["value"] for item in range(4)]
     expected = torch.autograd.grad(torch.stack(items) @ scales, clouds, retain_graph=True)
-    for given in (cost, cost.dense()):
+    for given in (cost, in_full(cost.dense)):
         value = tot.solve(given, marginals, eps=0.3).value
         torch.testing.assert_close(value, torch.stack(items), rtol=0, atol=1e-9)
         torch.testing.assert_close(torch.autograd.grad(value @ scales, clouds, retain_graph=True), expected)
@@ -189,10 +201,10 @@ def test_threads_change_no_digit(is_dense):
     assert torch.equal(found[0].error, found[1].error)
 
 
+@shrunk("Newton steps by sweeps")
 def test_newton_steps_by_sweeps_serve_when_the_marginals_do_not_fit():
     cost, marginals = torch.rand(6, 13, 5, 3, dtype=torch.float64), histograms((6, 13, 5, 3))
-    with mock.patch("torch_tot._backends.numba.kernels.many.many._JOINT_ENTRIES", 0):
-        assert_optimal(tot.solve(cost, marginals, eps=1e-3, tol=1e-8), cost, marginals, 1e-3, 1e-8)
+    assert_optimal(tot.solve(cost, marginals, eps=1e-3, tol=1e-8), cost, marginals, 1e-3, 1e-8)
 
 
 def test_subnormal_numbers_survive_a_solve():

@@ -1,7 +1,6 @@
 """A large dense tensor that is written by slabs, against the plain sum of its terms."""
 
 import itertools
-from unittest import mock
 
 import pytest
 import torch
@@ -9,7 +8,8 @@ from torch.autograd import forward_ad
 
 import torch_tot as tot
 
-SIZES = (5, 7, 3, 6)
+# Slabs begin at 2**20 entries. With its batch, each of these has a whole slab and a short one.
+SIZES = {(): (33, 34, 29, 33), (9,): (19, 18, 17, 21)}
 SCOPES = [
     list(itertools.combinations(range(4), 2)),
     [(0, 1), (1, 2), (2, 3)],
@@ -18,19 +18,14 @@ SCOPES = [
 ]
 
 
-@pytest.fixture(autouse=True)
-def small_slabs():
-    with mock.patch("torch_tot._contraction.total._SLAB", 256):
-        yield
-
-
 def factors_of(scopes, batch):
-    shapes = [(*(batch if k == 1 else ()), *(SIZES[axis] for axis in scope)) for k, scope in enumerate(scopes)]
+    shapes = [(*(batch if k == 1 else ()), *(SIZES[batch][axis] for axis in scope)) for k, scope in enumerate(scopes)]
     return [torch.rand(shape, dtype=torch.float64, requires_grad=True) for shape in shapes]
 
 
 def plain(scopes, factors):
-    shapes = [[size if axis in scope else 1 for axis, size in enumerate(SIZES)] for scope in scopes]
+    sizes = {axis: size for f, scope in zip(factors, scopes) for axis, size in zip(scope, f.shape[-len(scope) :])}
+    shapes = [[sizes[axis] if axis in scope else 1 for axis in range(4)] for scope in scopes]
     return sum(f.reshape(*f.shape[: -len(scope)], *shape) for f, scope, shape in zip(factors, scopes, shapes))
 
 
@@ -39,7 +34,7 @@ def dense(scopes, factors):
 
 
 @pytest.mark.parametrize("scopes", SCOPES)
-@pytest.mark.parametrize("batch", [(), (2,), (9,)])
+@pytest.mark.parametrize("batch", SIZES)
 def test_the_tensor_and_two_derivatives(scopes, batch):
     factors, results = factors_of(scopes, batch), []
     for build in (dense, plain):
@@ -61,4 +56,4 @@ def test_forward_mode_and_vmap():
 def test_the_tensor_may_be_changed_in_place():
     factors = factors_of(SCOPES[0], ())
     (slope,) = torch.autograd.grad(dense(SCOPES[0], factors).mul_(2).sum(), factors[0])
-    assert (slope == 2 * SIZES[2] * SIZES[3]).all()
+    assert (slope == 2 * SIZES[()][2] * SIZES[()][3]).all()

@@ -53,7 +53,7 @@ def test_an_iteration_waits_once(monkeypatch, name, callback):
 
 
 def test_conjugate_gradients_do_not_wait(monkeypatch):
-    monkeypatch.setattr("torch_tot._backends.torch.newton.direct_solve_work", lambda problem: torch.inf)
+    monkeypatch.setattr(tot.limits, "work_entries", 100)  # The cost fits, and the Hessian does not.
     assert set(waits_of_iterations(monkeypatch, *dense(2, 10), eps=0.01, method="newton")) == {1}
 
 
