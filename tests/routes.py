@@ -30,7 +30,7 @@ SHRUNK = {
     # These three bound memory, and begin at a batch of a million bins, 4 million entries and 16 million entries.
     "a batch in parts": {"_backends.torch.methods._BINS_AT_ONCE": 30},
     "gradients in parts": {"_backends.torch.evaluator.CHUNK": 4},
-    "exact costs in parts": {"_driver.exact._BUILT_AT_ONCE": 1},
+    "exact costs in parts": {"_backends.scipy.backend._BUILT_AT_ONCE": 1},
     # The core stores the two-way marginals up to 8 million entries, which takes thousands of bins on two axes.
     "Newton steps by sweeps": {"_backends.numba.kernels.many.many._JOINT_ENTRIES": 0},
     # A rough solve comes first only where solving every candidate is slow, and the reference must solve them all.

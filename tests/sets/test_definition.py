@@ -10,6 +10,7 @@ import torch
 import torch_tot as tot
 from tests import oracle
 from tests.known import close, double, each_combine, gradients, grid_matrix, leaf, same_with_gradients
+from tests.routes import shrunk
 
 pytestmark = pytest.mark.usefixtures("backend")
 
@@ -98,8 +99,8 @@ def test_eps_zero_has_the_slopes_of_the_linear_program(combine):
 
 @pytest.mark.parametrize(("combine", "members"), [("sum", 4), ("max", 3), ("none", 3)])
 @pytest.mark.parametrize("eps", [0.01, 0.5])
-def test_a_batch_finds_the_least_ordered_distance(monkeypatch, combine, members, eps):
-    monkeypatch.setattr("torch_tot._driver.sets.candidates._WORTH_TWO_SOLVES", 0)
+@shrunk("rough bounds")
+def test_a_batch_finds_the_least_ordered_distance(combine, members, eps):
     P, Q, cost = (tensor.detach() for tensor in draw(combine, members, batch=[6]))
     distance = functools.partial(tot.match_sets, cost=cost, eps=eps, combine=combine, debias=combine != "max")
     orders = torch.tensor(list(itertools.permutations(range(members))))

@@ -11,6 +11,7 @@ from scipy.optimize import linear_sum_assignment
 import torch_tot as tot
 from tests import oracle
 from tests.known import close, double, gradients, grid_matrix, leaf, same_with_gradients
+from tests.routes import shrunk
 
 pytestmark = pytest.mark.usefixtures("backend")
 INF = math.inf
@@ -122,8 +123,8 @@ def test_a_padded_batch_is_the_least_over_all_partial_matchings_of_each_item(cas
 
 @pytest.mark.parametrize("eps", [0, 0.3])
 @pytest.mark.parametrize(("rho", "max_iter"), [(None, None), (None, 200), (0.5, None)])
-def test_pruning_finds_the_best_of_the_full_table(monkeypatch, eps, rho, max_iter):
-    monkeypatch.setattr("torch_tot._driver.sets.candidates._WORTH_TWO_SOLVES", 0)
+@shrunk("rough bounds")
+def test_pruning_finds_the_best_of_the_full_table(eps, rho, max_iter):
     options = {"cost": tot.Grid((3, 3)), "eps": eps or 0.05 * (rho is not None), "rho": rho, "max_iter": max_iter}
     P, Q = (4 * torch.randn(2, 30, 9, dtype=torch.float64)).softmax(-1), oracle.histogram(9, 2, 4, empty=[0, 5])
     prices = 0.1 * torch.randn(2, 30, dtype=torch.float64)

@@ -1,5 +1,6 @@
 """`eps=0` on two marginals: the network simplex against SciPy's linear program and POT."""
 
+import contextlib
 import math
 import signal
 import sys
@@ -13,6 +14,7 @@ import torch
 import torch_tot as tot
 from tests import oracle
 from tests.known import close, double
+from tests.routes import shrunk
 from torch_tot._backends.scipy.highs import Vertex
 from torch_tot._backends.torch.thinning import thinned
 
@@ -160,17 +162,17 @@ def test_threads_change_no_bit():
 
 
 @pytest.mark.parametrize("shared", [False, True])
-@pytest.mark.parametrize("at_once", [1, 2**24])
+@pytest.mark.parametrize("in_parts", [False, True])
 @pytest.mark.parametrize("cost", [tot.Points, lambda *clouds: tot.pairwise_cost(clouds)])
-def test_gradients_reach_the_points_behind_a_cost(monkeypatch, shared, at_once, cost):
-    monkeypatch.setattr("torch_tot._backends.scipy.backend._BUILT_AT_ONCE", at_once)
+def test_gradients_reach_the_points_behind_a_cost(shared, in_parts, cost):
     x, y = (torch.rand(*[3] * (not shared), size, 2).double().requires_grad_() for size in (5, 4))
     logits = [torch.randn(3, size).double().requires_grad_() for size in (5, 4)]
 
     def value(x, y, *logits):
         return tot.solve(cost(x, y), [own.softmax(-1) for own in logits], eps=0).value
 
-    assert torch.autograd.gradcheck(value, (x, y, *logits), fast_mode=True)
+    with shrunk("exact costs in parts") if in_parts else contextlib.nullcontext():
+        assert torch.autograd.gradcheck(value, (x, y, *logits), fast_mode=True)
 
 
 def test_the_slope_in_eps_is_the_divergence_of_the_plan():

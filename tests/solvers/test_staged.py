@@ -5,6 +5,7 @@ import torch
 
 import torch_tot as tot
 from tests import oracle
+from tests.routes import shrunk
 
 pytestmark = pytest.mark.usefixtures("backend")
 
@@ -41,9 +42,9 @@ def test_a_useless_warm_start_is_dropped():
     torch.testing.assert_close(warm.plan(), cold.plan(), atol=1e-8, rtol=0)
 
 
-def test_a_batch_too_large_for_one_pass_is_solved_in_parts(monkeypatch):
+@shrunk("a batch in parts")
+def test_a_batch_too_large_for_one_pass_is_solved_in_parts():
     cost, marginals = torch.rand(7, 4, 5, dtype=torch.float64), [oracle.histogram(4, 7), oracle.histogram(5, 7)]
-    monkeypatch.setattr("torch_tot._backends.torch.methods._BINS_AT_ONCE", 30)
     expected = [oracle.entropic(cost[k], [p[k] for p in marginals], 0.5)["plan"] for k in range(7)]
     torch.testing.assert_close(tot.solve(cost, marginals, eps=0.5).plan(), torch.stack(expected), atol=1e-9, rtol=0)
 

@@ -1,3 +1,4 @@
+import contextlib
 import dataclasses
 import math
 
@@ -7,7 +8,7 @@ import torch
 
 import torch_tot as tot
 from tests.oracle import histogram, linear_program, marginal_error, outer
-from torch_tot._toolbox import search
+from tests.routes import shrunk
 
 
 def problem(sizes=(5, 4, 6), dtype=torch.float64):
@@ -87,13 +88,13 @@ def test_constant_cost(sizes, method, constant):
 
 
 @pytest.mark.parametrize("shared", [False, True])
-@pytest.mark.parametrize("first_eps", [1.0, 20.0])
-def test_batches_tighten_only_where_needed(monkeypatch, shared, first_eps):
-    monkeypatch.setattr(search, "_FIRST_EPS", first_eps)
+@pytest.mark.parametrize("is_loose", [False, True])
+def test_batches_tighten_only_where_needed(shared, is_loose):
     cost = torch.rand(4, 5).double() * (1 if shared else torch.tensor([1e-4, 1, 30])[:, None, None])
     first, second = histogram(4, 2, 1), histogram(5, 3, empty=[3])
     first[0, 0] = torch.eye(4)[1]
-    found = tot.approximate(cost, [first, second], delta=1e-2)
+    with shrunk("a loose first attempt") if is_loose else contextlib.nullcontext():
+        found = tot.approximate(cost, [first, second], delta=1e-2)
     for i, j in np.ndindex(2, 3):
         potentials = tuple(f[i, j] for f in found.potentials)
         item = type(found)(found.lower[i, j], found.upper[i, j], potentials, found.plan()[i, j])
@@ -159,8 +160,8 @@ def test_uncertifiable_delta(dtype, offset, delta, words):
         tot.approximate(cost + offset, marginals, delta=delta)
 
 
-def test_slow_method_runs_out(monkeypatch):
-    monkeypatch.setitem(tot._backends.torch.methods.MAX_ITER, "greedy", 10)
+@shrunk("few greedy iterations")
+def test_slow_method_runs_out():
     with pytest.raises(tot.ConvergenceError, match=r'30 iterations of method="greedy".*method="auto"'):
         tot.approximate(*problem(), delta=1e-4, method="greedy")
 
