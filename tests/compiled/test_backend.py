@@ -84,19 +84,14 @@ def test_several_python_threads_at_once():
 
 @pytest.mark.parametrize("max_iter", [None, 100])
 def test_the_matching_finishes_only_the_pairs_that_it_takes(max_iter):
-    from torch_tot._backends.numba.matching import table as board
+    from torch_tot._backends.numba.matching.table import FINISHED
     from torch_tot._backends.numba.solver import solve
 
-    boards = []
-
-    def remembered(*sizes):
-        boards.append(board.new_assignment_workspace(*sizes))
-        return boards[-1]
-
     P = (torch.eye(8) + 0.01) / 1.08
-    with tot.backend("compiled"), mock.patch.object(solve, "new_assignment_workspace", remembered):
+    with tot.backend("compiled"), mock.patch.object(solve._matchers, "keep") as keep:
         found = tot.match_sets(P, P.flip(0).roll(1, 1), tot.Grid(8), eps=0.2, max_iter=max_iter)
-    assert found.converged and 8 <= (boards[0].progress == board.FINISHED).sum() <= 12
+    workspace = keep.call_args_list[0].args[1][0]
+    assert found.converged and 8 <= (workspace.progress == FINISHED).sum() <= 12
 
 
 def test_a_target_that_the_batch_shares_meets_itself_once():
