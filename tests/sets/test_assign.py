@@ -92,3 +92,11 @@ def test_a_spoiled_item_spares_the_others(number):
 def test_bad_input_is_named(cost, options, error, message):
     with pytest.raises(error, match=message):
         tot.assign(cost, **options)
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.int32])
+def test_a_narrow_cost_gives_the_matching_of_its_numbers(dtype):
+    cost = (100 * torch.rand(5, 4, 6)).to(dtype)
+    found, expected = tot.assign(cost), tot.assign(cost.double())
+    assert found.distance.dtype == torch.float32
+    torch.testing.assert_close(found.distance.double(), expected.distance, rtol=1e-6, atol=0)

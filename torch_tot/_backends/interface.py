@@ -26,7 +26,7 @@ from .torch.barycenter.sweeps import sweep_in_torch
 from .torch.plans import exponentiated_plans, exponents_of, plans_vjp
 
 
-class Seats(NamedTuple):
+class Slots(NamedTuple):
     """One side's slots, `(items, size)`: the member in each or `UNMATCHED`, and its price, which is 0 for padding."""
 
     members: np.ndarray
@@ -49,7 +49,7 @@ class Matchings(NamedTuple):
         weights: `(members, longest)`.
         cost_index: For each member, where its cost or its points are in the cost's tensors.
         extends: For each member, whether its empty bins need potentials.
-        terms: For each member, what any pair with it pays besides the pair's value.
+        member_costs: For each member, what any pair with it pays besides the pair's value.
         extras: `(items, l, m)`: what each pair pays besides, if anything.
         shares_bins: Whether all pairs of an item pay the same cost.
         with_self_terms: Whether to solve each member against itself too, which is worth asking only if they do.
@@ -60,9 +60,9 @@ class Matchings(NamedTuple):
     weights: Tensor
     cost_index: np.ndarray
     extends: np.ndarray
-    terms: np.ndarray
-    first: Seats
-    second: Seats
+    member_costs: np.ndarray
+    first: Slots
+    second: Slots
     extras: np.ndarray | None
     shares_bins: bool
     with_self_terms: bool
@@ -130,7 +130,7 @@ class Backend(ABC):
         """The best matchings; `None` leaves them to the driver, which needs only `solve`."""
         return None
 
-    def assign(self, tables: np.ndarray, first: Seats, second: Seats) -> Orders:
+    def assign(self, tables: np.ndarray, first: Slots, second: Slots) -> Orders:
         """The best matchings under `tables` `(items or 1, l, m)`."""
         found = Orders(np.full(first.prices.shape, UNMATCHED, np.int64), np.zeros(len(first.prices), np.bool_))
         for item, (own, other) in enumerate(zip(first.members != UNMATCHED, second.members != UNMATCHED)):

@@ -3,13 +3,15 @@
 Such code uses only the operators and the methods that the two have in common, and takes functions from `library_of`.
 """
 
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 ArrayOrTensor = Any
+Same = TypeVar("Same", np.ndarray, Tensor)
+"""In annotations: arrays throughout, or tensors throughout."""
 
 # NumPy has finished with so many entries before PyTorch has started.
 _FEW_ENTRIES = 2**14
@@ -30,7 +32,7 @@ def library_of(numbers: ArrayOrTensor) -> Any:
     return np if isinstance(numbers, np.ndarray) else torch
 
 
-def beside(array: np.ndarray, numbers: ArrayOrTensor) -> ArrayOrTensor:
+def converted_like(array: np.ndarray, numbers: ArrayOrTensor) -> ArrayOrTensor:
     """An array in a form that can be combined with some floating `numbers`, or can index them."""
     if isinstance(numbers, np.ndarray):
         return array.astype(numbers.dtype, copy=False) if array.dtype.kind == "f" else array

@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .arrays import Same
+
 Shape = tuple[int, ...]
 Index = Tensor | np.ndarray | slice
-_Array = TypeVar("_Array", Tensor, np.ndarray)
 
 # Entries that a chunked pass handles at once: few enough to stay in cache, enough to hide the cost of a call.
 CHUNK = 2**18
@@ -190,7 +191,7 @@ def batch_item(index: int, batch: Shape) -> str:
     return f" in batch item {position[0] if len(position) == 1 else position}"
 
 
-def take(tensor: _Array, index: Index) -> _Array:
+def take(tensor: Same, index: Index) -> Same:
     """Some items of a flat batch. A batch of 1 is shared by all, and stays so."""
     return tensor if tensor.shape[0] == 1 else tensor[index]
 

@@ -3,17 +3,15 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
+from .._base.arrays import Same
 from .._base.errors import report_failure
 from .._base.tensors import Shape, batch_item
 from .selection import Settings
-
-_Array = TypeVar("_Array", np.ndarray, Tensor)
 
 
 class Status(NamedTuple):
@@ -29,8 +27,8 @@ class Status(NamedTuple):
 
 
 def report_misses(
-    settings: Settings, error: _Array, iterations: _Array, batch: Shape, what: str, remedy: Callable[[int], str]
-) -> _Array:
+    settings: Settings, error: Same, iterations: Same, batch: Shape, what: str, remedy: Callable[[int], str]
+) -> Same:
     """Report the worst item that missed `tol`, whose error is called `what`. Returns which items converged."""
     converged, options = error <= settings.tol, settings.options
     if options.tol != 0 and not converged.all():

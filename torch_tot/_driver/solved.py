@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .._backends.interface import Backend
 from .._backends.torch.methods import PLAIN
-from .._base.arrays import ArrayOrTensor, array_if_small, beside, library_of, tensor_of
+from .._base.arrays import ArrayOrTensor, array_if_small, converted_like, library_of, tensor_of
 from .._base.tensors import NUMPY_DTYPES, from_host, per_item, to_host
 from .._costs.clouds import PointCloud
 from .._gradients.clouds import IndexedCloudOutputs
@@ -27,7 +27,7 @@ from .._problem.centering import Centred, CostBounds
 from .._problem.duals import Duals
 from .._problem.masses import Masses, split_masses
 from .._problem.problem import Problem
-from .._problem.unreachable import refuse_unreachable_bins, with_slight_infeasibility
+from .._problem.unreachable import flag_divergent_duals, refuse_unreachable_bins
 from .readout import Readout
 from .report import Status
 from .selection import Settings, select
@@ -134,7 +134,10 @@ class Solved:
         is_warm = settings.options.max_iter is None and not settings.unrolls
         backend = select(settings, problem.cost, problem.weights.device)
         after = backend.solve(problem, self.bounds.take(items), before.potentials if is_warm else None, True)
-        duals, better = self.duals.joined([]), np.flatnonzero(after.error <= np.maximum(before.error, tol))
+        duals, better = (
+            self.duals.take(np.arange(len(self))),
+            np.flatnonzero(after.error <= np.maximum(before.error, tol)),
+        )
         duals.put(items[better], after.take(better))
         return replace(self, duals=duals, is_refined=True)
 
@@ -146,11 +149,11 @@ class Solved:
         head[-2] = 0 if self.removed is None else self.removed
         head[-1] = reads_cost * _READS_COST + (self.backend.name == "torch") * _IN_TORCH + self.is_refined * _IN_DOUBLE
         potentials = array_if_small(duals.potentials) if duals.cells is None else duals.potentials
-        parts = [beside(head.T, potentials), potentials.reshape(len(totals), -1)]
+        parts = [converted_like(head.T, potentials), potentials.reshape(len(totals), -1)]
         if duals.cells is not None and duals.masses is not None:
             parts += [duals.masses, duals.cells >> _LOW_BITS, duals.cells & (2**_LOW_BITS - 1)]
         if rest := width - sum([part.shape[1] for part in parts]):
-            parts.append(beside(np.zeros((len(totals), rest)), potentials))
+            parts.append(converted_like(np.zeros((len(totals), rest)), potentials))
         return library_of(potentials).concatenate(parts, 1)
 
     def unit_outputs(self) -> Outputs:
@@ -211,7 +214,7 @@ def totals_of(state: Tensor) -> Tensor:
 
 def mark_infeasible(state: ArrayOrTensor, items: np.ndarray) -> None:
     """Let no gradient pass through the rows of a state where `items` is true."""
-    state[beside(np.flatnonzero(items), state), _HEAD.index("infeasible")] = 1
+    state[converted_like(np.flatnonzero(items), state), _HEAD.index("infeasible")] = 1
 
 
 def shifts_vjp(shifts: Tensor, weights: Tensor, grad_output: Tensor) -> Tensor:
@@ -243,8 +246,8 @@ def solve(
     potentials = None if start is None or settings.exact else start(problem, bounds)
     if duals is None:
         duals = backend.solve(problem, bounds, potentials, extends)
-        if bounds.may_forbid and not settings.exact:
-            duals = with_slight_infeasibility(problem, bounds, duals)
+    if bounds.may_forbid and not settings.exact:
+        duals = flag_divergent_duals(problem, bounds, duals)
     return Solved(settings, backend, given, problem, bounds, masses, duals, bounds.removed(problem.weights), potentials)
 
 

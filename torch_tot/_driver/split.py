@@ -20,7 +20,7 @@ from .._contraction.forest import Forest
 from .._costs.block_tree import BlockTreeCost, Group
 from .._costs.factored import FactoredCost
 from .._gradients.split import EntropicSplitOutputs, ExactSplitOutputs
-from .._problem.centering import Centred, CostBounds, center_cost, paid_for
+from .._problem.centering import WIDE, Centred, CostBounds, center_cost, paid_for
 from .._problem.problem import Problem
 from .._problem.unreachable import refuse_unreachable_bins
 from . import solved
@@ -30,9 +30,6 @@ from .readout import Readout
 from .report import Status
 from .selection import Settings, select
 from .solved import BACKENDS, Pullback, Seed, Solved, Start, Values, shifts_vjp, totals_of
-
-# Past this many times eps, a cost may have to be moved or levelled, which only written-out distances can be.
-_NARROW = 1e5
 
 
 class Splitting(NamedTuple):
@@ -180,7 +177,8 @@ def _split(settings: Settings, splitting: Splitting) -> tuple[Problem, _Unary | 
     inputs, forest, weights, eps = splitting
     assert isinstance(inputs.cost, FactoredCost)
     keeps_points = select(settings, None, inputs.device).sweeps_points
-    narrow, batch = _NARROW * min(eps.tolist()) if keeps_points else 0.0, (len(inputs),)
+    # A wider cost may have to be moved or levelled, which only written-out distances can be.
+    narrow, batch = WIDE * min(eps.tolist()) if keeps_points else 0.0, (len(inputs),)
     whole = Problem(inputs.cost._glued(forest, batch, inputs.sizes, inputs.device, narrow), weights, eps)
     if (costs := inputs.cost._on_single_axes(batch, weights)) is None:
         return whole, None

@@ -48,7 +48,7 @@ class UnbalancedOutputs(Outputs):
         fitted = self._unit.potentials()
         shapes = (1 - problem.relaxation()) * (fitted - eps * problem.reweight(fitted / eps).levels)
         # A penalised marginal's constant sets its mass. The constraints share what is left of the plan's.
-        levels = masses.prices * (logs - log_mass[:, None])
+        levels = masses.finite_rho * (logs - log_mass[:, None])
         rest = unit_value + masses.eps * (log_mass - logs.sum(1)) - levels.sum(1)
         levels = levels + masses.is_hard * (rest / masses.is_hard.sum(1).clamp(min=1))[:, None]
         return (shapes + levels[..., None]).masked_fill(per_item(masses.has_zero_mass, shapes), 0)
@@ -90,13 +90,13 @@ def unbalanced_vjp(
     excess, scales = log_mass[:, None] - logs, grad_output[:, None]
     found = unit.value_vjp(from_host(grad_output * mass, weights), needs, is_extended=is_extended)
     if (in_unit_weights := found[0]) is not None:
-        in_usable = -masses.prices * np.expm1(excess) - (eps * mass)[:, None] / masses.usable
+        in_usable = -masses.finite_rho * np.expm1(excess) - (eps * mass)[:, None] / masses.usable
         if not masses.is_ordinary:
-            in_log_mass = unit_value + eps * (log_mass - logs.sum(1)) + (masses.prices * excess).sum(1)
+            in_log_mass = unit_value + eps * (log_mass - logs.sum(1)) + (masses.finite_rho * excess).sum(1)
             share = mass * in_log_mass / masses.is_hard.sum(1).clip(min=1)
             in_usable = in_usable + np.where(masses.is_hard, share[:, None] / masses.usable, 0)
         in_product = eps[:, None] * _products_of_others(masses.given)
-        numbers = np.array([masses.usable, in_usable * scales, masses.prices * scales, in_product * scales])
+        numbers = np.array([masses.usable, in_usable * scales, masses.finite_rho * scales, in_product * scales])
         usable, of_kept, of_others, of_all = from_host(numbers[..., None], weights)
         in_weights = (in_unit_weights - (in_unit_weights * weights).sum(-1, keepdim=True)) / usable + of_kept
         found[0] = (in_weights if masses.kept is None else torch.where(masses.kept > 0, in_weights, of_others)) + of_all

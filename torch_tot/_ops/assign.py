@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._backends.preference import preferred_backend
 from .._base.limits import check_limit
-from .._base.tensors import to_index, working_dtype
+from .._base.tensors import as_cost_tensor, to_index, working_dtype
 from .._driver.sets import tables
 from .items import Results
 from .operands import Operands, Signature, Slot
@@ -49,7 +49,10 @@ def _assign(operands: Operands) -> Results:
     if (entries := math.prod((*batch, *cost.shape[-2:]))) > cost.untyped_storage().nbytes() // cost.element_size():
         check_limit("work_entries", entries, "Broadcast to the batch, cost has {} entries", "Use a smaller batch")
     are_members: list[np.ndarray] = [mask.numpy(force=True) for mask in _masks(operands)]
-    costs, words = operands.flat("pair_cost", batch, share=True), operands.in_words(batch)
+    costs, words = (
+        as_cost_tensor(operands.flat("pair_cost", batch, share=True), operands.call.dtype),
+        operands.in_words(batch),
+    )
     order = to_index(tables.assign(costs, are_members, _prices(operands), words, preferred_backend()), cost)
     return {"total": _total(operands, order), "converged": np.ones(order.shape[0], np.bool_), "order": order}
 

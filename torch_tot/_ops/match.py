@@ -22,7 +22,7 @@ from .._driver.solved import row_width
 from .._driver.weights import normalized_vjp
 from .inputs import Tracked, flat_cost, regularisation_of
 from .items import Results
-from .members import STATES, Index, gathered, index_of, scattered, settings_batch, side_batches
+from .members import STATES, MemberIndex, gathered, index_of, scattered, settings_batch, side_batches
 from .operands import Operands, Signature, Slot, broadcast_rows
 from .operator import Definition, Operator
 
@@ -83,7 +83,7 @@ class _Posed(NamedTuple):
     """The checked `sets`, whose members were gathered by `member_index` and had the `raw` weights."""
 
     sets: Sets
-    member_index: Index
+    member_index: MemberIndex
     raw: Tensor
 
 

@@ -19,6 +19,8 @@ from .operands import Operands, Signature, broadcast_rows
 STATES = "cross_state", "first_state", "second_state"
 _SETTINGS = "cost.0", "eps", "rho"
 _WEIGHTS = "weights.0", "weights.1"
+# The index of a larger batch takes little time beside its solves, and too much memory to keep.
+_REMEMBERED_ITEMS = 2**10
 
 
 def settings_batch(signature: Signature) -> Shape:
@@ -43,7 +45,7 @@ class _Source(NamedTuple):
     clouds: np.ndarray | None
 
 
-class Index(NamedTuple):
+class MemberIndex(NamedTuple):
     """The fields of `Members` that are no tensors, and where each side finds those."""
 
     sides: list[Side]
@@ -53,9 +55,9 @@ class Index(NamedTuple):
     cloud_index: np.ndarray
 
 
-def index_of(operands: Operands) -> Index:
+def index_of(operands: Operands) -> MemberIndex:
     """That of the members that the masks leave. Without masks, it follows from the shapes."""
-    if "mask" not in operands.call.groups:
+    if "mask" not in operands.call.groups and math.prod(operands.batch) <= _REMEMBERED_ITEMS:
         return operands.signature.derived(_index)
     named = zip(("mask.0", "mask.1"), operands.signature.derived(side_batches))
     masks = [
@@ -64,7 +66,7 @@ def index_of(operands: Operands) -> Index:
     return _index(operands.signature, masks)
 
 
-def _index(signature: Signature, masks: Sequence[np.ndarray | None] = (None, None)) -> Index:
+def _index(signature: Signature, masks: Sequence[np.ndarray | None] = (None, None)) -> MemberIndex:
     sides, sources, settings, clouds, start = [], [], [], [], 0
     for number, (batch, mask) in enumerate(zip(signature.derived(side_batches), masks)):
         *own, size, bins = signature.shapes[_WEIGHTS[number]]
@@ -81,10 +83,12 @@ def _index(signature: Signature, masks: Sequence[np.ndarray | None] = (None, Non
             clouds.append(cloud_index)
         sources.append(_Source(None if is_everything(weights, math.prod(own) * size) else weights, used))
     extends = np.repeat(signature.call.learned, [len(side.slots) for side in sides])
-    return Index(sides, sources, np.concatenate(settings), extends, np.concatenate(clouds or [np.empty(0, np.int64)]))
+    return MemberIndex(
+        sides, sources, np.concatenate(settings), extends, np.concatenate(clouds or [np.empty(0, np.int64)])
+    )
 
 
-def gathered(operands: Operands, index: Index, points: Points | None) -> Members:
+def gathered(operands: Operands, index: MemberIndex, points: Points | None) -> Members:
     """The members, before they are checked. Nothing else of their operands is read."""
     (first, second), tables, clouds = index.sides, [], []
     longest = max(first.bins, second.bins)
@@ -111,7 +115,7 @@ def gathered(operands: Operands, index: Index, points: Points | None) -> Members
     )
 
 
-def scattered(operands: Operands, index: Index, gradient: Tensor) -> Results:
+def scattered(operands: Operands, index: MemberIndex, gradient: Tensor) -> Results:
     """The transpose of `gathered`, for the weights that need a gradient."""
     found, table = {}, array_if_small(gradient)
     for name, side, source in zip(_WEIGHTS, index.sides, index.sources):

@@ -20,7 +20,7 @@ _NARROW = 1e4
 # A cost within this many times eps of zero loses no digits of its plan by staying where it is.
 _NEAR = 8.0
 # Past the first multiple of eps in range, slices that lie wholly beyond the second are moved to zero one by one.
-_WIDE, _FAR_SLICE = 1e5, 1e3
+WIDE, _FAR_SLICE = 1e5, 1e3
 
 
 class CostBounds(NamedTuple):
@@ -151,7 +151,7 @@ def _extremes(tensor: Tensor) -> np.ndarray:
 
 def _centre(batch: Shape, levels_slices: bool, problem: Problem) -> list[Tensor]:
     moved, found = _measure(problem, batch)
-    if levels_slices and ((found.cost_range > _WIDE * problem.eps) & (problem.eps > 0)).any():
+    if levels_slices and ((found.cost_range > WIDE * problem.eps) & (problem.eps > 0)).any():
         levelled, shifts = _level_slices(moved)
         if shifts.any():
             moved, again = _measure(levelled, batch)

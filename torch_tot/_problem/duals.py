@@ -46,10 +46,6 @@ class Duals(NamedTuple):
             if own is not None:
                 own[rows] = field
 
-    def joined(self, others: Sequence["Duals"]) -> "Duals":
-        """A copy, with the problems of some `others` after these."""
-        return Duals._make(map(_joined, zip(self, *others)))
-
     def placed(self, rows: np.ndarray, count: int) -> "Duals":
         """These problems at some `rows` among `count`. The other rows mean nothing until they are `put`."""
         sources = np.zeros(count, np.int64)
@@ -57,7 +53,12 @@ class Duals(NamedTuple):
         return self.take(sources)
 
 
-def _joined(parts: Sequence[Any]) -> Any:
+def joined(parts: Sequence[Duals]) -> Duals:
+    """The problems of several batches as one."""
+    return parts[0] if len(parts) == 1 else Duals._make(map(_concatenated, zip(*parts)))
+
+
+def _concatenated(parts: Sequence[Any]) -> Any:
     if parts[0] is None:
         return None
     return torch.cat(list(parts)) if isinstance(parts[0], Tensor) else np.concatenate(parts)

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.arrays import ArrayOrTensor, array_if_small, library_of, tensor_of
+from .._base.arrays import ArrayOrTensor, Same, array_if_small, library_of, tensor_of
 from .._base.tensors import from_host, pack, per_item, to_host
 from .centering import CostBounds, center_cost
 from .problem import Problem
@@ -27,12 +27,11 @@ LIGHTEST = {torch.float32: 1e-15, torch.float64: 1e-100}
 HEAVIEST = 1e200
 
 
-_Array = TypeVar("_Array", np.ndarray, Tensor)
 _Bounds = TypeVar("_Bounds", CostBounds, None)
 
 
 @dataclass
-class Masses(Generic[_Array]):
+class Masses(Generic[Same]):
     """Per problem and marginal, `(batch, d)`: arrays on the host, or tensors for the formulas that autograd follows.
 
     Attributes:
@@ -43,11 +42,11 @@ class Masses(Generic[_Array]):
         kept: Packed like the weights: 1 at the bins that count as usable, empty ones included; `None` if all do.
     """
 
-    given: _Array
-    usable: _Array
-    has_zero_mass: _Array
-    eps: _Array
-    rho: _Array
+    given: Same
+    usable: Same
+    has_zero_mass: Same
+    eps: Same
+    rho: Same
     kept: Tensor | None = None
 
     @property
@@ -56,14 +55,14 @@ class Masses(Generic[_Array]):
         return self.kept is None
 
     @property
-    def is_hard(self) -> _Array:
+    def is_hard(self) -> Same:
         """Which marginals are constraints."""
         return self.rho == math.inf
 
     @property
-    def prices(self) -> _Array:
+    def finite_rho(self) -> Same:
         """`rho`, with 0 for the constraints."""
-        return self.rho if self.kept is None else library_of(self.given).where(self.is_hard, 0, self.rho)
+        return self.rho if self.is_ordinary else library_of(self.given).where(self.is_hard, 0, self.rho)
 
     def attached(self: "Masses[np.ndarray]", given: Problem) -> "Masses[Tensor]":
         """The same as differentiable functions of the problem that they were split off."""
@@ -73,40 +72,40 @@ class Masses(Generic[_Array]):
         usable = totals if self.kept is None else (given.weights * self.kept).sum(-1) + has_zero_mass[:, None]
         return Masses(totals, usable, has_zero_mass, given.eps, given.rho, self.kept)
 
-    def log_mass(self, unit_value: _Array) -> _Array:
+    def log_mass(self, unit_value: Same) -> Same:
         """The logarithm of the plan's mass, given the value of the problem of mass 1; 0 in a problem without mass."""
-        library, prices = library_of(self.given), self.prices
+        library, finite_rho = library_of(self.given), self.finite_rho
         logs = library.log(self.usable)
         # Around a constant, so that a huge rho multiplies only differences.
         mean = (logs.detach() if isinstance(logs, Tensor) else logs).sum(1) / logs.shape[1]
-        free = (prices * (logs - mean[:, None])).sum(1) - unit_value + self.eps * (logs.sum(1) - mean)
-        found = mean + free / (self.eps + prices.sum(1))
-        if self.kept is None:
+        free = (finite_rho * (logs - mean[:, None])).sum(1) - unit_value + self.eps * (logs.sum(1) - mean)
+        found = mean + free / (self.eps + finite_rho.sum(1))
+        if self.is_ordinary:
             return found
         hard = self.is_hard.sum(1)
         found = library.where(hard > 0, (logs * self.is_hard).sum(1) / hard.clip(min=1), found)
         return library.where(self.has_zero_mass, 0, found)
 
-    def mass(self, log_mass: _Array) -> _Array:
+    def mass(self, log_mass: Same) -> Same:
         """The plan's mass."""
         mass = library_of(self.given).exp(log_mass)
-        return mass if self.kept is None else library_of(self.given).where(self.has_zero_mass, 0, mass)
+        return mass if self.is_ordinary else library_of(self.given).where(self.has_zero_mass, 0, mass)
 
-    def value(self, unit_value: _Array, log_mass: _Array) -> _Array:
+    def value(self, unit_value: Same, log_mass: Same) -> Same:
         """The value. It rises with `unit_value`, so it turns a lower bound into a lower bound."""
         library, mass = library_of(self.given), self.mass(log_mass)
         logs = library.log(self.usable)
         moved = mass * (unit_value + self.eps * (log_mass - logs.sum(1) - 1))
-        penalties = (self.prices * self.divergences(log_mass[:, None] - logs)).sum(1)
+        penalties = (self.finite_rho * self.divergences(log_mass[:, None] - logs)).sum(1)
         value = moved + self.eps * self.given.prod(1) + penalties
         return library.where((mass > HEAVIEST) & ~library.isfinite(value), -math.inf, value)
 
-    def divergences(self, excess: _Array) -> _Array:
+    def divergences(self, excess: Same) -> Same:
         """The part of each marginal's KL term that is due to its mass, which is `exp(excess)` times the usable one."""
         library = library_of(self.given)
         rest = expm1(excess) if isinstance(excess, Tensor) else np.expm1(excess)
         divergences = self.usable * (excess * library.exp(excess) - rest)
-        if self.kept is None:
+        if self.is_ordinary:
             return divergences
         return library.where(self.has_zero_mass[:, None], self.given, divergences + (self.given - self.usable))
 

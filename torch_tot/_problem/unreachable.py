@@ -35,7 +35,7 @@ def unreachable_bins(problem: Problem) -> Tensor:
     return dead
 
 
-def with_slight_infeasibility(problem: Problem, bounds: CostBounds, duals: Duals) -> Duals:
+def flag_divergent_duals(problem: Problem, bounds: CostBounds, duals: Duals) -> Duals:
     """Mark the problems that are infeasible by less than their error. Their dual rises without end, but slowly."""
     eps, spans = (
         to_host(problem.eps),

@@ -19,7 +19,7 @@ from ..._problem.duals import Duals
 from ..._problem.problem import Problem
 from ..._problem.written_out import Adjoint, PlanFormula, Upstream
 from ..constants import ISOLATING_RANGE, SINGLE_FLATNESS, SINGLE_LIGHTEST
-from ..interface import Backend, Matched, Matchings, Orders, Propagation, Seats
+from ..interface import Backend, Matched, Matchings, Orders, Propagation, Slots
 from ..options import Options
 from ..torch.barycenter.adjoint import AdjointIterate, AdjointSweep
 from . import clouds, many, written_out
@@ -103,7 +103,7 @@ class NumbaBackend(Backend):
         found = api.solve(spec, histograms, items, self._stop, threads(), listed, tables)
         return Matched(tables.order, _duals_of(found), matchings.with_self_terms) if tables.is_possible.all() else None
 
-    def assign(self, tables: np.ndarray, first: Seats, second: Seats) -> Orders:
+    def assign(self, tables: np.ndarray, first: Slots, second: Slots) -> Orders:
         return Orders(*load().assign(contiguous(tables), _set_side(first), _set_side(second), threads()))
 
     def propagation(self, edges: Problem, per_item: int, potentials: Tensor, fitted: Tensor) -> Propagation | None:
@@ -205,15 +205,15 @@ def _solve_tiny(problem: Problem, weights: np.ndarray, items: Any, stop: Any) ->
     return load().solve_tiny(as_array(matrices), weights, items, stop, threads())
 
 
-def _set_side(seats: Seats) -> Any:
-    return load().SetSide(as_indices(seats.members), contiguous(seats.prices), seats.members.shape[1])
+def _set_side(slots: Slots) -> Any:
+    return load().SetSide(as_indices(slots.members), contiguous(slots.prices), slots.members.shape[1])
 
 
 def _tables(matchings: Matchings, masses: np.ndarray | None) -> Any:
     return load().new_tables(
         first=_set_side(matchings.first),
         second=_set_side(matchings.second),
-        terms=matchings.terms,
+        terms=matchings.member_costs,
         offsets=matchings.bounds.offset + np.zeros(len(matchings.first.members)),
         masses=masses,
         extras=matchings.extras,

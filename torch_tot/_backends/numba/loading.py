@@ -99,8 +99,7 @@ def as_indices(array: np.ndarray) -> np.ndarray:
 
 def as_array(tensor: Tensor) -> np.ndarray:
     """The numbers of a plain tensor, copied only if the compiled code could not take them as they are."""
-    array = tensor.numpy(force=True)
-    return array if array.flags.carray else contiguous(array)
+    return contiguous(tensor.numpy(force=True))
 
 
 def for_each(tensor: Tensor, count: int) -> np.ndarray:

@@ -15,7 +15,7 @@ from ..._costs.clouds import PointCloud
 from ..._costs.dense import Dense
 from ..._problem.centering import CostBounds
 from ..._problem.cost import Cost
-from ..._problem.duals import Duals
+from ..._problem.duals import Duals, joined
 from ..._problem.extension import LEFT_OUT
 from ..._problem.problem import Problem
 from ..interface import Backend
@@ -58,7 +58,7 @@ class ScipyBackend(Backend):
         return max(_WEIGHT_SPACINGS * torch.finfo(self.weights_dtype).eps, FINEST)
 
     def solve(self, problem: Problem, bounds: CostBounds, start: Tensor | None, extends: bool | np.ndarray) -> Duals:
-        return _joined([self._on_the_host(part) for part in self.parts(problem, bounds)])
+        return joined([self._on_the_host(part) for part in self.parts(problem, bounds)])
 
     def parts(self, problem: Problem, bounds: CostBounds) -> Iterator[Problem]:
         """The batch in consecutive parts, in which each problem between clouds has its own points."""
@@ -131,7 +131,7 @@ class ScipyBackend(Backend):
         self.name = "scipy"
         costs = problem.cost.dense().detach().expand(len(problem), *problem.cost.sizes)
         solve = partial(solve_exactly, tol=self.options.tolerance(self.dtype), rounding=self.rounding)
-        return _joined(list(map(solve, costs, problem.weights.detach())))
+        return joined(list(map(solve, costs, problem.weights.detach())))
 
 
 def _occupied_bins(problem: Problem) -> np.ndarray:
@@ -171,8 +171,4 @@ def written_out(solve: Solver, problem: Problem) -> Duals:
 def _in_parts(solve: Solver, problem: Problem, entries: int) -> Duals:
     """For a solver that builds so many `entries` for each item."""
     parts = slices(len(problem), _BUILT_AT_ONCE // entries)
-    return solve(problem) if len(parts) == 1 else _joined([solve(problem.take(part)) for part in parts])
-
-
-def _joined(parts: list[Duals]) -> Duals:
-    return parts[0] if len(parts) == 1 else parts[0].joined(parts[1:])
+    return solve(problem) if len(parts) == 1 else joined([solve(problem.take(part)) for part in parts])

@@ -14,7 +14,7 @@ from ..._base.tensors import slices, to_device, to_host
 from ..._costs.clouds import PointCloud, kept_pairs
 from ..._costs.dense import Dense
 from ..._problem.centering import CostBounds
-from ..._problem.duals import Duals
+from ..._problem.duals import Duals, joined
 from ..._problem.problem import Problem
 from ..constants import SINGLE_TOL
 from .accelerated import AcceleratedSinkhorn
@@ -43,7 +43,7 @@ def run(method: str, stop: Termination, problem: Problem, bounds: CostBounds, st
     parts = slices(len(problem), _problems_at_once(problem))
     if len(parts) > 1:
         duals = [run(method, stop, problem.take(p), bounds.take(p), None if start is None else start[p]) for p in parts]
-        return duals[0].joined(duals[1:])
+        return joined(duals)
     scales = read_scales(problem, bounds)
     if isinstance(problem.cost, PointCloud):
         problem, scales = _with_distances(problem, problem.cost, scales, stop)

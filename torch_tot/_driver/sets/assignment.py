@@ -6,8 +6,7 @@ from typing import NoReturn
 import numpy as np
 
 from ..._backends.constants import UNMATCHED
-from ..._backends.interface import Matched, Matchings, Seats
-from ..._backends.scipy.assignment import best_order
+from ..._backends.interface import Matched, Matchings, Slots
 from ..._base.tensors import batch_item, slices, to_host
 from ..selection import select, select_for_tables
 from .members import Side
@@ -86,15 +85,15 @@ def _has_members(sets: Sets) -> bool:
 
 def _read_choice(sets: Sets, self_terms: np.ndarray | None) -> Choice:
     members = sets.members
-    terms = np.zeros(len(members.extends)) if self_terms is None else -0.5 * np.nan_to_num(self_terms, posinf=0)
-    return Choice(_seats(sets, members.first), _seats(sets, members.second), terms, _extras(sets))
+    halves = np.zeros(len(members.extends)) if self_terms is None else -0.5 * np.nan_to_num(self_terms, posinf=0)
+    return Choice(_slots(sets, members.first), _slots(sets, members.second), halves, _extras(sets))
 
 
-def _seats(sets: Sets, side: Side) -> Seats:
+def _slots(sets: Sets, side: Side) -> Slots:
     if not sets.prices:
-        return Seats(side.rows, np.where(side.rows >= 0, math.inf, 0.0))
+        return Slots(side.rows, np.where(side.rows >= 0, math.inf, 0.0))
     name = f"unmatched for {'PQ'[side.number]}"
-    return Seats(side.rows, read_numbers(sets.prices[side.number], side.rows >= 0, name, sets.batch, elsewhere=0.0))
+    return Slots(side.rows, read_numbers(sets.prices[side.number], side.rows >= 0, name, sets.batch, elsewhere=0.0))
 
 
 def _extras(sets: Sets) -> np.ndarray | None:
@@ -126,9 +125,9 @@ def _match_single_bins(sets: Sets, choice: Choice) -> Matched | None:
     backend, orders = select_for_tables(sets.settings.preference), []
     for items in slices(len(sets), _PAIRS_AT_ONCE // pairs):
         tables = to_host(sets.costs.between_single_bins(items))
-        if choice.extras is not None or choice.terms.any():
+        if choice.extras is not None or choice.member_costs.any():
             tables = tables + choice.additions(items)
-        order, is_possible = backend.assign(tables, *choice.seats(items))
+        order, is_possible = backend.assign(tables, *choice.slots(items))
         if not is_possible.all():
             return None
         orders.append(order)
@@ -146,7 +145,7 @@ def _match_in_the_backend(sets: Sets, choice: Choice, with_self_terms: bool) -> 
         members.weights,
         costs.cost_index(),
         members.extends,
-        choice.terms,
+        choice.member_costs,
         choice.first,
         choice.second,
         choice.extras,
@@ -157,18 +156,22 @@ def _match_in_the_backend(sets: Sets, choice: Choice, with_self_terms: bool) -> 
 
 
 def _refuse_impossible(sets: Sets, choice: Choice, item: int) -> NoReturn:
-    first, second = choice.seats(slice(None))
-    own, other, is_ordered = first.prices[item], second.prices[item], sets.definition.ordered
-    allowed = choice.additions(slice(item, item + 1), is_ordered=is_ordered)[0] < math.inf
-    is_demanded = (own == math.inf) | (other == math.inf) if is_ordered else None
-    if is_demanded is not None and (is_demanded & ((first.members[item] < 0) != (second.members[item] < 0))).any():
+    first, second = choice.slots(slice(item, item + 1))
+    is_ordered, backend = sets.definition.ordered, select_for_tables(sets.settings.preference)
+    allowed = choice.additions(slice(item, item + 1), is_ordered=is_ordered) < math.inf
+    if is_ordered:
+        is_demanded = (first.prices == math.inf) | (second.prices == math.inf)
+        is_misplaced = (is_demanded & ((first.members < 0) != (second.members < 0))).any()
+        is_ruled_out = (is_demanded & ~allowed).any()
+    else:
+        is_misplaced, is_ruled_out = (
+            False,
+            not backend.assign(np.where(allowed, 0.0, math.inf), first, second).is_possible[0],
+        )
+    if is_misplaced:
         cause = "ordered=True allows only members in the same place"
-    elif (
-        best_order(np.where(allowed, 0.0, math.inf), own, other) is None
-        if is_demanded is None
-        else (is_demanded & ~allowed).any()
-    ):
+    elif is_ruled_out:
         cause = "pair_cost rules out (+inf) the pairs that it would need"
     else:
         cause = "the cost's forbidden (+inf) entries leave no plan between the pairs that it would need"
-    refuse_impossible(first, second, item, sets.batch, cause)
+    refuse_impossible(choice.first, choice.second, item, sets.batch, cause)

@@ -28,7 +28,7 @@ BINS_AT_ONCE = 2**19
 # Where a sweep of all candidates takes less work than this, one solve is quicker than a rough and a fine one.
 _WORTH_TWO_SOLVES = 2**18
 # Finishing adds about this many times eps·error to a value. Rivals within that are finished too, which saves rounds.
-_ROOM = 2.0
+_RISE = 2.0
 # What a bound gives up of its terms' sizes, so that their rounding cannot lift it above the value.
 _ROUNDING = 1e-12
 
@@ -58,7 +58,7 @@ class Candidates:
 
     Attributes:
         bounds: A lower bound on each value: exact once it is finished, and infinite where there is no plan.
-        room: A guess at how much finishing would add to each.
+        expected_rise: A guess at how much finishing would add to each.
         errors: The marginal error of each that has a plan, and 0 for the others.
         is_finished: Which are solved to the full tolerance, or known to have no plan.
     """
@@ -149,9 +149,9 @@ class Candidates:
 
     def _refresh(self) -> None:
         values = self._values + (0 if self._removed is None else self._removed)
-        ends, masses = [values, values + _ROOM * self._eps * self.errors], self._masses
+        ends, masses = [values, values + _RISE * self._eps * self.errors], self._masses
         if masses is not None:
             ends = [np.where(values < math.inf, masses.value(end, masses.log_mass(end)), values) for end in ends]
         self.bounds, hoped = ends
         self.is_finished |= self.bounds == math.inf
-        self.room = np.where(self.is_finished, 0.0, hoped - self.bounds)
+        self.expected_rise = np.where(self.is_finished, 0.0, hoped - self.bounds)

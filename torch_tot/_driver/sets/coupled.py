@@ -23,7 +23,7 @@ from .terms import Family, Terms, separations
 
 
 @dataclass(frozen=True)
-class _Poser:
+class _CoupledProblems:
     """The problems between whole sets."""
 
     costs: PairCosts
@@ -65,7 +65,7 @@ class Coupled:
     def __init__(self, sets: Sets) -> None:
         self._sets, self._is_max = sets, sets.definition.combine == "max"
         self._members, self._first, self._second = sets.members, sets.members.first, sets.members.second
-        self.poser = _Poser(sets.costs, self._is_max)
+        self.builder = _CoupledProblems(sets.costs, self._is_max)
 
     def _groups(self) -> list[_Group]:
         first, second = self._first, self._second
@@ -103,7 +103,11 @@ class Coupled:
                 other_order[column, other] = np.take_along_axis(other, best[2].permutation, 1)
             known.append([found.duals for found in best])
         terms, by_family = self.terms(order), itertools.chain(*zip(*known))
-        return order, terms, [solve_pairs(sets.settings, self.poser, *batch) for batch in zip(terms.batches, by_family)]
+        return (
+            order,
+            terms,
+            [solve_pairs(sets.settings, self.builder, *batch) for batch in zip(terms.batches, by_family)],
+        )
 
     def _parts_of(self, order: np.ndarray) -> list[np.ndarray]:
         return np.split(order, [self._first.size, 2 * self._first.size], 1)
@@ -147,7 +151,7 @@ class Coupled:
         permutation, duals = self._best(sets, searches=self._is_max, with_bias=False)
         if duals is None and not settings.unrolls:
             permuted = between(self._members, side, distinct, side, np.take_along_axis(distinct, permutation, 1))
-            duals = solve_pairs(settings, self.poser, permuted).solved.duals
+            duals = solve_pairs(settings, self.builder, permuted).solved.duals
         return _Best(permutation[index.ravel()], None if duals is None else duals.take(index.ravel()))
 
     def _best(self, sets: Pairs, *, searches: bool, with_bias: bool) -> _Best:
@@ -156,8 +160,12 @@ class Coupled:
         count, size = own.shape
         if not searches or self._sets.definition.ordered or size == 1:
             return _Best(np.tile(np.arange(size), (count, 1)), None)
-        centred, orders = self.poser.centred(sets), np.array(list(itertools.permutations(range(size))))
-        least, permutation, doubt = np.full(count, math.inf), orders[np.zeros(count, np.int64)], np.zeros(count)
+        centred, orders = self.builder.centred(sets), np.array(list(itertools.permutations(range(size))))
+        least, permutation, self_term_error = (
+            np.full(count, math.inf),
+            orders[np.zeros(count, np.int64)],
+            np.zeros(count),
+        )
         duals: Duals | None = None
         per_order = count * max(centred.problem.weights[0].numel(), centred.problem.cost.tensors[0][0].numel() // 8)
         for part in np.array_split(orders, math.ceil(len(orders) / max(BINS_AT_ONCE // per_order, 1))):
@@ -166,7 +174,7 @@ class Coupled:
             bias = np.zeros(len(owners))
             if with_bias:
                 bias, errors = self._halved_self_terms(between(members, sets.second, permuted, sets.second, permuted))
-                doubt = np.maximum(doubt, errors.reshape(count, -1).max(1))
+                self_term_error = np.maximum(self_term_error, errors.reshape(count, -1).max(1))
             winners, scores = _settle(table, bias.reshape(count, -1), least)
             if len(better := np.flatnonzero(scores < least)):
                 news = table.found(winners[better])
@@ -176,12 +184,12 @@ class Coupled:
                 least[better], permutation[better] = scores[better], part[winners[better] % len(part)]
         if duals is None or not np.isfinite(least).all():
             return _Best(permutation, None)
-        return _Best(permutation, duals._replace(error=np.maximum(duals.error, doubt)))
+        return _Best(permutation, duals._replace(error=np.maximum(duals.error, self_term_error)))
 
     def _halved_self_terms(self, sets: Pairs) -> tuple[np.ndarray, np.ndarray]:
         """Half of each value, and its error."""
         everyone = np.arange(len(sets.rows))
-        terms = self._candidates(sets, self.poser.centred(sets), everyone)
+        terms = self._candidates(sets, self.builder.centred(sets), everyone)
         terms.finish(everyone)
         return np.nan_to_num(terms.bounds, posinf=0) / 2, terms.errors
 
@@ -199,7 +207,7 @@ def _settle(table: Candidates, bias: np.ndarray, best: np.ndarray) -> tuple[np.n
         unsettled = (least < best) & ~table.is_finished[winners]
         if not unsettled.any():
             return winners, least
-        table.finish(np.flatnonzero(unsettled[:, None] & (scores <= (least + table.room[winners])[:, None])))
+        table.finish(np.flatnonzero(unsettled[:, None] & (scores <= (least + table.expected_rise[winners])[:, None])))
 
 
 def _are_equal_sets(sets: Pairs, *, in_any_order: bool) -> np.ndarray:

@@ -160,5 +160,5 @@ def restore(sets: Sets, order: np.ndarray, states: Sequence[ArrayOrTensor]) -> R
     terms = combiner.terms(order)
     state = _joined([take_rows(table, family.slots) for table, family in zip(states, terms.families)])
     own = _by_batch(state, terms)
-    parts = [restore_pairs(sets.settings, combiner.poser, *batch) for batch in zip(terms.batches, own)]
+    parts = [restore_pairs(sets.settings, combiner.builder, *batch) for batch in zip(terms.batches, own)]
     return RestoredSets(sets, order, terms, parts)

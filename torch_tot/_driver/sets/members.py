@@ -120,7 +120,7 @@ class Pairs(NamedTuple):
     rows: np.ndarray
 
     @property
-    def leaders(self) -> np.ndarray:
+    def first_members(self) -> np.ndarray:
         """`(problems, 2)`: the first member of each half, whose cost and setting are those of the problem."""
         return self.rows[:, :: self.rows.shape[1] // 2]
 

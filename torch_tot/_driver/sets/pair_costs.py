@@ -29,7 +29,7 @@ class PairCosts(ABC):
 
     @abstractmethod
     def cost(self, pairs: Pairs) -> Cost:
-        """The cost between the `leaders` of each problem, as the user gave it."""
+        """The cost between the `first_members` of each problem, as the user gave it."""
 
     @abstractmethod
     def centred(self, pairs: Pairs) -> Centred:
@@ -53,7 +53,7 @@ class PairCosts(ABC):
 
     def eps_of(self, rows: np.ndarray) -> Tensor:
         """The eps of each of these members, or of all."""
-        return self.eps if self.eps.shape[0] == 1 else take_rows(self.eps, self.members.setting_index[rows])
+        return _own(self.eps, self.members.setting_index[rows])
 
     def posed(self, cost: Cost, weights: Tensor, rows: np.ndarray) -> Problem:
         """A problem under the settings of these members."""
@@ -137,7 +137,7 @@ class OwnPoints(PairCosts):
 
     def cost(self, pairs: Pairs) -> Cost:
         x, y = self.members.points[pairs.first.number], self.members.points[pairs.second.number]
-        index = np.ascontiguousarray(self.members.cloud_index[pairs.leaders], np.int64)
+        index = np.ascontiguousarray(self.members.cloud_index[pairs.first_members], np.int64)
         is_direct = all(t.shape[0] == 1 or is_everything(rows, t.shape[0]) for t, rows in zip((x, y), index.T))
         return PointCloud(x, y, self.power, None if is_direct else index)
 
@@ -184,7 +184,7 @@ class OwnMatrices(PairCosts):
     def cost(self, pairs: Pairs) -> Cost:
         (sets, slots), (other_sets, other_slots) = (
             np.divmod(side.slots[rows - side.span.start], side.size)
-            for side, rows in zip((pairs.first, pairs.second), pairs.leaders.T)
+            for side, rows in zip((pairs.first, pairs.second), pairs.first_members.T)
         )
         if pairs.first is pairs.second:
             family = 1 + pairs.first.number

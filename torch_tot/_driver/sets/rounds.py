@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._backends.constants import UNMATCHED
-from ..._backends.interface import Orders, Seats
+from ..._backends.interface import Orders, Slots
 from ..._base.tensors import slices, to_host
-from ..._problem.duals import Duals
+from ..._problem.duals import Duals, joined
 from ..selection import Settings, select_for_tables
 from .candidates import BINS_AT_ONCE, Candidates, Tangents
 from .members import between
@@ -23,25 +23,25 @@ _PATIENCE = 16
 
 
 class Choice(NamedTuple):
-    """A pair costs its value, the `terms` of its two members and its entry of any `extras`.
+    """A pair costs its value, the `member_costs` of its two members and its entry of any `extras`.
 
     The extras are `(items, l, m)`, or `(items, l)` for ordered sets.
     """
 
-    first: Seats
-    second: Seats
-    terms: np.ndarray
+    first: Slots
+    second: Slots
+    member_costs: np.ndarray
     extras: np.ndarray | None
 
     def additions(self, items: slice, *, is_ordered: bool = False) -> np.ndarray:
         """What each pair of these items costs besides its value; infinite for padding."""
-        own, other = (np.append(self.terms, math.inf)[side.members] for side in self.seats(items))
-        terms = own + other if is_ordered else own[:, :, None] + other[:, None]
-        return terms if self.extras is None else terms + self.extras[items]
+        own, other = (np.append(self.member_costs, math.inf)[side.members] for side in self.slots(items))
+        added = own + other if is_ordered else own[:, :, None] + other[:, None]
+        return added if self.extras is None else added + self.extras[items]
 
-    def seats(self, items: slice | np.ndarray) -> list[Seats]:
+    def slots(self, items: slice | np.ndarray) -> list[Slots]:
         """Both sides' slots of these items."""
-        return [Seats(side.members[items], side.prices[items]) for side in (self.first, self.second)]
+        return [Slots(side.members[items], side.prices[items]) for side in (self.first, self.second)]
 
 
 class Rounds(NamedTuple):
@@ -80,7 +80,7 @@ def match_in_rounds(settings: Settings, costs: PairCosts, choice: Choice) -> Rou
     parts = [_match_some(settings, costs, choice, items) for items in slices(count, step)]
     solved = [part.duals for part in parts if (part.order >= 0).any()]
     known = [found for found in solved if found is not None]
-    found = known[0].joined(known[1:]) if known and len(known) == len(solved) else None
+    found = joined(known) if known and len(known) == len(solved) else None
     return Rounds(np.concatenate([p.order for p in parts]), found, np.concatenate([p.is_possible for p in parts]))
 
 
@@ -92,7 +92,7 @@ def _match_some(settings: Settings, costs: PairCosts, choice: Choice, items: sli
     own_rows, other_rows = first.rows[items], second.rows[items]
 
     def best(tables: np.ndarray, chosen: np.ndarray) -> Orders:
-        return select_for_tables(settings.preference).assign(tables, *choice.seats(everyone[chosen]))
+        return select_for_tables(settings.preference).assign(tables, *choice.slots(everyone[chosen]))
 
     unsettled = np.arange(len(additions))
     if not len(owners):
@@ -104,9 +104,12 @@ def _match_some(settings: Settings, costs: PairCosts, choice: Choice, items: sli
     candidates = Candidates(settings, *costs.centred(pairs), pairs.describe, is_lazy=has_tangents)
     numbers = np.cumsum(is_allowed).reshape(is_allowed.shape) - 1
     order, is_possible = np.full(own_rows.shape, UNMATCHED, np.int64), np.ones(len(additions), np.bool_)
-    tables, room = np.full_like(additions, math.inf), np.zeros_like(additions)
+    tables, expected_rise = np.full_like(additions, math.inf), np.zeros_like(additions)
     for count in itertools.count(1):
-        tables[is_allowed], room[is_allowed] = candidates.bounds + additions[is_allowed], candidates.room
+        tables[is_allowed], expected_rise[is_allowed] = (
+            candidates.bounds + additions[is_allowed],
+            candidates.expected_rise,
+        )
         order[unsettled], is_possible[unsettled] = best(tables[unsettled], unsettled)
         if len(failed := unsettled[~is_possible[unsettled]]):
             order[failed] = best(np.where(is_allowed[failed], np.isinf(tables[failed]), math.inf), failed).order
@@ -114,10 +117,12 @@ def _match_some(settings: Settings, costs: PairCosts, choice: Choice, items: sli
         wanted = chosen[~candidates.is_finished[chosen] & is_possible[owners[chosen]]]
         if not len(unsettled := np.unique(owners[wanted])):
             break
-        if candidates.room[wanted].any():
+        if candidates.expected_rise[wanted].any():
             # The matching that would win if the chosen pairs turn out dearer than they look.
             rivals, is_taken = np.full_like(order, UNMATCHED), order[unsettled, :, None] == np.arange(tables.shape[2])
-            rivals[unsettled] = best(tables[unsettled] + np.where(is_taken, room[unsettled], 0.0), unsettled).order
+            rivals[unsettled] = best(
+                tables[unsettled] + np.where(is_taken, expected_rise[unsettled], 0.0), unsettled
+            ).order
             wanted = np.union1d(wanted, _numbers_of(rivals, numbers))
         candidates.finish(np.flatnonzero(np.isin(owners, unsettled)) if count > 2 * _PATIENCE else wanted)
         if count == _PATIENCE and has_tangents:

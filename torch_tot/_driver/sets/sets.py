@@ -41,8 +41,8 @@ class Sets:
         return len(self.members.first.rows)
 
 
-class Poser(Protocol):
-    """Turns pairs of members, or of rows of members, into transport problems."""
+class ProblemBuilder(Protocol):
+    """Turns pairs of members, or of whole sets, into transport problems."""
 
     def as_given(self, pairs: Pairs) -> Problem:
         """With the cost as the user gave it."""
@@ -58,15 +58,15 @@ class SolvedPairs(NamedTuple):
     solved: Solved
 
 
-def solve_pairs(settings: Settings, poser: Poser, pairs: Pairs, duals: Duals | None = None) -> SolvedPairs:
+def solve_pairs(settings: Settings, builder: ProblemBuilder, pairs: Pairs, duals: Duals | None = None) -> SolvedPairs:
     """Solve some pairs, unless their `duals` are known. Unrolling needs the iterations of one whole solve."""
     known, extends = None if settings.unrolls else duals, pairs.members.extends[pairs.rows]
     return SolvedPairs(
-        pairs, solved.solve(settings, poser.centred(pairs), pairs.describe, extends=extends, duals=known)
+        pairs, solved.solve(settings, builder.centred(pairs), pairs.describe, extends=extends, duals=known)
     )
 
 
-def restore_pairs(settings: Settings, poser: Poser, pairs: Pairs, state: ArrayOrTensor) -> SolvedPairs:
+def restore_pairs(settings: Settings, builder: ProblemBuilder, pairs: Pairs, state: ArrayOrTensor) -> SolvedPairs:
     """What `solve_pairs` returned, from its state."""
-    as_given, centred = partial(poser.as_given, pairs), partial(poser.centred, pairs)
+    as_given, centred = partial(builder.as_given, pairs), partial(builder.centred, pairs)
     return SolvedPairs(pairs, solved.restore(settings, state, pairs.describe, as_given=as_given, centred=centred))

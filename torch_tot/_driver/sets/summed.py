@@ -16,7 +16,7 @@ class Summed:
     """A member that many items share is set against itself once."""
 
     def __init__(self, sets: Sets) -> None:
-        self._sets, self.poser = sets, sets.costs
+        self._sets, self._members, self.builder = sets, sets.members, sets.costs
 
     def match(self) -> tuple[np.ndarray, Terms, list[SolvedPairs]]:
         """The best order, its terms, and their solves."""
@@ -40,12 +40,7 @@ class Summed:
 
     def terms(self, order: np.ndarray, *, joins: bool = True) -> Terms:
         """Those of an order. Where all are on the same bins, it `joins` them into one batch."""
-        sets, members, first, second = (
-            self._sets,
-            self._sets.members,
-            self._sets.members.first,
-            self._sets.members.second,
-        )
+        sets, members, first, second = self._sets, self._members, self._members.first, self._members.second
         items, slots = (order >= 0).nonzero()
         own, other, count = first.rows[items, slots], second.rows[items, order[items, slots]], len(items)
         compared = [between(members, first, own, second, other)] if count else []
@@ -59,12 +54,7 @@ class Summed:
         return Terms(batches, families, compared, items, positions, count + second.span.stop)
 
     def _self_terms(self) -> list[Pairs]:
-        sets, members, first, second = (
-            self._sets,
-            self._sets.members,
-            self._sets.members.first,
-            self._sets.members.second,
-        )
+        sets, members, first, second = self._sets, self._members, self._members.first, self._members.second
         if not sets.definition.debias or not second.span.stop:
             return []
         rows = np.arange(second.span.stop, dtype=np.int64).repeat(2).reshape(-1, 2)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._backends.interface import Seats
+from ..._backends.interface import Slots
 from ..._base.tensors import Shape, batch_item, to_host, working_dtype
 from ..selection import select_for_tables
 
@@ -29,7 +29,7 @@ def assign(
     else:
         is_fewer = are_members[0].sum(1, keepdims=True) <= are_members[1].sum(1, keepdims=True)
         numbers = [np.where(counts & needs, math.inf, 0.0) for counts, needs in zip(are_members, (is_fewer, ~is_fewer))]
-    first, second = (Seats(np.subtract(own, 1, dtype=np.int64), price) for own, price in zip(are_members, numbers))
+    first, second = (Slots(np.subtract(own, 1, dtype=np.int64), price) for own, price in zip(are_members, numbers))
     order, is_possible = select_for_tables(preference).assign(tables, first, second)
     if not is_possible.all():
         cause = "cost rules out (+inf) the pairs that it would need"
@@ -49,7 +49,7 @@ def read_numbers(flat: Tensor, counts: np.ndarray, name: str, batch: Shape, *, e
 
 
 def refuse_impossible(
-    first: Seats, second: Seats, item: int, batch: Shape, cause: str, *, has_prices: bool = True
+    first: Slots, second: Slots, item: int, batch: Shape, cause: str, *, has_prices: bool = True
 ) -> NoReturn:
     """Refuse an item that has no matching of finite total: for the sizes of its sets, or else for this `cause`."""
     demanded = [(side.prices[item] == math.inf).sum() for side in (first, second)]

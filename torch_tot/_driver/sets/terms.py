@@ -8,12 +8,13 @@ the comparisons, then the first side's self terms, then the second's.
 import contextlib
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..._base.arrays import Same
 from ..._base.opaque import recording
 from ..._base.tensors import from_host, to_host, to_index
 from ..solved import Seed
@@ -22,8 +23,6 @@ from .sets import Sets
 
 # The coefficient of a comparison's cross term, and those of its two self terms.
 _COEFFICIENTS = np.array([1.0, -0.5, -0.5])
-
-_Array = TypeVar("_Array", np.ndarray, Tensor)
 
 
 class Family(NamedTuple):
@@ -58,7 +57,7 @@ class Terms(NamedTuple):
     total: int
 
 
-def combined(terms: Terms, values: _Array) -> _Array:
+def combined(terms: Terms, values: Same) -> Same:
     """For each comparison, the sum of its terms' `values` times their coefficients."""
     coefficients = _COEFFICIENTS[: terms.positions.shape[1]]
     if isinstance(values, Tensor):
