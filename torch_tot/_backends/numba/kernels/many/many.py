@@ -35,6 +35,7 @@ class Buffers(NamedTuple):
         fitted: What fits each part of the columns when no other has moved.
         joint: Room for a `Joint`, if it `has_joint`.
         kept: The `logs` of an axis while all its bins but one are switched off.
+        column_passes: How often a sweep fits the parts of the columns, in turn, for each fit of the rows.
     """
 
     state: Record
@@ -43,6 +44,7 @@ class Buffers(NamedTuple):
     incoming: Pointer
     joint: Pointer
     has_joint: bool
+    column_passes: int
 
 
 def kernel_spec_of(
@@ -56,6 +58,7 @@ def kernel_spec_of(
     shape: Hashable,
     entries: int,
     memory: int,
+    column_passes: int = 1,
 ) -> KernelSpec:
     """The `KernelSpec` of `field(numbers, axes, room)`. The size of its room depends on `sizes` and `shape` alone."""
     lengths = [padded(sizes[axis]) for axis in order]
@@ -65,7 +68,8 @@ def kernel_spec_of(
         pair = new_pair(longest, precision, len(sizes) - 1)
         joint, (fitted, kept, incoming) = sum(lengths[:-1]) * sum(lengths[1:]), (scratch(longest) for _ in range(3))
         has_joint = joint <= _JOINT_ENTRIES
-        buffers = Buffers(new_record(_STATE), fitted, kept, incoming, scratch(joint * has_joint), has_joint)
+        room = scratch(joint * has_joint)
+        buffers = Buffers(new_record(_STATE), fitted, kept, incoming, room, has_joint, column_passes)
         buffers.state["slack"] = 2 * len(sizes) * np.finfo(np.float32).eps if precision is np.float32 else 0.0
         return pair, buffers, new_axes(sizes, order, pair.chunks), new_room()
 
@@ -107,8 +111,9 @@ class Many(NamedTuple):
                 store(columns.potentials, k, load(swept, k))
                 errors += load(columns.weights, k) * magnitude(exp(load(swept, k) - load(buffers.fitted, k)) - 1.0)
             copy(buffers.fitted, swept, columns.starts[1])
-            for part in range(parts):
-                if part:
+            for turn in range(buffers.column_passes * parts):
+                part = turn % parts
+                if turn:
                     _fit_part(field, buffers, part + 1, columns, part, swept)
                 set_part(field, part + 1, columns, part, swept)
         reweight(columns, columns.potentials, self.pair.state.eps)

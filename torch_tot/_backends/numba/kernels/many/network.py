@@ -36,7 +36,7 @@ from .messages import (
     update,
     write,
 )
-from .program import COLUMNS, START, estimate, longest_sum, write_program
+from .program import COLUMNS, START, column_passes, estimate, longest_sum, write_program
 from .tree import MessageTree, sweep_order
 
 # A smaller sum may have lost some of its digits to terms that were rounded to 0.
@@ -47,7 +47,7 @@ _SINGLE_TERMS = 2**13
 
 def network(tree: MessageTree, factors: Sequence[np.ndarray], precision: type) -> KernelSpec:
     """Factors `(items or 1, *sizes of their axes)` in float64, in the order of the tree's leaves."""
-    program, (entries, work, largest), order, terms = _prepared(tree)
+    program, (entries, work, largest), order, terms, passes = _prepared(tree)
     precision = precision if terms <= _SINGLE_TERMS else np.float64
     return kernel_spec_of(
         Network,
@@ -60,13 +60,14 @@ def network(tree: MessageTree, factors: Sequence[np.ndarray], precision: type) -
         # Only a join that is cut into chunks can keep a second thread busy.
         entries=int(work if largest >= 2 * STRIP_WORK else min(work, STRIP_WORK)) // 2,
         memory=entries,
+        column_passes=passes,
     )
 
 
 @functools.lru_cache(maxsize=8)
 def _prepared(tree: MessageTree) -> tuple:
     program = write_program(tree)
-    return program, estimate(tree), sweep_order(tree), longest_sum(program)
+    return program, estimate(tree), sweep_order(tree), longest_sum(program), column_passes(tree)
 
 
 @with_methods

@@ -23,8 +23,10 @@ START, LEFT, RIGHT, FIRST_USER, SECOND_USER, WORK, LENGTH, LEFT_STEP, RIGHT_STEP
 FIRST_LINE, LINES, FIRST_TERM, TERMS = range(10, 14)
 FIRST_PRODUCT, BATCHES, ROWS, PRODUCT_COLUMNS, PRODUCT_TERMS, COLUMNS = range(14, 20)
 NONE = -1
-# Rows that are a multiple of this many entries apart compete for a few places in the cache.
-_CONFLICT = 64
+# Lines, or blocks of lines, that are a multiple of so many entries apart compete for a few places in the cache.
+_LINE_CONFLICT, _BLOCK_CONFLICT = 64, 512
+# Fitting the later axes a second time pays while it takes at most this share of a sweep.
+_CHEAP_PASS = 0.25
 # The fewest rows, columns and terms of a matrix product.
 _THINNEST = 4
 # In operations on the scale of `sweep_work`: a join's fixed part, a line, an entry read or written, and a product.
@@ -76,6 +78,15 @@ def estimate(tree: MessageTree) -> Estimate:
     axes, leaves = len(tree.extents), len(tree.leaves)
     works = [_work(tree, edge) for edge in tree.shared if edge[0] >= leaves and not axes <= edge[1] < leaves]
     return Estimate(sum(_entries(tree, scope) for scope in tree.shared.values()), sum(works), max(works))
+
+
+def column_passes(tree: MessageTree) -> int:
+    """How often a sweep fits the axes after its first. On a complete graph, one product serves all of their fits."""
+    columns, between = set(sweep_order(tree)[1:]), set(tree.neighbours)
+    while ends := {node for node in between - columns if len(between.intersection(tree.neighbours[node])) < 2}:
+        between -= ends
+    work = sum(_work(tree, edge) for edge in tree.shared if edge[0] >= len(tree.leaves) and between.issuperset(edge))
+    return 2 if work <= _CHEAP_PASS * estimate(tree).work else 1
 
 
 def write_program(tree: MessageTree) -> ContractionPlan:
@@ -209,8 +220,12 @@ def _strides(tree: MessageTree, scope: Scope) -> dict[int, int]:
 
 
 def _entries(tree: MessageTree, scope: Scope) -> int:
-    line = padded(tree.extents[scope[-1]]) if scope else LANES
-    return math.prod(tree.extents[variable] for variable in scope[:-1]) * (line if line % _CONFLICT else line + LANES)
+    entries = padded(tree.extents[scope[-1]]) if scope else LANES
+    entries += LANES * (entries % _LINE_CONFLICT == 0)
+    for variable in reversed(scope[:-1]):
+        entries *= tree.extents[variable]
+        entries += 2 * LANES * (entries % _BLOCK_CONFLICT == 0)
+    return entries
 
 
 def _work(tree: MessageTree, edge: tuple[int, int]) -> float:
