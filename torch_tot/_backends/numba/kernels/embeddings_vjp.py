@@ -62,7 +62,8 @@ def embeddings_vjp(points: Embeddings, plans: Plans, needs: tuple[bool, bool], t
             near=scratch(slab_rows, step, dtype=dtype),
             has_near=scratch(slab_rows, dtype=np.int64),
             downward=term_offsets(step),
-            centred=scratch(MOST_STRIPS, point_step, dtype=dtype),
+            lines=scratch(MOST_STRIPS, max(point_step, step), dtype=dtype),
+            line_step=max(point_step, step),
             height=slab_rows,
             step=step,
         )
@@ -105,7 +106,7 @@ class _Vjp(NamedTuple):
         elif step == _ROWS:
             start, stop = chunk_of(state.last - state.first, TILE_ROWS, chunk, state.chunks)
             for first in range(start, stop, PRODUCT_ROWS):
-                _rows_vjp(self, first, min(first + PRODUCT_ROWS, stop))
+                _rows_vjp(self, chunk, first, min(first + PRODUCT_ROWS, stop))
         else:
             start, stop = chunk_of(self.pair.columns.sizes.occupied, TILE_ROWS * LANES, chunk, state.chunks)
             for first in range(start, stop, 2 * PRODUCT_ROWS):
@@ -161,7 +162,7 @@ def _load_side(job: VjpJob, problem: int, axis: int, side: Side, sums: SideSums)
 @compiled
 def _pack_columns(vjp: _Vjp, chunk: int) -> None:
     points, columns, count = vjp.job.points, vjp.pair.columns, vjp.pair.columns.sizes.occupied
-    centred = at(vjp.slab.centred, chunk * vjp.operands.point_step)
+    centred = at(vjp.slab.lines, chunk * vjp.slab.line_step)
     start, stop = chunk_of(count, LANES, chunk, vjp.slab.state.chunks)
     for column in range(start, stop if vjp.job.needs_first else start):
         centre_point(point_of(points, columns, columns.bins[column]), vjp.operands.origin, points.dim, centred)
@@ -169,14 +170,14 @@ def _pack_columns(vjp: _Vjp, chunk: int) -> None:
 
 
 @compiled
-def _rows_vjp(vjp: _Vjp, first: int, last: int) -> None:
+def _rows_vjp(vjp: _Vjp, chunk: int, first: int, last: int) -> None:
     """Find the stiffnesses of these rows of the slab, and the gradient in their points."""
     job, pair, operands, slab, rows = vjp.job, vjp.pair, vjp.operands, vjp.slab, vjp.rows
     points, top, count, step = job.points, slab.state.first, pair.columns.sizes.occupied, operands.point_step
     far = at(slab.far, first * slab.step)
     write_squares(points, operands, pair, top + first, top + last, far, slab.step)
     for row in range(first, last):
-        _write_stiffness(vjp, row)
+        _write_stiffness(vjp, row, at(slab.lines, chunk * slab.line_step))
         if job.needs_second:
             pack_term(at(operands.rows, (top + row) * step), points.dim, rows.panels, slab.height, row)
     if not job.needs_first:
@@ -197,25 +198,27 @@ def _rows_vjp(vjp: _Vjp, first: int, last: int) -> None:
 
 
 @compiled
-def _write_stiffness(vjp: _Vjp, row: int) -> None:
-    """Turn the squared distances in one row of the slab into stiffnesses."""
+def _write_stiffness(vjp: _Vjp, row: int, masses: Pointer) -> None:
+    """Turn the squared distances in one row of the slab into stiffnesses. `masses` is scratch."""
     points, slab, count = vjp.job.points, vjp.slab, vjp.pair.columns.sizes.occupied
     far, near, logs = at(slab.far, row * slab.step), at(slab.near, row * slab.step), vjp.columns.logs
     own, scale = slab.state.first + row, -1 / vjp.job.plans.eps[slab.state.problem]
-    level, sums, near_pairs = vjp.rows.logs[own], doubles(0.0), like(far, 0.0)
+    level, sums, near_pairs, power = vjp.rows.logs[own], doubles(0.0), like(far, 0.0), points.power
+    # Several loops: with a shorter chain of steps in each, the processor overlaps more of them.
     for k in range(0, count, LANES):
+        squares = doubles(load(far, k))
         near_pairs += are_near(points, vjp.operands, own, k, load(far, k))
+        store(masses, k, load(logs, k) + scale * (squares if power == 2 else raised(squares, power / 2)) + level)
     has_near = slab.has_near[row] = total(near_pairs) > 0
     for k in range(0, count, LANES):
-        squares = load(far, k)
-        if points.power == 2:
-            stiffness = 2.0 * exp(like(far, load(logs, k) + scale * doubles(squares) + level))
-        else:
-            costs = raised(doubles(squares), points.power / 2)
-            paid = doubles(exp(like(far, load(logs, k) + scale * costs + level))) * costs
-            stiffness = like(far, where_positive(paid, points.power * paid / doubles(squares), 0.0))
+        store(masses, k, exp(load(masses, k)))
+    for k in range(0, count, LANES):
+        squares, stiffness = doubles(load(far, k)), 2.0 * load(masses, k)
+        if power != 2:
+            paid = doubles(load(masses, k)) * raised(squares, power / 2)
+            stiffness = like(far, where_positive(paid, power * paid / squares, 0.0))
         if has_near:
-            is_near = are_near(points, vjp.operands, own, k, squares)
+            is_near = are_near(points, vjp.operands, own, k, load(far, k))
             store(near, k, where_positive(is_near, stiffness, 0.0))
             stiffness = where_positive(is_near, 0.0, stiffness)
         store(far, k, stiffness)

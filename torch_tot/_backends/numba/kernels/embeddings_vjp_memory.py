@@ -58,7 +58,7 @@ class Slab(NamedTuple):
         far: The stiffness of the pairs that are not near, and 0 at the others.
         near: The other way round, in the rows that `has_near` marks.
         downward: The offsets with which `far` is a transposed left factor.
-        centred: A point of scratch for each chunk.
+        lines: For each chunk, scratch for a point or a row, `line_step` apart.
     """
 
     state: Record
@@ -66,6 +66,7 @@ class Slab(NamedTuple):
     near: Pointer
     has_near: Pointer
     downward: Pointer
-    centred: Pointer
+    lines: Pointer
+    line_step: int
     height: int
     step: int

@@ -19,12 +19,13 @@ from typing import Any, NamedTuple
 from ..runtime.elementary import exp
 from ..runtime.functions import FIRST, compiled, replaceable, with_methods
 from ..runtime.memory import Pointer, at, padded, whole_lanes
-from ..runtime.simd import LANES, like, load, maximum, minimum, smallest, store, total, where_positive
+from ..runtime.simd import LANES, like, load, maximum, minimum, smallest, store, total
 from ..runtime.system import check_signals
 from ..runtime.team import MOST_STRIPS, share
 from ..runtime.vectors import add_multiple, copy, fill, largest_size
 from ..solver.kernel_spec import KernelSpec
 from ..solver.pair import Pair
+from ..solver.problems import has_slow_columns
 from ..solver.schedule import measured_range
 from ..solver.side import NOTHING, Side, relaxation, reweight, reweight_part
 from .exponentials import NO_EXPONENTIALS, NO_STAGE, Exponentials
@@ -101,6 +102,9 @@ class Matrix(NamedTuple):
 
     def measured_range(self) -> float:
         return measured_range(self.costs)
+
+    def has_slow_columns(self) -> bool:
+        return has_slow_columns(self.costs)
 
     def sweep_work(self) -> float:
         return 2.0 * whole_lanes(self.pair.rows.sizes.occupied) * whole_lanes(self.pair.columns.sizes.occupied)
@@ -200,9 +204,14 @@ def _build_row(matrix: Matrix, row: int, chunk: int, out: Pointer) -> None:
     if peak < NOTHING:
         kernel.state.has_dead_bin = 1
     kernel.row_origins[row] = -peak if peak < math.inf else 0.0
-    for k in range(0, columns.sizes.occupied, LANES):
-        logs = where_positive(load(columns.weights, k), load(columns.logs, k), math.inf)
-        store(out, k, exp(like(out, load(exponents, k) - peak - logs)))
+    count, logs = columns.sizes.occupied, columns.logs
+    # Two loops: with a shorter chain of steps in each, the processor overlaps more of them.
+    for k in range(0, count, LANES):
+        store(out, k, load(exponents, k) - peak - load(logs, k))
+    for k in range(count, whole_lanes(count)):
+        out[k] = -math.inf
+    for k in range(0, count, LANES):
+        store(out, k, exp(load(out, k)))
 
 
 @compiled

@@ -1,5 +1,6 @@
 """The entry point that reads plans off potentials, which is the first derivative of the value in a matrix."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,13 +9,13 @@ from ..runtime.cache import Entry
 from ..runtime.elementary import exp
 from ..runtime.functions import FIRST, compiled
 from ..runtime.memory import Pointer, at, scratch
-from ..runtime.simd import LANES, doubles, like, load, load_some, store, store_apart
+from ..runtime.simd import LANES, doubles, load, load_some, store, store_apart
 from ..runtime.team import ANY_TEAM, Threads, ThreadTeam, next_task, run_team
 from ..solver.side import NOTHING
 
 # A task is at least about this many entries of plans, and so many tasks even out the threads' speeds.
 _TASK_ENTRIES, _TASKS_PER_THREAD = 2**16, 8
-# So many entries of a row stay in the fastest cache.
+# So many entries stay in the fastest cache.
 _TILE = 256
 # A thread's scratch is followed by a page of its own, into which the processor may fetch ahead.
 _PAGE_ENTRIES = 1024
@@ -68,33 +69,48 @@ def _write_plans(team: ThreadTeam, job: _Job) -> None:
     first = next_task(team) * job.task_rows
     while first < job.rows:
         matrix, own = first // job.height, first % job.height
-        for _ in range(min(job.task_rows, job.rows - first)):
+        left = min(job.task_rows, job.rows - first)
+        while left:
+            rows = min(max(_TILE // job.width, 1), left, job.height - own)
             for start in range(0, job.width, _TILE):
-                _write_tile(job, matrix, own, start)
-            matrix, own = (matrix, own + 1) if own + 1 < job.height else (matrix + 1, FIRST)
+                _write_tile(job, matrix, own, rows, start)
+            matrix, own = (matrix, own + rows) if own + rows < job.height else (matrix + 1, FIRST)
+            left -= rows
         first = next_task(team) * job.task_rows
 
 
 @compiled
-def _write_tile(job: _Job, matrix: int, own: int, start: int) -> None:
+def _write_tile(job: _Job, matrix: int, own: int, rows: int, start: int) -> None:
+    """A part of one row, or several short ones, whose entries then share the lanes of `exp`."""
     count, place = min(job.width - start, _TILE), own * job.width + start
     costs, out = at(job.costs, matrix * job.cost_stride + place), at(job.out, matrix * job.height * job.width + place)
-    whole, rest, is_written = count - count % LANES, count % LANES, False
+    rest, is_written = rows * count % LANES, False
+    whole = rows * count - rest
     for problem in range(matrix * job.sharers, (matrix + 1) * job.sharers):
-        level, logs = job.logs[2 * problem * job.length + own], at(job.logs, (2 * problem + 1) * job.length + start)
-        scale, factor = job.scales[problem], job.factors[problem]
-        if level < NOTHING:
-            continue
+        levels, logs = at(job.logs, 2 * problem * job.length + own), at(job.logs, (2 * problem + 1) * job.length + start)
+        scale, factor, has_mass = job.scales[problem], job.factors[problem], False
         # Two loops: with a shorter chain of steps in each, the processor overlaps more of them.
-        for k in range(0, whole, LANES):
-            store(job.exponents, k, load(logs, k) + scale * doubles(load(costs, k)) + level)
+        for row in range(rows):
+            level, line, exponents = levels[row], at(costs, row * count), at(job.exponents, row * count)
+            if level < NOTHING:
+                for k in range(0, count, LANES):
+                    store(exponents, k, -math.inf)
+                continue
+            has_mass = True
+            for k in range(0, count - LANES + 1, LANES):
+                store(exponents, k, load(logs, k) + scale * doubles(load(line, k)) + level)
+            if count % LANES:
+                k = count - count % LANES
+                last = load_some(logs, k, count - k) + scale * doubles(load_some(line, k, count - k))
+                store(exponents, k, last + level)
+        if not has_mass:
+            continue
         for k in range(0, whole, LANES):
             masses = factor * exp(load(job.exponents, k))
             store(out, k, load(out, k) + masses if is_written else masses)
         if rest:
-            last = load_some(logs, whole, rest) + scale * doubles(load_some(costs, whole, rest)) + level
-            masses = factor * exp(like(out, last))
+            masses = factor * exp(load(job.exponents, whole))
             store_apart(at(out, whole), 1, load_some(out, whole, rest) + masses if is_written else masses, rest)
         is_written = True
-    for k in range(0 if is_written else count):
+    for k in range(0 if is_written else rows * count):
         out[k] = 0.0

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..runtime.functions import FIRST, compiled
 from ..runtime.memory import CACHE_LINE, Pointer, at, line_entries
-from ..runtime.simd import LANES, like, load, store
+from ..runtime.simd import LANES, gather, gather_square, like, load, store
 
 # The sums of so many rows by one panel fill twelve of the sixteen vector registers that most processors have.
 TILE_ROWS = 6
@@ -113,6 +113,16 @@ def _put(targets: tuple, column: int, sums: tuple, adds: bool) -> None:
     store(t3, column, s3)
     store(t4, column, s4)
     store(t5, column, s5)
+
+
+@compiled
+def pack_columns(entries: Pointer, offsets: Pointer, stride: int, terms: int, lines: Pointer) -> None:
+    """Copy `LANES` columns of a right factor into a panel. Column `k` has its terms from `stride·offsets[k]` on."""
+    width, whole = line_entries(lines), terms - terms % LANES
+    for term in range(0, whole, LANES):
+        gather_square(at(entries, term), offsets, stride, at(lines, term * width), width)
+    for term in range(whole, terms):
+        store(lines, term * width, gather(at(entries, term), offsets, 0, stride))
 
 
 @compiled

@@ -9,11 +9,11 @@ import numpy as np
 
 from ..runtime.functions import FIRST, YES, compiled
 from ..runtime.memory import Pointer, at, line_entries, scratch, whole_lanes
-from ..runtime.simd import LANES, Lanes, doubles, gather, like, load, store, total, where_positive
+from ..runtime.simd import LANES, Lanes, doubles, like, load, store, total, where_positive
 from ..runtime.team import MOST_STRIPS
 from ..solver.pair import Pair
 from ..solver.side import Side
-from .product import LeftFactor, Panels, multiply, row_step, term_offsets
+from .product import LeftFactor, Panels, multiply, pack_columns, row_step, term_offsets
 
 # The origin is the mean of about so many points of each side.
 _SAMPLE = 8
@@ -148,10 +148,11 @@ def pack_operands(points: Embeddings, operands: Operands, pair: Pair, chunk: int
     cloud, last_lanes = point_of(points, columns, FIRST), whole_lanes(columns.sizes.occupied) - LANES
     for panel in range(start, stop, width):
         for lanes in range(0, width, LANES):
-            sums, first = doubles(0.0), min(panel + lanes, last_lanes)
+            sums, lines = doubles(0.0), at(operands.columns, panel * dim + lanes)
+            pack_columns(cloud, at(columns.bins, min(panel + lanes, last_lanes)), dim, dim, lines)
             for k in range(dim):
-                centred = gather(at(cloud, k), columns.bins, first, dim) - operands.origin[k]
-                store(operands.columns, panel * dim + k * width + lanes, centred)
+                centred = load(lines, k * width) - operands.origin[k]
+                store(lines, k * width, centred)
                 sums += doubles(centred) * doubles(centred)
             store(operands.column_norms, panel + lanes, sums)
 

@@ -38,6 +38,9 @@ class DenseMatrix(NamedTuple):
             peaks = maximum(found, peaks)
         return largest(peaks)
 
+    def has_slow_columns(self) -> bool:
+        return True
+
     def is_symmetric(self, pair: Pair) -> bool:
         """Whether the pair's square matrix equals its transpose."""
         state, cost = pair.state, (pair.columns if pair.rows.sizes.axis else pair.rows).sizes.place

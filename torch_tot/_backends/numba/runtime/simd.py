@@ -225,6 +225,27 @@ def gather(_: Any, pointer: Any, offsets: Any, index: Any, stride: Any) -> Any:
     return LanesType(pointer.dtype)(pointer, offsets, types.intp, types.intp), generate
 
 
+@intrinsic
+def gather_square(_: Any, pointer: Any, offsets: Any, stride: Any, out: Any, step: Any) -> Any:
+    """`store(out, k·step, gather(at(pointer, k), offsets, 0, stride))` for `LANES` values of `k`, by transposing."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        source, places, apart, target, gap = values
+        vector, integer = context.get_value_type(LanesType(pointer.dtype)), context.get_data_type(offsets.dtype)
+        size, rows = pointer.dtype.bitwidth // 8, []
+        for lane in range(LANES):
+            offset = builder.mul(read(builder, advance(builder, places, integer, INT(lane)), integer), apart)
+            rows.append(read(builder, advance(builder, source, vector.element, offset), vector, size))
+        for bit in (1, 2, 4):
+            lower = [LANES + k - bit if k & bit else k for k in range(LANES)]
+            orders = {0: lower, bit: [k + bit for k in lower]}
+            rows = [_shuffle(builder, rows[k & ~bit], rows[k | bit], orders[k & bit]) for k in range(LANES)]
+        for k, lanes in enumerate(rows):
+            write(builder, advance(builder, target, vector.element, builder.mul(gap, gap.type(k))), lanes, size)
+
+    return types.void(pointer, offsets, types.intp, pointer, types.intp), generate
+
+
 def _reduction(combine: Callable[..., Any]) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         lanes, half = values[0], LANES // 2

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..runtime.functions import FIRST, YES, compiled
+from ...constants import EASY_RANGE
+from ..runtime.functions import FIRST, YES, compiled, replaceable
 from ..runtime.memory import Pointer, at
 from ..runtime.team import ThreadTeam
 from ..runtime.vectors import dot, fill
@@ -18,6 +19,8 @@ from .termination import Termination
 # The value is eps times a sum of logarithms, so a huge eps would magnify their rounding. Past this many times the
 # cost's size, the potentials in the cost's units change by less than that rounding, unless a tuple is forbidden.
 _LARGEST_USEFUL_EPS = 2.0**26
+# From so many rows on, the loop's work on each column is small beside a sweep's, and a Newton step on them is dear.
+_MANY_ROWS = 128
 
 
 class Histograms(NamedTuple):
@@ -104,7 +107,8 @@ def solve_problem(
     """
     structure, items, item, width = context.structure, context.items, problem.item, context.histograms.width
     pair, potentials = structure.pair, at(duals.potentials, 2 * place * width)
-    _load(pair, context.histograms, at(items.rho, 2 * item), problem)
+    is_easy = items.effective_range[item] <= EASY_RANGE * items.eps[item]
+    _load(pair, context.histograms, at(items.rho, 2 * item), problem, is_easy and has_slow_columns(structure))
     structure.begin()
     setting = _narrowed(setting_of(items, item), measured_range(structure))
     unit = setting.eps / items.eps[item]
@@ -170,12 +174,19 @@ def _narrowed(given: Setting, cost_range: float) -> Setting:
     return Setting(given.eps, given.cost_min, whole, effective, given.finite_max)
 
 
+@replaceable
+def has_slow_columns(self: Any) -> bool:
+    """Whether the costs take several times longer to read along their first axis than along their second."""
+    return False
+
+
 @compiled
-def _load(pair: Pair, histograms: Histograms, rho: Pointer, problem: PairProblem) -> None:
+def _load(pair: Pair, histograms: Histograms, rho: Pointer, problem: PairProblem, prefers_rows: bool) -> None:
     first = at(histograms.weights, problem.first * histograms.width)
     second = at(histograms.weights, problem.second * histograms.width)
     # The loop's work grows faster with the columns than with the rows, but a matrix is read fastest along its rows.
-    is_turned = count_occupied(second, histograms.second_bins) > 2 * count_occupied(first, histograms.first_bins)
+    height, width = count_occupied(first, histograms.first_bins), count_occupied(second, histograms.second_bins)
+    is_turned = width > 2 * height and not (prefers_rows and height >= _MANY_ROWS)
     for axis in range(2):
         weights, bins = (second, histograms.second_bins) if axis else (first, histograms.first_bins)
         side = pair.columns if axis != is_turned else pair.rows

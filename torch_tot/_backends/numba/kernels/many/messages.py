@@ -55,7 +55,7 @@ def new_message_store(program: ContractionPlan, entries: int, sizes: Sequence[in
     state, memory, width = new_record(_STATE), scratch(entries), padded(max(sizes))
     state["allows_single"] = precision is np.float32
     terms = min(int(program.messages[:, column.PRODUCT_TERMS].max()), BLOCK_TERMS)
-    packed_length = 2 * LANES * (PACKED_PANELS * terms + TILE_ROWS) + 2 * APART
+    packed_length = 2 * LANES * ((PACKED_PANELS + 1) * terms + TILE_ROWS) + 2 * APART
     packed = scratch(MOST_STRIPS, packed_length)
     return MessageStore(
         state=state,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from ...runtime.functions import FIRST, YES, compiled
 from ...runtime.memory import Pointer, at, line_entries
 from ...runtime.simd import LANES, load, store
-from ..product import BLOCK_TERMS, TILE_ROWS, multiply_tile, tile_rows
+from ..product import BLOCK_TERMS, TILE_ROWS, multiply_tile, pack_columns, tile_rows
 from .joins import Join
 from .program import BATCHES, FIRST_PRODUCT, PRODUCT_COLUMNS, PRODUCT_TERMS, ROWS, Offsets
 
@@ -62,11 +62,13 @@ def _pack(right: Pointer, offsets: Pointer, columns: _Span, terms: _Span, packed
         if _are_adjacent(offsets, column, LANES, columns.stop):
             for term in range(count):
                 store(out, term * width, load(right, offsets[column] + steps[term]))
-            continue
-        for lane in range(min(LANES, columns.stop - column)):
-            entries = at(right, offsets[column + lane])
-            for term in range(count):
-                out[term * width + lane] = entries[steps[term]]
+        elif column + LANES <= columns.stop and _are_adjacent(offsets, terms.start, count, terms.stop):
+            pack_columns(at(right, steps[0]), at(offsets, column), 1, count, out)
+        else:
+            for lane in range(min(LANES, columns.stop - column)):
+                entries = at(right, offsets[column + lane])
+                for term in range(count):
+                    out[term * width + lane] = entries[steps[term]]
 
 
 @compiled
@@ -74,10 +76,16 @@ def _multiply(
     join: Join, tables: Offsets, rows: _Span, columns: _Span, terms: _Span, packed: Pointer, adds: bool
 ) -> None:
     """Write or add some rows of the left input times the packed panels."""
-    width, count, steps = line_entries(packed), terms.stop - terms.start, at(tables.left, terms.start)
-    spare = at(packed, PACKED_PANELS * width * count)
+    width, count = line_entries(packed), terms.stop - terms.start
+    copied = at(packed, PACKED_PANELS * width * count)
+    spare = at(copied, width * count)
     for row in range(rows.start, rows.stop, TILE_ROWS):
-        factors = _listed_rows(join.left, tables.left, row, rows.stop - 1)
+        factors, steps = _listed_rows(join.left, tables.left, row, rows.stop - 1), at(tables.left, terms.start)
+        # A tile of a transposed factor has a cache line for each term, and they would not outlast one panel.
+        if columns.stop - columns.start > width and _are_adjacent(tables.left, row, TILE_ROWS, rows.stop):
+            for term in range(count):
+                store(copied, term * LANES, load(factors[0], steps[term]))
+            factors, steps = tile_rows(copied, 1, FIRST, TILE_ROWS), tables.copied
         for column in range(columns.start, columns.stop, width):
             panel = at(packed, (column - columns.start) * count)
             if _are_adjacent(tables.out, column, width, columns.stop):

@@ -14,7 +14,7 @@ import numpy as np
 
 from ...runtime.memory import Pointer, padded
 from ...runtime.simd import LANES
-from ..product import BLOCK_TERMS
+from ..product import BLOCK_TERMS, term_offsets
 from .tree import MessageTree, Scope, sweep_order
 
 # The columns of `ContractionPlan.messages`. A line has `LENGTH` entries, whose strides in the inputs are `LEFT_STEP`
@@ -34,11 +34,12 @@ _JOIN_WORK, _LINE_WORK, _ENTRY_WORK, _PRODUCT_WORK = 1000, 30, 1.0, 0.4
 
 
 class Offsets(NamedTuple):
-    """Offsets in the two inputs of a join and in its result."""
+    """Offsets in the two inputs of a join and in its result, and those of the terms of a tile that is `copied`."""
 
     left: Pointer
     right: Pointer
     out: Pointer
+    copied: Pointer
 
 
 class ContractionPlan(NamedTuple):
@@ -121,7 +122,7 @@ def write_program(tree: MessageTree) -> ContractionPlan:
         inward,
         lines=np.ascontiguousarray(np.concatenate(lines)),
         terms=np.ascontiguousarray(np.concatenate(terms)),
-        products=Offsets(*np.concatenate(products).T.copy()),
+        products=Offsets(*np.concatenate(products).T.copy(), term_offsets(LANES)),
         scopes=np.concatenate(scopes),
         scope_starts=np.cumsum([0, *map(len, scopes)], dtype=np.int64),
         owners=owners,
