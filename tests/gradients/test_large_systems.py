@@ -1,6 +1,7 @@
 """Problems whose Hessian is never built: Newton steps and the implicit backward pass use conjugate gradients."""
 
 import itertools
+import math
 
 import pytest
 import torch
@@ -47,6 +48,29 @@ def test_product_histograms_on_a_large_grid_are_transported_axis_by_axis(iterati
     expected = parts[0]["transport_cost"] + parts[1]["transport_cost"]
     same_with_gradients(solution.transport_cost, expected, [rows, columns, eps])
     assert iterative == {adjoint, newton}
+
+
+@pytest.mark.parametrize("rho", [None, 40.0])
+@pytest.mark.parametrize(
+    ("shape", "eps", "empty"),
+    [((18, 17), 6.0, []), ((18, 17), 0.8, [0, 40]), ((7, 6, 7), 2.0, [5]), ((300,), 50.0, [])],
+)
+def test_the_core_solves_a_grids_system_without_its_matrix(monkeypatch, shape, eps, empty, rho):
+    """The same problem on the written-out cost has its system factored."""
+    grid, cells = tot.Grid(shape, spacing=0.25), math.prod(shape)
+    weights, eps = leaf(oracle.histogram(cells, 2, 2, empty=empty)), leaf(double(eps / 16))
+
+    def cost_and_gradients(cost):
+        found = tot.solve(cost, weights.unbind(1), eps=eps, rho=rho, tol=1e-11).transport_cost
+        return found, *gradients(found.sum(), weights, eps)
+
+    expected = cost_and_gradients(grid.dense().double())
+    for name in ("Factored", "conjugate_gradients"):
+        monkeypatch.delattr(adjoint, name)
+    monkeypatch.setattr(tot.limits, "work_entries", cells**2 // 2)
+    with tot.backend("compiled"):
+        for ours, theirs in zip(cost_and_gradients(grid), expected):
+            torch.testing.assert_close(ours, theirs, rtol=1e-7, atol=1e-7)
 
 
 @pytest.mark.parametrize("method", ["auto", "newton"])

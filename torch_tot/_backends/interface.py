@@ -17,7 +17,7 @@ from .._problem.centering import CostBounds
 from .._problem.cost import Cost
 from .._problem.duals import Duals
 from .._problem.problem import Problem
-from .._problem.written_out import Adjoint, PlanFormula, Upstream
+from .._problem.written_out import Adjoint, AdjointSystem, PlanFormula, Upstream
 from .constants import UNMATCHED
 from .options import Options
 from .scipy.assignment import best_order
@@ -157,6 +157,10 @@ class Backend(ABC):
 
         If only some of the tensors require grad, the others may get zeros.
         """
+        return None
+
+    def solve_adjoint(self, problem: Problem, system: AdjointSystem) -> Tensor | None:
+        """A packed solution that writes out no plan, and that the caller checks; `None` leaves it to PyTorch."""
         return None
 
     def plans(self, formula: PlanFormula) -> Tensor:

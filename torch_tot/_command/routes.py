@@ -178,6 +178,15 @@ def _moved_image(setting: Variant) -> Answer:
     return Answer([tot.distance(first, second, tot.Grid((48, 48)), eps=16.0, tol=setting.tol)], [3**2 + 4**2])
 
 
+def _gathered_image(setting: Variant) -> Answer:
+    """All mass goes to one corner, so the slope of the transport cost in a cell's weight is that cell's cost."""
+    image, costs = _random(48 * 48), torch.cartesian_prod(*[torch.arange(48.0)] * 2).square().sum(1)
+    given, corner = setting.weights(image / image.sum()).requires_grad_(), setting.weights(costs == 0)
+    found = tot.solve(tot.Grid((48, 48)), [given, corner], eps=16.0, tol=setting.tol).transport_cost
+    right = (image * costs).sum() / image.sum()
+    return Answer([found, *torch.autograd.grad(found, given)], [right, costs - right])
+
+
 def _largest_move(setting: Variant) -> Answer:
     """Between members that are single cells, `combine="max"` is the longest move of the best matching."""
     cells = setting.weights(torch.eye(5))
@@ -246,7 +255,7 @@ KINDS: dict[str, dict[str, Route]] = {
         "chain of clouds": functools.partial(_clouds, _CHAIN),
         "cycle of clouds": functools.partial(_clouds, _CYCLE),
     },
-    "grid": {"small sets": _moved_sets, "images": _moved_image},
+    "grid": {"small sets": _moved_sets, "images": _moved_image, "transport cost": _gathered_image},
     "tensor": {"three marginals": functools.partial(_dense, 3)},
     "max": {"sets": _largest_move},
     "exact": {

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.logspace import LogMatrix, is_zero, log_matmul, log_sum, log_zero
+from .._base.logspace import FLOOR, LogMatrix, is_zero, log_matmul, log_sum, log_zero
 from .._base.opaque import opaque
 from .._base.tensors import slices
 
@@ -26,11 +26,20 @@ class Convolution:
 
     @cached_property
     def _matrix(self) -> LogMatrix:
-        cells = torch.arange(self._exponents.shape[1], device=self._exponents.device)
-        return LogMatrix(self._exponents[:, (cells - cells[:, None]).abs()], -2)
+        return LogMatrix(_tile_of(self._exponents, 0, self._exponents.shape[1]), -2)
+
+    @cached_property
+    def is_steep(self) -> bool:
+        """Whether a product may underflow, and the host would have to add up its terms one by one."""
+        return self._exponents.is_cpu and bool(self._exponents.detach().amin() < FLOOR[self._exponents.dtype] / 2)
 
     def __call__(self, logs: Tensor) -> Tensor:
         length = logs.shape[-1]
+        if length <= _TILE and logs.shape[1] > 1 and self.is_steep:
+            # The lines of a grid rise and fall together. The matrix absorbs that, and what is left seldom underflows.
+            common = logs.detach().amax(1, keepdim=True)
+            rest = LogMatrix(logs - common.masked_fill(is_zero(common), 0), -1)
+            return log_matmul(rest, LogMatrix(self._matrix.logs + common.mT, -2))
         if length <= _TILE:
             return log_matmul(LogMatrix(logs, -1), self._matrix)
         count = -(-length // _TILE)
@@ -61,12 +70,16 @@ def _sum_diagonals(diagonals: Sequence[int], tiles: Tensor, exponents: Tensor) -
     return [log_sum(torch.stack([_send(diagonal, tiles, exponents) for diagonal in diagonals]), 0)]
 
 
+def _tile_of(exponents: Tensor, diagonal: int, width: int) -> Tensor:
+    """The exponents from the cells of one tile to those of the one `diagonal` tiles after it."""
+    offsets = torch.arange((diagonal - 1) * width + 1, (diagonal + 1) * width, device=exponents.device)
+    return exponents[:, offsets.abs().clamp(max=exponents.shape[1] - 1)].unfold(1, width, 1).flip(1)
+
+
 def _send(diagonal: int, tiles: Tensor, exponents: Tensor) -> Tensor:
     """What each tile gets from the one `diagonal` tiles before it. They all share one matrix."""
     count, width = tiles.shape[-2:]
-    cells = torch.arange(width, device=tiles.device)
-    offsets = (diagonal * width + cells - cells[:, None]).abs().clamp(max=exponents.shape[1] - 1)
-    matrix = exponents[:, offsets]
+    cells, matrix = torch.arange(width, device=tiles.device), _tile_of(exponents, diagonal, width)
     # Far from the diagonal the exponents are steep but nearly linear. Without that slope they fit one matrix product.
     first, last = matrix[:, -1:, :1].detach(), matrix[:, :1, -1:].detach()
     ramp = ((last - first) / (2 * width - 2)).masked_fill(is_zero(first) | is_zero(last), 0) * cells

@@ -100,6 +100,8 @@ class _GridLogKernel(LogKernel):
         return self._spread(self.logs[1 - axis], self._sums)
 
     def all_logsumexp(self, axes: Sequence[int]) -> Sequence[Tensor]:
+        if len(self._sums) > 1 and any(own.is_steep for own in self._sums):
+            return super().all_logsumexp(axes)  # The two sides have no profile in common to absorb.
         # Both sides see the same sums, so they pass through them together, as one more axis of the grid.
         sides = torch.stack([self.logs[1 - axis] for axis in axes], -1).flatten(1)
         return self._spread(sides, self._sums).unflatten(1, (len(axes), -1)).unbind(1)

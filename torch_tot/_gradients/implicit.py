@@ -74,7 +74,7 @@ class ImplicitOutputs(EntropicOutputs):
 
 def _attach(rules: _Rules, problem: Problem, potentials: Tensor) -> Tensor:
     def rule(inputs: Sequence[Tensor], grad_output: Sequence[Tensor], needs: Sequence[bool]) -> Gradients:
-        function = partial(_potentials_gradients, rules.rebuild, rules.backend.options.on_failure, needs[1:])
+        function = partial(_potentials_gradients, rules, needs[1:])
         return None, *opaque_gradients(function, inputs[1:], (inputs[0], grad_output[0]), needs[1:], refuse(_TOO_HIGH))
 
     return problem.apply(partial(_completed, keeps_error=True), potentials, rule=rule)[0]
@@ -88,14 +88,13 @@ def _completed(problem: Problem, potentials: Tensor, *, keeps_error: bool = Fals
     ]
 
 
-def _potentials_gradients(
-    rebuild: Callable[..., Problem], on_failure: str, needs: Sequence[bool], *tensors: Tensor
-) -> list[Tensor]:
+def _potentials_gradients(rules: _Rules, needs: Sequence[bool], *tensors: Tensor) -> list[Tensor]:
+    rebuild, on_failure = rules.rebuild, rules.backend.options.on_failure
     *inputs, potentials, grad_output = (tensor.detach() for tensor in tensors)
     (potentials,) = _completed(rebuild(*inputs), potentials)
     if potentials.dtype == torch.float32:
         report_rounded_adjoint(potentials, inputs[0], on_failure, needs_eps=needs[1])
-    multipliers, residual = solve_adjoint(rebuild(*inputs), potentials, grad_output)
+    multipliers, residual = solve_adjoint(rebuild(*inputs), potentials, grad_output, rules.backend)
     if residual is not None:
         report_failure(
             f"The linear system of the implicit backward pass kept a relative residual of {residual:.1e}, so this "

@@ -50,6 +50,21 @@ class Upstream(NamedTuple):
     probe: Tensor | None
 
 
+class AdjointSystem(NamedTuple):
+    """`H·x = rhs` for the plans of these `potentials`, with `H`'s diagonal divided by any `tau` and times `1 + ridge`.
+
+    Attributes:
+        tolerance: `(batch,)`: the 1-norm of the residual to aim at, within so many `products` with `H`.
+    """
+
+    potentials: Tensor
+    rhs: Tensor
+    tau: Tensor | None
+    ridge: float
+    tolerance: Tensor
+    products: int
+
+
 class Multipliers(NamedTuple):
     """A packed `solution` of the system, and each bin's `misfit`: its residual over its entry of the diagonal."""
 

@@ -7,6 +7,7 @@ from .kernels.embeddings_matrix import embeddings_matrix
 from .kernels.embeddings_vjp import embeddings_vjp
 from .kernels.embeddings_vjp_memory import Plans
 from .kernels.exponentials import exponentiate, is_worth_sharing
+from .kernels.grids.adjoint import GridSystems, grid_adjoint
 from .kernels.grids.structure import grid
 from .kernels.plans import weighted_plans
 from .kernels.plans_vjp import PlanInputs, plans_vjp
@@ -27,6 +28,7 @@ __all__ = [
     "NO_TABLES",
     "Descent",
     "Edges",
+    "GridSystems",
     "Histograms",
     "Items",
     "Listed",
@@ -43,6 +45,7 @@ __all__ = [
     "embeddings_vjp",
     "exponentiate",
     "grid",
+    "grid_adjoint",
     "is_worth_sharing",
     "matrices",
     "new_embeddings",

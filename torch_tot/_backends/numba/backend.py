@@ -17,12 +17,12 @@ from ..._problem.centering import CostBounds
 from ..._problem.cost import Cost
 from ..._problem.duals import Duals
 from ..._problem.problem import Problem
-from ..._problem.written_out import Adjoint, PlanFormula, Upstream
+from ..._problem.written_out import Adjoint, AdjointSystem, PlanFormula, Upstream
 from ..constants import ISOLATING_RANGE, SINGLE_FLATNESS, SINGLE_LIGHTEST
 from ..interface import Backend, Matched, Matchings, Orders, Propagation, Slots
 from ..options import Options
 from ..torch.barycenter.adjoint import AdjointIterate, AdjointSweep
-from . import clouds, many, written_out
+from . import clouds, grids, many, written_out
 from .barycenter_sweeps import solve_adjoint_compiled, sweep_compiled
 from .cloud_rows import read_rows
 from .loading import as_array, as_indices, contiguous, for_each, is_available, load, threads
@@ -149,6 +149,9 @@ class NumbaBackend(Backend):
         out: np.ndarray = np.empty(matrices.shape, precision)
         load().weighted_plans(as_array(matrices), logs, eps, as_array(grad_output), out, threads())
         return [torch.from_numpy(out)]
+
+    def solve_adjoint(self, problem: Problem, system: AdjointSystem) -> Tensor | None:
+        return grids.solve_adjoint(problem, system) if problem.cost.grid_profiles() else None
 
     def plans(self, formula: PlanFormula) -> Tensor:
         return written_out.plans(formula)

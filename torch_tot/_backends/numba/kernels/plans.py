@@ -87,7 +87,10 @@ def _write_tile(job: _Job, matrix: int, own: int, rows: int, start: int) -> None
     rest, is_written = rows * count % LANES, False
     whole = rows * count - rest
     for problem in range(matrix * job.sharers, (matrix + 1) * job.sharers):
-        levels, logs = at(job.logs, 2 * problem * job.length + own), at(job.logs, (2 * problem + 1) * job.length + start)
+        levels, logs = (
+            at(job.logs, 2 * problem * job.length + own),
+            at(job.logs, (2 * problem + 1) * job.length + start),
+        )
         scale, factor, has_mass = job.scales[problem], job.factors[problem], False
         # Two loops: with a shorter chain of steps in each, the processor overlaps more of them.
         for row in range(rows):

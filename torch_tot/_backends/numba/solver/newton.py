@@ -6,6 +6,7 @@ functions that a structure may replace.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ...constants import CG_ACCURACY, CG_PRODUCTS, NEWTON_REACH
@@ -15,7 +16,7 @@ from ..runtime.memory import Pointer, at, padded, scratch, whole_lanes
 from ..runtime.simd import LANES, load, maximum, minimum, store, where_positive
 from ..runtime.team import Chunks, ThreadTeam, poll_interrupt
 from ..runtime.vectors import add_multiple, copy, factor_row, fill, largest_size, solve_factored
-from .side import Side, centre, part_mean, relaxation
+from .side import centre, part_mean, relaxation
 
 # Up to this many columns the Hessian is factored. Beyond, conjugate gradients need only sweeps.
 MOST_FACTORED = 2048
@@ -161,42 +162,74 @@ def subtract_square(hessian: Pointer, line: Pointer, count: int) -> None:
 
 
 @compiled
-def solve_by_sweeps(structure: Any, newton: Newton, team: ThreadTeam, resolution: float) -> None:
-    """Conjugate gradients. A sweep's derivative is `diag(1/c)·Uᵀ·diag(1/a)·U`, and is taken by differences."""
-    columns, eps = structure.pair.columns, structure.pair.state.eps
-    count, residual, direction, image = columns.sizes.occupied, newton.residual, newton.direction, newton.image
+def conjugate_gradients(
+    system: Any,
+    multiply: Callable,
+    inner: Callable,
+    newton: Newton,
+    residual: Pointer,
+    count: int,
+    stop: float,
+    most: int,
+) -> bool:
+    """Solve for `newton.step` in at most so many products. True if the residual's square has come down to `stop`.
+
+    `multiply(system, vector, out)` is symmetric under `inner(system, first, second)`.
+    """
+    direction, image, size = newton.direction, newton.image, inner(system, residual, residual)
     fill(newton.step, 0.0, count)
     copy(residual, direction, count)
-    size = _inner_product(columns, eps, residual, residual)
-    stop = CG_ACCURACY**2 * size
-    for _ in range(CG_PRODUCTS if size > 0 else 0):
-        for k in range(0, count, LANES):
-            store(image, k, load(direction, k) * load(newton.scales, k))
-        length = resolution ** (1 / 3) / largest_size(image, count)
-        for side in range(2):
-            add_multiple(newton.origin, -length if side else length, image, newton.probe, count)
-            swept = image if side else newton.ahead
-            structure.sweep(newton.probe, swept, 1)
-            copy(simultaneous_fits(structure, swept), swept, count)
-        for k in range(0, count, LANES):
-            slope = (load(newton.ahead, k) - load(image, k)) * (0.5 / length)
-            store(image, k, load(direction, k) - load(newton.scales, k) * load(newton.marginal, k) * slope)
-        poll_interrupt(team, structure.pair.chunks, 2 * structure.sweep_work())
-        curvature = _inner_product(columns, eps, direction, image)
+    for _ in range(most if size > stop else 0):
+        multiply(system, direction, image)
+        curvature = inner(system, direction, image)
         if not curvature > 0:
-            return
+            break
         add_multiple(newton.step, size / curvature, direction, newton.step, count)
         add_multiple(residual, -size / curvature, image, residual, count)
-        size, before = _inner_product(columns, eps, residual, residual), size
+        size, before = inner(system, residual, residual), size
         if size <= stop:
-            return
+            break
         add_multiple(residual, size / before, direction, direction, count)
+    return size <= stop
+
+
+class _BySweeps(NamedTuple):
+    structure: Any
+    newton: Newton
+    team: ThreadTeam
+    resolution: float
 
 
 @compiled
-def _inner_product(columns: Side, eps: float, first: Pointer, second: Pointer) -> float:
+def solve_by_sweeps(structure: Any, newton: Newton, team: ThreadTeam, resolution: float) -> None:
+    """`solve_system` by conjugate gradients."""
+    system, count = _BySweeps(structure, newton, team, resolution), structure.pair.columns.sizes.occupied
+    stop = CG_ACCURACY**2 * _inner_product(system, newton.residual, newton.residual)
+    conjugate_gradients(system, _multiply, _inner_product, newton, newton.residual, count, stop, CG_PRODUCTS)
+
+
+@compiled
+def _multiply(system: _BySweeps, direction: Pointer, image: Pointer) -> None:
+    """A sweep's derivative is `diag(1/c)·Uᵀ·diag(1/a)·U`, and is taken by differences."""
+    structure, newton, count = system.structure, system.newton, system.structure.pair.columns.sizes.occupied
+    for k in range(0, count, LANES):
+        store(image, k, load(direction, k) * load(newton.scales, k))
+    length = system.resolution ** (1 / 3) / largest_size(image, count)
+    for side in range(2):
+        add_multiple(newton.origin, -length if side else length, image, newton.probe, count)
+        swept = image if side else newton.ahead
+        structure.sweep(newton.probe, swept, 1)
+        copy(simultaneous_fits(structure, swept), swept, count)
+    for k in range(0, count, LANES):
+        slope = (load(newton.ahead, k) - load(image, k)) * (0.5 / length)
+        store(image, k, load(direction, k) - load(newton.scales, k) * load(newton.marginal, k) * slope)
+    poll_interrupt(system.team, structure.pair.chunks, 2 * structure.sweep_work())
+
+
+@compiled
+def _inner_product(system: _BySweeps, first: Pointer, second: Pointer) -> float:
     """The one in which a sweep's derivative is symmetric, since a part's step moves the plan by `tau` times itself."""
-    product = 0.0
+    columns, eps, product = system.structure.pair.columns, system.structure.pair.state.eps, 0.0
     for part in range(columns.sizes.parts):
         product += (1 - relaxation(columns, part, eps)) * part_mean(columns, part, first, second)
     return product

@@ -5,7 +5,7 @@ positions only. Products with them are far cheaper than sweeps, so conjugate gra
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 from ...runtime.elementary import exp
 from ...runtime.functions import FIRST, compiled
@@ -13,7 +13,15 @@ from ...runtime.memory import Pointer, at, whole_lanes
 from ...runtime.simd import LANES, load, store, where_positive
 from ...runtime.team import ThreadTeam, poll_interrupt
 from ...runtime.vectors import add_multiple, copy, dot, fill
-from ...solver.newton import LEAST_TAU, MOST_FACTORED, Newton, solve_hessian, start_hessian, subtract_square
+from ...solver.newton import (
+    LEAST_TAU,
+    MOST_FACTORED,
+    Newton,
+    conjugate_gradients,
+    solve_hessian,
+    start_hessian,
+    subtract_square,
+)
 from ...solver.pair import Pair
 from ...solver.side import LOG_ZERO, relaxation
 from .axes import Joint, joint_row, read_incoming
@@ -24,6 +32,12 @@ _NEGLIGIBLE = 1e-30
 _ACCURACY, _USUAL_PRODUCTS = 0.02, 30
 # A product takes about as long as factoring does for this many columns.
 _COLUMNS_PER_PRODUCT = 3
+
+
+class _System(NamedTuple):
+    pair: Pair
+    joint: Joint
+    team: ThreadTeam
 
 
 @compiled
@@ -82,29 +96,21 @@ def scale_system(pair: Pair, joint: Joint, newton: Newton) -> None:
 @compiled
 def solve_by_products(pair: Pair, joint: Joint, newton: Newton, team: ThreadTeam) -> bool:
     """Conjugate gradients, for as long as factoring would take. False if factoring has to finish the job."""
-    count, residual, direction, image = joint.width, newton.ahead, newton.direction, newton.image
-    fill(newton.step, 0.0, count)
+    system, count, residual = _System(pair, joint, team), joint.width, newton.ahead
     copy(newton.residual, residual, count)
-    copy(residual, direction, count)
-    size = dot(residual, residual, count)
-    stop = _ACCURACY**2 * size
-    for _ in range(count // _COLUMNS_PER_PRODUCT):
-        _multiply(joint, pair.columns.sizes.parts, direction, image)
-        poll_interrupt(team, pair.chunks, 4.0 * count * (joint.rows + count))
-        curvature = dot(direction, image, count)
-        if not curvature > 0:
-            break
-        add_multiple(newton.step, size / curvature, direction, newton.step, count)
-        add_multiple(residual, -size / curvature, image, residual, count)
-        size, before = dot(residual, residual, count), size
-        if size <= stop:
-            return True
-        add_multiple(residual, size / before, direction, direction, count)
-    return count > MOST_FACTORED
+    stop, most = _ACCURACY**2 * dot(residual, residual, count), count // _COLUMNS_PER_PRODUCT
+    return conjugate_gradients(system, _multiply, _dot, newton, residual, count, stop, most) or count > MOST_FACTORED
 
 
 @compiled
-def _multiply(joint: Joint, parts: int, vector: Pointer, out: Pointer) -> None:
+def _dot(system: _System, first: Pointer, second: Pointer) -> float:
+    return dot(first, second, system.joint.width)
+
+
+@compiled
+def _multiply(system: _System, vector: Pointer, out: Pointer) -> None:
+    joint, parts = system.joint, system.pair.columns.sizes.parts
+    poll_interrupt(system.team, system.pair.chunks, 4.0 * joint.width * (joint.rows + joint.width))
     copy(vector, out, joint.width)
     for row in range(joint.rows):
         line = at(joint.entries, row * joint.width)
