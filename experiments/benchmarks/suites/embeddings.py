@@ -13,13 +13,14 @@ from experiments.benchmarks import compare, timing
 from experiments.benchmarks.cloud_pairs import CloudPairs
 from experiments.benchmarks.peers import eager
 from experiments.benchmarks.problems import TOL
-from experiments.benchmarks.race import Answer, Candidate, Entry
-from experiments.benchmarks.tables import Row, Table, megabytes
+from experiments.benchmarks.race import Answer, Candidate, Entry, race
+from experiments.benchmarks.tables import Row, Table, megabytes, times
 
 EPS, LARGE_EPS, VIEWS_EPS = 0.05, 0.1, 0.2
 LARGE, LARGE_DIM, MEMORY_LIMIT = 30_000, 50, 1.5e9  # The memory is the whole process's, torch included.
 DOCUMENTS, FEWEST_TOKENS, MOST_TOKENS, TOKEN_DIM = 100, 16, 128, 384
 VIEW_DIM = 256
+LEAST_ERROR = 1e-5  # A rival in float32 cannot be sure to get under this.
 
 
 def embeddings(peers: bool) -> Table:
@@ -32,7 +33,9 @@ def embeddings(peers: bool) -> Table:
     note = (
         f"Value and gradient in all points, in float32, between random unit vectors. `eps` is {EPS}, but {LARGE_EPS} "
         f"on {LARGE:,} points and {VIEWS_EPS} between views. The eager solvers are in `peers/eager.py`. Memory is the "
-        "peak of a fresh process. The largest clouds are timed once."
+        "peak of a fresh process. The largest clouds are timed once. The targets are judged with both sides within "
+        f"`tol` {TOL:g}. torch_tot goes on until its potentials serve as gradients, so a second speed-up holds the "
+        f"rival to the error that torch_tot reached, or to {LEAST_ERROR:g} if that is larger."
     )
     return Table("Embeddings", note, rows)
 
@@ -73,6 +76,15 @@ def _on_points(pairs: CloudPairs) -> Entry:
     return _entry(lambda: _Solved(tot.Points(*ends), ends, pairs.eps), pairs.error)
 
 
+def _beside(name: str, ours: Entry, rivals: list[Candidate], target: float, *, once: bool = False) -> Row:
+    row = compare.compare(name, ours, rivals, target, once=once)
+    outcomes = race(rivals, max(row.data["error"], LEAST_ERROR))
+    if not outcomes or outcomes[0].answer is None:
+        return row
+    speedup = outcomes[0].seconds / row.data["seconds"]
+    return replace(row, cells=row.cells | {"At our error": times(speedup)}, data=row.data | {"at_our_error": speedup})
+
+
 def _beside_its_matrix(shape: tuple[int, int, int]) -> Row:
     pairs = _pairs(shape, EPS)
     ends = pairs.leaves()
@@ -92,7 +104,7 @@ def _beside_eager(shape: tuple[int, int, int], target: float, peers: bool) -> Ro
     pairs = _pairs(shape, EPS)
     x, y = pairs.leaves()
     rival = _eager("eager Sinkhorn", functools.partial(eager.on_a_matrix, x, y, EPS), pairs.error)
-    return compare.compare(_name(shape), _on_points(pairs), [rival] if peers else [], target)
+    return _beside(_name(shape), _on_points(pairs), [rival] if peers else [], target)
 
 
 def _large_pair(size: int) -> CloudPairs:
@@ -107,7 +119,7 @@ def _peak(size: int) -> int:
 def _large(peers: bool, size: int = LARGE) -> Row:
     pairs = _large_pair(size)
     rival = _eager("tiled eager Sinkhorn", functools.partial(eager.by_tiles, pairs.x, pairs.y, pairs.eps), pairs.error)
-    row = compare.compare(_name((1, size, LARGE_DIM)), _on_points(pairs), [rival] if peers else [], 3, once=True)
+    row = _beside(_name((1, size, LARGE_DIM)), _on_points(pairs), [rival] if peers else [], 3, once=True)
     peak = timing.in_fresh_process(_peak, size)
     return replace(
         row,
@@ -150,4 +162,4 @@ def _views(count: int, size: int, peers: bool) -> Row:
     error = functools.partial(eager.error_of_views, views, VIEWS_EPS)
     ours = _entry(lambda: _Solved(tot.pairwise_cost(views), views, VIEWS_EPS), error)
     rival = _eager("Sinkhorn by matrix products", functools.partial(eager.on_views, views, VIEWS_EPS), error)
-    return compare.compare(f"{count} views of {size:,} in {VIEW_DIM}-D", ours, [rival] if peers else [], 1.2)
+    return _beside(f"{count} views of {size:,} in {VIEW_DIM}-D", ours, [rival] if peers else [], 1.2)
