@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,11 +12,21 @@ from torch import Tensor
 from .._base.logspace import FLOOR, LogMatrix, is_zero, log_matmul, log_sum, log_zero
 from .._base.opaque import opaque
 from .._base.tensors import slices
+from .._base.transforms import is_followed
 
 # A longer line is cut into tiles of at most this many cells.
 _TILE = 512
 # The backward pass keeps the products of this many diagonals of tiles, and computes the others again.
 _DIAGONALS_AT_ONCE = 16
+# The matrices of so many diagonals are kept from one sum to the next, if all problems share them.
+_KEPT_DIAGONALS = 32
+
+
+class _Diagonal(NamedTuple):
+    """The `matrix` that all tiles on one diagonal share, without its `ramp`."""
+
+    matrix: LogMatrix
+    ramp: Tensor
 
 
 class Convolution:
@@ -23,6 +34,7 @@ class Convolution:
 
     def __init__(self, exponents: Tensor) -> None:
         self._exponents = exponents
+        self._kept: dict[int, _Diagonal] = {}
 
     @cached_property
     def _matrix(self) -> LogMatrix:
@@ -45,8 +57,9 @@ class Convolution:
         count = -(-length // _TILE)
         tiles = torch.nn.functional.pad(logs, (0, -length % count), value=log_zero(logs)).unflatten(-1, (count, -1))
         diagonals = _diagonals_that_count(tiles.detach(), self._exponents.detach())
+        kept = None if len(self._exponents) > 1 or is_followed([self._exponents]) else self._kept
         parts = [
-            opaque(partial(_sum_diagonals, diagonals[part]), tiles, self._exponents, shared=1)[0]
+            opaque(partial(_sum_diagonals, diagonals[part], kept), tiles, self._exponents, shared=1)[0]
             for part in slices(len(diagonals), _DIAGONALS_AT_ONCE)
         ]
         return log_sum(torch.stack(parts), 0).flatten(-2)[..., :length]
@@ -66,8 +79,16 @@ def _diagonals_that_count(tiles: Tensor, exponents: Tensor) -> list[int]:
     return np.unique(diagonals.numpy(force=True)[counts.numpy(force=True)]).tolist()
 
 
-def _sum_diagonals(diagonals: Sequence[int], tiles: Tensor, exponents: Tensor) -> list[Tensor]:
-    return [log_sum(torch.stack([_send(diagonal, tiles, exponents) for diagonal in diagonals]), 0)]
+def _sum_diagonals(
+    diagonals: Sequence[int], kept: dict[int, _Diagonal] | None, tiles: Tensor, exponents: Tensor
+) -> list[Tensor]:
+    sums = []
+    for diagonal in diagonals:
+        own = (kept or {}).get(diagonal) or _new_diagonal(exponents, diagonal, tiles.shape[-1])
+        if kept is not None and len(kept) < _KEPT_DIAGONALS:
+            kept[diagonal] = own
+        sums.append(_send(diagonal, tiles, own))
+    return [log_sum(torch.stack(sums), 0)]
 
 
 def _tile_of(exponents: Tensor, diagonal: int, width: int) -> Tensor:
@@ -76,14 +97,18 @@ def _tile_of(exponents: Tensor, diagonal: int, width: int) -> Tensor:
     return exponents[:, offsets.abs().clamp(max=exponents.shape[1] - 1)].unfold(1, width, 1).flip(1)
 
 
-def _send(diagonal: int, tiles: Tensor, exponents: Tensor) -> Tensor:
-    """What each tile gets from the one `diagonal` tiles before it. They all share one matrix."""
-    count, width = tiles.shape[-2:]
-    cells, matrix = torch.arange(width, device=tiles.device), _tile_of(exponents, diagonal, width)
+def _new_diagonal(exponents: Tensor, diagonal: int, width: int) -> _Diagonal:
+    cells, matrix = torch.arange(width, device=exponents.device), _tile_of(exponents, diagonal, width)
     # Far from the diagonal the exponents are steep but nearly linear. Without that slope they fit one matrix product.
     first, last = matrix[:, -1:, :1].detach(), matrix[:, :1, -1:].detach()
     ramp = ((last - first) / (2 * width - 2)).masked_fill(is_zero(first) | is_zero(last), 0) * cells
+    return _Diagonal(LogMatrix(matrix - ramp + ramp.mT, -2), ramp)
+
+
+def _send(diagonal: int, tiles: Tensor, own: _Diagonal) -> Tensor:
+    """What each tile gets from the one `diagonal` tiles before it."""
+    count = tiles.shape[-2]
     senders = tiles[:, :, max(-diagonal, 0) : count - max(diagonal, 0)]
-    sums = log_matmul(LogMatrix(senders.flatten(1, 2) - ramp, -1), LogMatrix(matrix - ramp + ramp.mT, -2)) + ramp
+    sums = log_matmul(LogMatrix(senders.flatten(1, 2) - own.ramp, -1), own.matrix) + own.ramp
     padding = 0, 0, max(diagonal, 0), max(-diagonal, 0)
     return torch.nn.functional.pad(sums.unflatten(1, senders.shape[1:3]), padding, value=log_zero(sums))

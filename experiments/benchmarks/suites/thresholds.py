@@ -47,6 +47,11 @@ def _matrices(size: int, eps: float, batch: int = 1) -> Call:
     return _solving(lambda: costs, costs, 2, eps)
 
 
+def _wide_matrix(rows: int, columns: int = 4000) -> Call:
+    cost = _random(rows, columns)
+    return _solving(lambda: cost, cost, 2, 0.05)
+
+
 def _shared_matrix(size: int, batch: int = 64) -> Call:
     cost, weights = torch.cdist(*_random(2, size, 2)).square(), _random(2, batch, size).softmax(-1).unbind()
     return lambda: tot.solve(cost, weights, eps=0.05)
@@ -63,10 +68,10 @@ def _histograms(cells: int, count: int) -> Tensor:
     return _random(count, cells).mul(3).softmax(-1).requires_grad_()
 
 
-def _grid(*shape: int) -> Call:
+def _grid(*shape: int, output: str = "value") -> Call:
     grid = tot.Grid(shape, spacing=1 / max(shape))
     weights = _histograms(torch.Size(shape).numel(), 2)
-    return lambda: torch.autograd.grad(tot.solve(grid, weights.unbind(), eps=0.01).value, weights)
+    return lambda: torch.autograd.grad(getattr(tot.solve(grid, weights.unbind(), eps=0.01), output), weights)
 
 
 def _barycenter(side: int) -> Call:
@@ -87,6 +92,7 @@ STEPS = [
     Step("The transport cost of {} points", lambda n: _points(n, 2, 0.1, output="transport_cost"), 4096),
     Step("A matrix of {}: Newton's system is factored", lambda n: _matrices(n, 3e-4), 2048),
     Step("A matrix of {}: the workspace is kept for reuse", lambda n: _matrices(n, 0.05), 2048),
+    Step("A matrix of {} x 4,000: it is read down its columns", _wide_matrix, 127),
     Step("A matrix of {} for 64 problems: its kernel is shared", _shared_matrix, 1024),
     Step("{} matrices of 32: the batch goes in parts", lambda batch: _matrices(32, 0.1, batch), 2**14, "torch"),
     Step("Three clouds of {} in 16-D: distances by differences", lambda n: _graph("complete", [n] * 3, 16), 18),
@@ -96,6 +102,7 @@ STEPS = [
     Step("A cycle of {} clouds of 64: sums in float32", lambda count: _graph("cycle", [64] * count), 24),
     Step("A chain of three clouds of {} in 32-D: edges go in parts", lambda n: _graph("chain", [n] * 3, 32), 2896),
     Step("A grid of {0} x {0}: it is solved as a matrix", lambda n: _grid(n, n), 14),
+    Step("The transport cost on {0} x {0}: the plan is built", lambda n: _grid(n, n, output="transport_cost"), 22),
     Step("A grid of {} x 8: its axes are written out", lambda n: _grid(n, 8), 512),
     Step("A line of {} cells: sums in float32", _grid, 1024),
     Step("A line of {} cells: its kernel is a matrix", _grid, 2048, "torch"),
