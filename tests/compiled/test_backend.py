@@ -70,6 +70,12 @@ def test_results_do_not_depend_on_the_number_of_threads(build, borrows):
     assert all(torch.equal(first, other) for first, *others in zip(*results) for other in others)
 
 
+@pytest.mark.parametrize("rows", [127, 130])
+def test_a_wide_matrix_has_its_plan_whichever_way_it_is_read(rows):
+    cost, marginals = torch.rand(rows, 301).double(), [oracle.histogram(n, empty=[3]) for n in (rows, 301)]
+    close(tot.solve(cost, marginals, eps=0.1).plan(), oracle.entropic(cost, marginals, 0.1)["plan"], 1e-10)
+
+
 def test_several_python_threads_at_once():
     calls, start = [build() for build in (batch_of_sets, one_large_problem) * 2], threading.Barrier(4)
 

@@ -84,6 +84,21 @@ def test_factors_with_empty_bins(field, name, dtype, atol):
     assert_same_slopes(solution.value, expected, [*factors.values(), *marginals], atol)
 
 
+@pytest.mark.parametrize("sizes", [(64, 64, 56), (37, 45, 300), (19, 32, 16, 32)])
+@pytest.mark.parametrize(("dtype", "tol"), [(torch.float64, 1e-9), (torch.float32, 1e-4)])
+def test_complete_graphs_by_products_in_every_layout(sizes, dtype, tol):
+    """Some blocks of these messages are padded, and some factors of their products are transposed or ragged."""
+    edges, marginals = list(itertools.combinations(range(len(sizes)), 2)), histograms(sizes, dtype)
+    factors = {(a, b): torch.rand(sizes[a], sizes[b], dtype=dtype, requires_grad=True) for a, b in edges}
+    terms = [f.double().reshape([n if k in edge else 1 for k, n in enumerate(sizes)]) for edge, f in factors.items()]
+    solution, tensor = tot.solve(tot.FactoredCost(factors), marginals, eps=0.3, tol=tol), sum(terms)
+    assert_optimal(solution, tensor, marginals, 0.3, tol)
+    logs = [f.detach().double() + 0.3 * p.detach().double().log() for f, p in zip(solution.potentials, marginals)]
+    paid = (((oracle.outer(logs, torch.add) - tensor.detach()) / 0.3).exp() * tensor).sum()
+    for ours, theirs in zip(*(torch.autograd.grad(own, list(factors.values())) for own in (solution.value, paid))):
+        torch.testing.assert_close(ours, theirs, rtol=tol, atol=0)
+
+
 @pytest.mark.parametrize("sizes", [*SHAPES, (40, 50, 45)])
 @pytest.mark.parametrize("eps", [1e-3, 1e-5])
 def test_a_tensor_at_a_small_eps(sizes, eps):

@@ -122,7 +122,7 @@ def write_program(tree: MessageTree) -> ContractionPlan:
         inward,
         lines=np.ascontiguousarray(np.concatenate(lines)),
         terms=np.ascontiguousarray(np.concatenate(terms)),
-        products=Offsets(*np.concatenate(products).T.copy(), term_offsets(LANES)),
+        products=Offsets._make([*np.concatenate(products).T.copy(), term_offsets(LANES)]),
         scopes=np.concatenate(scopes),
         scope_starts=np.cumsum([0, *map(len, scopes)], dtype=np.int64),
         owners=owners,
