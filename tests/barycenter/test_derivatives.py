@@ -1,6 +1,7 @@
 """Gradients against finite differences, and the transforms."""
 
 import math
+from dataclasses import replace
 
 import pytest
 import torch
@@ -8,6 +9,7 @@ from torch.testing import assert_close
 
 import torch_tot as tot
 from tests.barycenter.test_minimum import DOUBLE, PAIR, WEIGHTS, histograms, line
+from tests.random_barycenters import draw
 
 EPS = torch.tensor(0.8, **DOUBLE)
 
@@ -179,9 +181,41 @@ def test_a_wide_kernel_on_a_large_grid_has_the_gradient_of_its_mean(backend):
     centres, weights = torch.tensor([[13.0, 14], [18, 17], [15, 18]]), WEIGHTS.float().requires_grad_()
     members = (-torch.cdist(centres, cells).square() / 12).softmax(1)
     found = tot.barycenter(members, tot.Grid((32, 32)), eps=16, weights=weights, on_failure="raise")
-    assert_within_a_percent(
-        torch.autograd.grad(found @ cells[:, 0], weights), [centres[:, 0] - weights @ centres[:, 0]]
+    slopes = torch.autograd.grad(found @ cells[:, 0], weights)
+    assert_within_a_percent(slopes, [centres[:, 0] - weights @ centres[:, 0]])
+
+
+def test_a_tight_tol_gives_a_wide_kernel_the_slope_of_the_exact_minimiser(backend):
+    members, probe = histograms(3, 25).float().requires_grad_(), torch.randn(25, **DOUBLE)
+    direction = torch.randn(3, 25, **DOUBLE) * members.detach()
+    ahead, behind = (
+        tot.barycenter(members.detach() + step * direction, tot.Grid((5, 5)), eps=4, normalize=True, tol=1e-12) @ probe
+        for step in (1e-5, -1e-5)
     )
+    found = tot.barycenter(members, tot.Grid((5, 5)), eps=4, tol=1e-10)
+    (gradient,) = torch.autograd.grad(found @ probe.float(), members)
+    assert abs((gradient * direction).sum() - (ahead - behind) / 2e-5) <= 0.01 * (gradient * direction).norm()
+
+
+@pytest.mark.parametrize("kind", ["grid", "per item"])
+def test_finite_differences_through_a_deconvolution(kind, backend, monkeypatch):
+    """The items differ in their empty bins, and the sweeps without a deconvolution get no time to step in."""
+    monkeypatch.setattr("torch_tot._gradients.barycenter._SWEEPS_BEFORE_FACTORING", 1)
+    monkeypatch.setattr("torch_tot._gradients.barycenter.AdjointSystem._factor", None)
+    cost, eps = (tot.Grid((9, 12)), 1.7) if kind == "grid" else (torch.stack([line(9), 0.9 * line(9)]), 3.5)
+    members = histograms(2, 3, 108 if kind == "grid" else 9)
+    check_slopes(lambda members: solver()(members, WEIGHTS, eps, cost), members)
+
+
+@pytest.mark.parametrize("seed", [6011, 6075, 6191])
+def test_nearly_separate_blocks_leave_the_gradient_right(seed):
+    case = draw(seed)
+    probe, found = torch.randn(len(case.matrix)), []
+    for dtype, tol in ((torch.float32, None), (torch.float64, 1e-11)):
+        members = case.histograms.detach().to(dtype).requires_grad_()
+        result = replace(case, histograms=members).solve(tol=tol, normalize=True)
+        found.append(torch.autograd.grad(result, members, probe.to(dtype))[0] * case.histograms.sqrt())
+    assert_within_a_percent(found[:1], found[1:])
 
 
 def test_terms_that_are_too_many_to_keep_give_the_same_gradient(backend, monkeypatch):

@@ -128,6 +128,9 @@ SOLVES = {
     "two marginals": lambda d: solved(d(5, 6), d.each(5, 6)),
     "a small eps": lambda d: solved(d(5, 6), d.each(5, 6), eps=0.01),
     "a tiny eps": lambda d: [tot.solve(d(5, 6), d.each(5, 6), eps=d.leaf(0.003)).transport_cost],
+    "a value at a tiny learned eps": lambda d: [
+        tot.solve(tot.Points(*d.clouds(5, 6)), d.each(5, 6), eps=d.leaf(0.002)).value
+    ],
     "a large eps": lambda d: solved(d(5, 6), d.each(5, 6), eps=1e3),
     "a large offset": lambda d: solved(d.leaf(d.uniform(5, 6) + 100), d.each(5, 6)),
     "a learned eps": lambda d: solved(d(5, 6), d.each(5, 6), eps=d.leaf(0.2)),
@@ -178,6 +181,9 @@ OTHERS = {
     "an assignment": assigned,
     "a barycentre": lambda d: [tot.barycenter(d.weights(2, 9), tot.Grid((3, 3)), eps=0.5, weights=d.weights(2))],
     "a blurred barycentre": lambda d: [tot.barycenter(d.weights(2, 5), tot.Points(d(5, 2)), eps=0.1, debias=False)],
+    "a barycentre at a tiny eps": lambda d: [
+        tot.barycenter(d.weights(2, 3), tot.Points(d.leaf([[0.0], [0.5], [1.25]])), eps=0.005, debias=False)
+    ],
     "the layer": lambda d: module(d, tot.TensorOT(learned(0.2), output="plan"), d(4, 5), d.each(4, 5)),
     "the loss": lambda d: module(d, tot.WassersteinLoss(d.uniform(6, 6), eps=0.3, rho=learned(0.7)), d(6), d(6)),
     "the set loss": lambda d: module(

@@ -34,3 +34,17 @@ def test_a_large_kernel_is_multiplied_in_float32_and_the_error_is_true(device):
     assert found.error <= 1e-4 and counts.float64_entries < 0.25 * counts.entries
     single, double = (sweep_in_torch(problem, found.state, tol, 1).error for tol in (1e-4, 0))
     assert double <= single <= double + 1e-5
+
+
+@pytest.mark.usefixtures("on_the_stand_in")
+def test_products_in_float32_leave_a_wide_kernel_its_detail(device):
+    members, probe = torch.rand(3, 144).add(0.5).log().softmax(-1), torch.randn(144)
+
+    def results(members, **options):
+        found = tot.barycenter(members.requires_grad_(), tot.Grid((12, 12)), eps=2, normalize=True, **options)
+        return found.cpu(), torch.autograd.grad(found, members, probe.to(found))[0].cpu()
+
+    expected = results(members.double(), tol=1e-11)
+    with tot.backend("torch"):
+        for own, exact in zip(results(members.to(device), tol=1e-7), expected):
+            assert (own - exact).norm() <= 0.01 * exact.norm()

@@ -12,6 +12,7 @@ from torch_tot._base.tensors import working_dtype
 # As shares of each result's largest entry, or of 1. They follow the default `tol` of each dtype.
 TOLERANCE = {torch.float64: 1e-6, torch.float32: 1e-3}
 PAST_FLOAT32 = {"a large eps", "a large rho", "a distance at a large eps", "a tiny eps"}
+PAST_FLOAT32 |= {"a value at a tiny learned eps", "a barycentre at a tiny eps"}
 
 
 def outputs_and_gradients(name, device, dtype):

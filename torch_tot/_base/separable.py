@@ -13,12 +13,21 @@ from torch import Tensor
 
 from .limits import check_limit, limits
 from .logspace import FLOOR, LogMatrix, log_matmul
+from .products import single_products_are_rounded
 from .tensors import slices
 
 # A sum above this lost nothing to underflow, even if its terms then grow as much as an empty bin can when it fills.
 _TRUSTED = {torch.float32: 1e-15, torch.float64: 1e-150}
+# A tighter tolerance means nearly flat directions, along which the rounding of those changes would mislead.
+_LEAST_SINGLE_TOL = 1e-8
 # Several passes may each keep all their terms, so one takes at most this share of `limits.work_entries`.
 _SHARE_OF_LIMIT = 1 / 8
+
+
+def product_precision(like: Tensor, tol: float) -> torch.dtype:
+    """The dtype in which to multiply changes by the kernel. Accelerators are many times slower in float64."""
+    is_single = like.device.type != "cpu" and tol >= _LEAST_SINGLE_TOL and not single_products_are_rounded()
+    return torch.float32 if is_single else like.dtype
 
 
 class AxisPass(NamedTuple):
@@ -41,7 +50,6 @@ class AxisKernel:
     def __init__(self, logits: Tensor) -> None:
         self.logits, self.size = logits, logits.shape[-1]
         self._peaks = logits.detach().amax(-2, keepdim=True)
-        self._exponentials: dict[torch.dtype, Tensor] = {}
 
     @cached_property
     def log_matrix(self) -> LogMatrix:
@@ -49,18 +57,23 @@ class AxisKernel:
         return LogMatrix(self.logits, -2)
 
     def pass_at(self, lines: Tensor, precision: torch.dtype) -> AxisPass:
-        """One matrix product, in `precision` if none of its sums underflows there, and at worst term by term."""
+        """One exact matrix product, or at worst term by term. Later ones take `precision` if that holds its sums."""
         peaks = lines.amax(-1, keepdim=True)
         scalings = (lines - peaks).exp_()
-        for dtype in dict.fromkeys([precision, lines.dtype]):
-            if dtype not in self._exponentials:
-                self._exponentials[dtype] = (self.logits - self._peaks).exp_().to(dtype)
-            matrix = self._exponentials[dtype]
-            sums = scalings.to(dtype) @ matrix
-            if float(sums.amin()) > _TRUSTED[dtype]:
-                product = partial(torch.matmul, other=matrix)
-                return AxisPass(scalings, product, matrix[:, None], dtype, sums.to(lines.dtype), peaks + self._peaks)
-        return self._term_by_term(lines)
+        sums = scalings @ self._matrix
+        if not (least := float(sums.amin())) > _TRUSTED[lines.dtype]:
+            return self._term_by_term(lines)
+        matrix = self._single_matrix if precision == torch.float32 and least > _TRUSTED[precision] else self._matrix
+        product = partial(torch.matmul, other=matrix)
+        return AxisPass(scalings, product, matrix[:, None], matrix.dtype, sums, peaks + self._peaks)
+
+    @cached_property
+    def _matrix(self) -> Tensor:
+        return (self.logits - self._peaks).exp_()
+
+    @cached_property
+    def _single_matrix(self) -> Tensor:
+        return self._matrix.float()
 
     def _term_by_term(self, lines: Tensor) -> AxisPass:
         """A matrix for each line, into which the line is absorbed. They are kept if they fit, and else made again."""
@@ -131,6 +144,9 @@ class ConditionalMean:
 
     def convolve(self, logs: Tensor) -> Tensor:
         """The convolution of `logs` that are near the first ones. Far from them it overflows, or loses terms."""
+        if any(own.dtype != logs.dtype for own in self.passes):
+            # Only the change is rounded, so the sweeps still converge to where the exact ones would.
+            return self((logs - self._inputs).expm1_()).log1p_().add_(self.logs)
         return self((logs - self._inputs).exp_()).log_().add_(self.logs)
 
 

@@ -16,7 +16,7 @@ from .._base.tensors import Index, pack, slices, to_index, unpack, working_dtype
 from .._problem.cost import Cost, Interval, LogKernel, at_bins
 from .._problem.plan import Plan
 from .dense import Dense
-from .distances import are_crowded, count_near_pairs, distances
+from .distances import are_crowded, count_near_pairs, distances, takes_differences
 from .extents import Extent, bounds_between, extent_of, refuse_bad_points
 
 # Up to this many distances in all are written out together with their autograd graph.
@@ -156,7 +156,7 @@ class PointCloud(Cost):
         """Tiles that cover the rows. A device counts their near pairs now, so that no tile has to wait for it later."""
         x = self.tensors[0]
         parts = slices(self.sizes[0], min(_TILE_ENTRIES, kept_pairs() // 4) // (batch * self.sizes[1]))
-        if x.is_cpu or len(parts) == 1:
+        if x.is_cpu or takes_differences(x) or len(parts) == 1:
             return [Tile(rows, self.precision) for rows in parts]
         for precision in (self.precision, working_dtype(x.device)):
             x, y = (points.to(precision).expand(batch, -1, -1) for points in self.tensors)

@@ -1,7 +1,7 @@
 """Powers of the distances between two clouds, each accurate whatever the other points are."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 import torch
@@ -31,7 +31,7 @@ def distances(x: Tensor, y: Tensor, power: float, near_pairs: int | None = None)
     """`‖x_i − y_j‖₂**power`, `(*batch, n, m)`, for clouds `(*batch, n, dim)` and `(*batch, m, dim)` of one dtype.
 
     Batch axes broadcast. A result whose square or power overflows is `inf`. There and at 0 the gradient is 0. A device
-    is waited for once, unless the result of `count_near_pairs` is given.
+    is waited for once, unless it `takes_differences` or the result of `count_near_pairs` is given.
     """
     batch = broadcast_batch({"x": x.shape[:-2], "y": y.shape[:-2]})
     shape = (*batch, x.shape[-2], y.shape[-2])
@@ -39,7 +39,9 @@ def distances(x: Tensor, y: Tensor, power: float, near_pairs: int | None = None)
         squares = _squared_lengths(x.unsqueeze(-2) - y.unsqueeze(-3))
     else:
         ends = flatten_batch(x, batch, 2), flatten_batch(y, batch, 2)
-        if math.prod(shape) * x.shape[-1] <= _MORE_DIFFERENCES and x.shape[-1] <= FEW_DIMENSIONS:
+        if takes_differences(x) or (
+            math.prod(shape) * x.shape[-1] <= _MORE_DIFFERENCES and x.shape[-1] <= FEW_DIMENSIONS
+        ):
             squares = opaque(_by_differences, *ends, rule=_differences_vjp)[0].reshape(shape)
         else:
             product = partial(_checked_product, near_pairs)
@@ -48,6 +50,11 @@ def distances(x: Tensor, y: Tensor, power: float, near_pairs: int | None = None)
         return squares
     zero, overflows = squares == 0, squares > (torch.finfo(x.dtype).max / max(power, 1)) ** min(2 / power, 1)
     return squares.masked_fill(zero | overflows, 1).pow(power / 2).masked_fill(zero, 0).masked_fill(overflows, math.inf)
+
+
+def takes_differences(points: Tensor) -> bool:
+    """Whether any number of these points do. In few dimensions, checking a product costs an accelerator more."""
+    return not points.is_cpu and points.shape[-1] <= FEW_DIMENSIONS
 
 
 def count_near_pairs(x: Tensor, y: Tensor) -> Tensor:
@@ -69,19 +76,23 @@ def _squared_lengths(differences: Tensor) -> Tensor:
     return (finite * finite).sum(-1)
 
 
-def _differences(x: Tensor, y: Tensor) -> Tensor:
-    """`(batch, dim, n, m)`, since operations run fastest along a long last axis."""
-    return x.mT.contiguous()[..., None] - y.mT.contiguous()[..., None, :]
+def _differences(x: Tensor, y: Tensor) -> Iterator[Tensor]:
+    """`(batch, n, m)` for each coordinate in turn."""
+    return map(torch.sub, x[:, :, None].unbind(3), y.mT.contiguous()[:, None].unbind(2))
 
 
 def _by_differences(x: Tensor, y: Tensor) -> list[Tensor]:
-    return [_differences(x, y).square_().sum(1)]
+    squares = next(differences := _differences(x, y)).square_()
+    for difference in differences:
+        squares.addcmul_(difference, difference)
+    return [squares]
 
 
 def _differences_vjp(inputs: Sequence[Tensor], grad_output: Sequence[Tensor], needs: Sequence[bool]) -> Gradients:
     largest = torch.finfo(inputs[0].dtype).max
-    terms = _differences(*inputs).clamp(-largest, largest) * grad_output[0][:, None]
-    return 2 * terms.sum(3).mT if needs[0] else None, -2 * terms.sum(2).mT if needs[1] else None
+    terms = (difference.clamp(-largest, largest) * grad_output[0] for difference in _differences(*inputs))
+    in_x, in_y = zip(*((term.sum(2), term.sum(1)) for term in terms))
+    return 2 * torch.stack(in_x, 2) if needs[0] else None, -2 * torch.stack(in_y, 2) if needs[1] else None
 
 
 def _checked_product(near_pairs: int | None, x: Tensor, y: Tensor) -> list[Tensor]:

@@ -39,7 +39,7 @@ def extent_of(points: Tensor, weights: Tensor) -> Extent:
             return extent_of(points.to(weights.dtype), weights)
         return Extent(centre, centre, radius)
     low, high = points, points
-    if is_empty.any():
+    if not points.is_cpu or is_empty.any():
         low, high = (torch.where(is_empty[..., None], end, points) for end in (math.inf, -math.inf))
     return Extent(low.amin(1).to(weights.dtype), high.amax(1).to(weights.dtype), weights.new_zeros(len(points)))
 

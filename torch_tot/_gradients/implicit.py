@@ -172,6 +172,9 @@ def _plan_gradients(
         slopes = evaluator.gradients(plain, grad_output)
     in_eps = eps
     if needs_eps:
+        if potentials.dtype == torch.float32:
+            # This slope multiplies the potentials once, as the adjoint of another output does without it.
+            report_rounded_adjoint(potentials, problem.weights, backend.options.on_failure, needs_eps=False)
         marginals = problem.plan(potentials).marginals() if differentiable else evaluator.marginals(plain)
         gained = ((potentials * marginals).sum((1, 2)) * grad_output).sum_to_size(eps.shape)
         in_eps = gained - sum(term.sum_to_size(eps.shape) for term in problem.cost.paid(slopes)) / eps

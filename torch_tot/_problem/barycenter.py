@@ -36,6 +36,9 @@ DELAY = 3.0
 # Momentum also restarts when the error is this many times its least since the last restart: a steady drift in one part
 # of the state can hide an oscillation that grows in another.
 SETBACK = 3.0
+# A kernel is narrow if its rows sum to less than the first figure. Up to the second many bins, its singular values take
+# less time than the sweeps.
+_NARROW_SPREAD, _LARGEST_FACTORED = 1.8, 512
 
 
 class BarycenterIterate(NamedTuple):
@@ -45,6 +48,10 @@ class BarycenterIterate(NamedTuple):
     barycenter: Tensor
     error: Tensor
     iterations: Tensor
+
+    def select(self, items: Tensor | slice) -> "BarycenterIterate":
+        """Some items."""
+        return BarycenterIterate(*(field[items] for field in self))
 
 
 @dataclass(frozen=True)
@@ -102,6 +109,17 @@ class BarycenterProblem:
     def contrast(self) -> float:
         """The cost's range over `eps` if that is under 1, for the item with the least. Else 1."""
         return min(-float(reduce(torch.add, [logits.amin((1, 2)) for logits in self.logits]).max()), 1.0)
+
+    @cached_property
+    def least_gain(self) -> float:
+        """A lower bound on the share of any detail that a debiased kernel passes."""
+        gain = 1.0
+        for kernel in map(torch.exp, self.logits):
+            spread = float(kernel.sum(1).amax())
+            # Gershgorin's bound serves a narrow kernel, and a large one has no other that is cheap.
+            is_bounded = spread < _NARROW_SPREAD or kernel.shape[1] > _LARGEST_FACTORED
+            gain *= (max(2 - spread, 0) if is_bounded else float(torch.linalg.svdvals(kernel.cpu()).min())) / spread
+        return gain
 
     def mean(self, vectors: Tensor) -> Tensor:
         """The weighted mean `(batch, 1, n)` over the members."""

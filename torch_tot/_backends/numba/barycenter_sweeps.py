@@ -1,5 +1,6 @@
 """A barycentre's sweeps on the compiled core, forward and backward: from tensors to the arrays that it takes."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -54,17 +55,23 @@ def solve_adjoint_compiled(sweep: AdjointSweep, tol: float, budget: int) -> Adjo
         core.new_passes([factor.numpy() for factor in mean.factors], [matrix.numpy() for matrix in own])
         for mean, own in zip(means, matrices)
     ]
+    inverse, empty_bins, capacitance = passes[0], np.zeros((1, 1, 0), np.int64), np.zeros(1)
+    if (own := sweep.deconvolution) is not None:
+        ones, last_axis_first = np.ones(linear.scaling.shape), [matrices[:, None].numpy() for matrices in own.inverses]
+        inverse = core.new_passes([ones] * (len(last_axis_first) + 1), last_axis_first)
+        empty_bins, capacitance = own.empty_bins.numpy(), own.capacitance.numpy().ravel()
     found = AdjointIterate(sweep.offsets.new_empty(sweep.offsets.shape), sweep.offsets.new_empty(len(sweep.offsets)))
     vectors = {
         "weights": problem.weights,
         "scaling": linear.scaling,
         "smoothed_slope": linear.smoothed_slope,
         "demand_slope": linear.demand_slope,
+        "row_sums": linear.row_sums.expand_as(linear.scaling),
         "offsets": sweep.offsets,
         "kept": sweep.kept,
         "steps": sweep.steps,
         "metric": sweep.metric,
-        "first_step": sweep.first_step(),
+        "first_step": sweep.first_step,
     }
     job = core.AdjointJob(
         items=len(found.change),
@@ -75,6 +82,11 @@ def solve_adjoint_compiled(sweep: AdjointSweep, tol: float, budget: int) -> Adjo
         inward=passes[0],
         outward=passes[1],
         columns=passes[-1],
+        deconvolves=own is not None,
+        inverse=inverse,
+        most_empty=empty_bins.shape[2],
+        empty_bins=empty_bins.ravel(),
+        capacitance=capacitance,
         allowance=sweep.allowance,
         resolution=sweep.resolution,
         tol=float(tol),

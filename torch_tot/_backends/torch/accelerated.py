@@ -293,10 +293,9 @@ def _size(packed: Tensor) -> Tensor:
 def _are_symmetric(problem: Problem) -> np.ndarray:
     """Which problems are symmetric. Averaging their two halves removes the slowest modes, and all eps-scaling."""
     half, odd = divmod(problem.weights.shape[1], 2)
-    if odd:
+    if odd or not problem.cost.is_symmetric():
         return np.zeros(len(problem), np.bool_)
     equal = (problem.weights[:, :half] == problem.weights[:, half:]).flatten(1).all(1)
     if problem.rho is not None:
         equal &= (problem.rho[:, :half] == problem.rho[:, half:]).all(1)
-    found = equal.numpy(force=True)
-    return found & (found.any() and problem.cost.is_symmetric())
+    return equal.numpy(force=True)

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from ..._base.watching import this_thread
+from ..._costs.sharded import Sharded
 from ..._problem.duals import Duals
 from ..._problem.problem import Problem
 from ..constants import GRADIENT_TOL, MOST_EXTRA_ITERATIONS, PROOF_MARGIN, STUCK_SHARE
@@ -163,6 +164,8 @@ def iterate(rule: StepRule, scales: Scales, stop: Termination) -> Duals:
         if stop.callback is not None:
             present = np.broadcast_to(scales.eps if rule.stage_eps is None else rule.stage_eps, index.shape)
             stop.callback(Progress(iteration, float(now.error[unfinished].max()), float(present[unfinished].max())))
+            if isinstance(cost := rule.problem.cost, Sharded):
+                cost.ranks.roll_call()  # The callback may have failed on another rank.
         meets_tol = now.error <= stop.tol * (1 - rule.margin)
         first_met[index[meets_tol]] = np.minimum(first_met[index[meets_tol]], iteration)
         # One more iteration might leave the error past `tol` again, with none to spare.

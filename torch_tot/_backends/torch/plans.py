@@ -34,8 +34,8 @@ Solver = Callable[[Tensor, Tensor], Multipliers]
 def exponents_of(formula: PlanFormula) -> Tensor:
     """`⊕logs − cost/eps`. It may be NaN at an empty bin, and it is infinite where it overflows."""
     cost, logs, eps, dtype, accuracy = formula
-    if cost.dtype == dtype != logs.dtype:
-        # Wherever a plan has mass, the terms are no larger than its potentials.
+    if cost.is_cpu and cost.dtype == dtype != logs.dtype:
+        # Wherever a plan has mass, the terms are no larger than its potentials. A device would have to wait for those.
         largest, least_eps = torch.stack([logs.nan_to_num(neginf=0).abs_().amax(), eps.amin()]).tolist()
         if largest * torch.finfo(dtype).eps <= accuracy and least_eps > math.sqrt(torch.finfo(dtype).tiny):
             logs, eps = logs.to(dtype), eps.to(dtype)

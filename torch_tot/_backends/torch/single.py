@@ -33,7 +33,7 @@ def report_rounded_values(problem: Problem, bounds: CostBounds, on_failure: str)
 
 
 def report_rounded_adjoint(potentials: Tensor, weights: Tensor, on_failure: str, *, needs_eps: bool) -> None:
-    """Report an `eps` that is too small for the gradient of anything but the value in float32."""
+    """Report an `eps` that is too small for a gradient whose terms cancel in float32."""
     largest = _LARGEST_POTENTIAL_FOR_EPS if needs_eps else _LARGEST_POTENTIAL
     if (potentials * weights.sign()).abs().max() > largest:
         report_failure(f"Rounding may spoil this gradient, since eps is small beside the cost. {_REMEDY}", on_failure)

@@ -96,10 +96,10 @@ def vjp(task: BarycenterTask, logits: Sequence[Tensor], state: Tensor, grad_outp
     """The gradient of `⟨grad_output, barycenter⟩`."""
     problem, settings = task.problem(logits), task.settings
     backend, tol, on_failure = select(settings, None, grad_output.device), settings.tol, settings.options.on_failure
-    state = refine(problem, state, backend.barycenter_sweeps, tol, on_failure)
+    found, has_settled = refine(problem, state, backend.barycenter_sweeps, tol, on_failure)
     with_logits = logits[0].requires_grad
     pulled = gradients(
-        problem, state, grad_output, tol, on_failure, with_logits=with_logits, iterate=backend.barycenter_adjoint
+        problem, found, grad_output, tol, on_failure, has_settled=has_settled, with_logits=with_logits, iterate=backend.barycenter_adjoint
     )
     return BarycenterPullback(
         normalized_vjp(task.histograms, problem.histograms, pulled.histograms),

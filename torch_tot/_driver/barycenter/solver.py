@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,7 +12,6 @@ from ..._backends.torch.barycenter.linear import MOST_UNKNOWNS, unknowns_of
 from ..._backends.torch.barycenter.newton import finish
 from ..._backends.torch.schedule import EpsSchedule
 from ..._base.errors import report_failure
-from ..._gradients.barycenter import LOOSEST_BACKWARD_TOL
 from ..._problem.barycenter import (
     POTENTIALS,
     SCALING,
@@ -31,8 +31,12 @@ _FIRST_TOL, _LATER_TOL, _STAGE_SWEEPS = 1e-2, 1e-3, 300
 _SWEEPS_BEFORE_NEWTON = 1000
 # A stage that Newton's steps finish starts with this many sweeps.
 _SWEEPS_BEFORE_STAGE_NEWTON = 50
-# What the backward pass may spend on a state that a loose `tol` left, whatever `max_iter` was.
-_REFINING_SWEEPS = 5000
+# The backward pass needs the first error, and may spend so many iterations on it whatever `max_iter` was.
+_NEEDED_ERROR, _REFINING_SWEEPS = 1e-4, 5000
+# Nearly separate blocks magnify that error in the gradient, so a few more sweeps try for this one.
+_WANTED_ERROR, _POLISHING_SWEEPS = 1e-5, 300
+# A barycentre has settled once no more than this mass is left to move, which is about its error over the least gain.
+_SETTLED_MASS = 5e-3
 # Scaling `tol` to a small cost stops here, a thousand roundings in float64.
 _LEAST_TOL = 2e-13
 
@@ -51,18 +55,29 @@ def find(problem: BarycenterProblem, sweep: Sweeper, tol: float, budget: int) ->
     return found._replace(iterations=found.iterations + spent)
 
 
-def refine(problem: BarycenterProblem, state: Tensor, sweep: Sweeper, tol: float, on_failure: str) -> Tensor:
-    """The state to differentiate at. One that was found to a loose `tol` is first solved further."""
-    if tol <= LOOSEST_BACKWARD_TOL:
-        return state
-    found = _converge(problem, state.contiguous(), sweep, LOOSEST_BACKWARD_TOL, _REFINING_SWEEPS)
-    if not (error := float(found.error.max())) <= LOOSEST_BACKWARD_TOL:
+class Refined(NamedTuple):
+    """The iterate to differentiate at. Unless it `has_settled`, it lacks detail that a wide kernel passes faintly."""
+
+    iterate: BarycenterIterate
+    has_settled: bool
+
+
+def refine(problem: BarycenterProblem, state: Tensor, sweep: Sweeper, tol: float, on_failure: str) -> Refined:
+    """A state that was found to a loose `tol` is first solved further."""
+    budget = _REFINING_SWEEPS if tol > _NEEDED_ERROR else 1
+    found = _converge(problem, state.contiguous(), sweep, min(tol, _NEEDED_ERROR), budget)
+    if not (error := float(found.error.max())) <= _NEEDED_ERROR and tol > _NEEDED_ERROR:
         report_failure(
-            f"The barycentre's gradient is inexact: it needs an error of {LOOSEST_BACKWARD_TOL:g}, but "
-            f"{error:.2g} is left. Bring eps nearer to the cost between neighbouring bins.",
+            f"The barycentre's gradient is inexact: it needs an error of {_NEEDED_ERROR:g}, but {error:.2g} is left. "
+            "Bring eps nearer to the cost between neighbouring bins.",
             on_failure,
         )
-    return found.state
+    if problem.debias and not error * problem.contrast <= _SETTLED_MASS * problem.least_gain:
+        return Refined(found, False)
+    if error > _WANTED_ERROR:
+        polished = _converge(problem, found.state, sweep, _WANTED_ERROR, _POLISHING_SWEEPS)
+        found = polished if polished.error.max() < error else found
+    return Refined(found, True)
 
 
 def _converge(problem: BarycenterProblem, state: Tensor, sweep: Sweeper, tol: float, budget: int) -> BarycenterIterate:
@@ -70,7 +85,7 @@ def _converge(problem: BarycenterProblem, state: Tensor, sweep: Sweeper, tol: fl
     # Sweeps measure in units of eps, in which a debiased objective is flat if all the cost is smaller than eps.
     unit = min(max(problem.contrast, _LEAST_TOL / tol), 1) if problem.debias and tol else 1
     found = sweep(problem, state, tol * unit, min(budget, _SWEEPS_BEFORE_NEWTON) if tol else budget)
-    if tol and not float(found.error.max()) <= tol * unit:
+    if tol and budget > 1 and not float(found.error.max()) <= tol * unit:
         _persist(problem, found, sweep, tol * unit, budget)
     return found._replace(error=(found.error / unit).maximum(_rounding(problem, found.state)))
 
@@ -86,7 +101,7 @@ def _persist(problem: BarycenterProblem, found: BarycenterIterate, sweep: Sweepe
     is_small = unknowns_of(problem).sum((1, 2)) <= MOST_UNKNOWNS
     for item in ((found.error > tol) & is_small).nonzero()[:, 0].tolist():
         one = slice(item, item + 1)
-        alone, best = problem.select(one), BarycenterIterate(*(field[one] for field in found))
+        alone, best = problem.select(one), found.select(one)
         best = finish(alone, best, sweep, tol, budget - int(best.iterations))
         _update(found, one, best if best.error <= tol else _follow_path(alone, best, sweep, tol, budget))
     missed = found.error > tol

@@ -33,7 +33,7 @@ class MeanPasses(NamedTuple):
 
 
 class AdjointJob(NamedTuple):
-    """The arrays of an `AdjointSweep` and of its `Linearization`, when to stop, and where the results go."""
+    """The arrays of an `AdjointSweep`, its `Linearization` and its `Deconvolution`, when to stop, and the results."""
 
     items: int
     members: int
@@ -43,10 +43,16 @@ class AdjointJob(NamedTuple):
     inward: MeanPasses
     outward: MeanPasses
     columns: MeanPasses
+    deconvolves: bool
+    inverse: MeanPasses
+    most_empty: int
+    empty_bins: Pointer
+    capacitance: Pointer
     weights: Pointer
     scaling: Pointer
     smoothed_slope: Pointer
     demand_slope: Pointer
+    row_sums: Pointer
     offsets: Pointer
     kept: Pointer
     steps: Pointer
@@ -74,12 +80,14 @@ class AdjointWorkspace(NamedTuple):
     sent: Pointer
     received: Pointer
     columns: Pointer
+    demand: Pointer
+    slack: Pointer
 
 
 def new_adjoint_workspace(job: AdjointJob) -> AdjointWorkspace:
     """The memory of one thread. A spare row takes the reads that run past a vector's end."""
     rows = job.members + 3
-    vectors = scratch(6, rows, job.layout.length).reshape(6, -1)
+    vectors = scratch(8, rows, job.layout.length).reshape(8, -1)
     return AdjointWorkspace(new_buffers(job.layout, rows), unshared_chunks(), *vectors)
 
 
@@ -130,17 +138,39 @@ def _sweep(job: AdjointJob, work: AdjointWorkspace, item: int) -> None:
             demand += job.weights[item * job.members + member] * received[member * bins + k]
         rows = received[here] if job.debias else 0.0
         columns = work.columns[k] if job.is_skewed else rows
-        slack = (
-            job.smoothed_slope[item * bins + k] * (rows + columns) * 0.5 - job.demand_slope[item * bins + k] * demand
-        )
-        swept[here] = offsets[here] + kept[here] * trial[here] - steps[here] * slack
+        smoothed = job.smoothed_slope[item * bins + k] * (rows + columns) * 0.5
+        work.demand[k], work.slack[k] = demand, smoothed - job.demand_slope[item * bins + k] * demand
         swept[skew] = kept[skew] * trial[skew] - steps[skew] * (trial[skew] - (columns - rows) * 0.5)
-        demand += swept[here] / scaling[k]
+    if job.deconvolves:
+        _deconvolve(job, work, item)
+    for k in range(bins):
+        swept[own + k] = offsets[own + k] + kept[own + k] * trial[own + k] - steps[own + k] * work.slack[k]
+        demand = work.demand[k] + swept[own + k] / scaling[k]
         for member in range(job.members):
             sent[member * bins + k] = demand - received[member * bins + k]
     _average(job.outward, job.layout, work.buffers, item, sent, received)
     for k in range(own):
         swept[k] = offsets[k] - steps[k] * received[k]
+
+
+@compiled
+def _deconvolve(job: AdjointJob, work: AdjointWorkspace, item: int) -> None:
+    """Replace the slack by the change of the scaling that would remove it."""
+    bins, most, sources = job.layout.bins, job.most_empty, work.sent
+    for k in range(bins):
+        sources[k] = work.slack[k] * job.row_sums[item * bins + k]
+    _average(job.inverse, job.layout, work.buffers, item, sources, work.slack)
+    if most:
+        empty_bins, capacitance = at(job.empty_bins, item * most), at(job.capacitance, item * most * most)
+        fill(sources, 0.0, bins)
+        for row in range(most):
+            source = 0.0
+            for column in range(most):
+                source += capacitance[row * most + column] * work.slack[empty_bins[column]]
+            sources[empty_bins[row]] = source
+        _average(job.inverse, job.layout, work.buffers, item, sources, work.columns)
+        for k in range(bins):
+            work.slack[k] -= work.columns[k]
 
 
 @compiled

@@ -1,22 +1,30 @@
 """The linearised sweeps that solve the backward pass's system, with the momentum of the forward ones."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ...._base.separable import product_precision
 from ...._problem.barycenter import POTENTIALS, SCALING
+from .deconvolution import Deconvolution
 from .linear import Linearization
-from .momentum import CHECK_EVERY, Momentum
+from .momentum import Momentum, unmeasured_after
+
+# A deconvolution divides the rounding of float32 products by the kernel's gain. Under this one, they would diverge.
+_LEAST_SINGLE_GAIN = 1e-5
 
 
 @dataclass(frozen=True)
 class AdjointSweep:
     """`change ↦ offsets + kept·change − steps·conditions(change)`, for the scaling and skew and then the potentials.
 
-    The residual is the step's norm under `metric`, relative to the first step's. The scaling's part is taken apart,
+    The scaling's conditions pass through the `deconvolution`, if there is one.
+
+    The residual is the step's norm under `metric`, relative to `first_step`. The scaling's part is taken apart,
     relative to `allowance` times that, plus `resolution` times the norm of the scaling's change.
     """
 
@@ -27,25 +35,26 @@ class AdjointSweep:
     metric: Tensor
     allowance: float
     resolution: float
+    first_step: Tensor
+    deconvolution: Deconvolution | None
 
     def __call__(self, trial: Tensor) -> Tensor:
         """The next change."""
         linear, own = self.linear, self.linear.own
         means, swept = linear.means(trial), self.offsets.addcmul(self.kept, trial)
-        swept[:, own].addcmul_(self.steps[:, own], linear.own_conditions(trial, means), value=-1)
+        conditions = linear.own_conditions(trial, means)
+        if self.deconvolution is not None:
+            conditions = self.deconvolution(conditions)
+        swept[:, own].addcmul_(self.steps[:, own], conditions, value=-1)
         swept[:, POTENTIALS].addcmul_(self.steps[:, POTENTIALS], linear.returned(swept[:, SCALING], means), value=-1)
         return swept
 
-    def first_step(self) -> Tensor:
-        """Its norm, which is positive."""
-        return self._squares(self.offsets).sum(1).sqrt().clamp_(min=torch.finfo(self.metric.dtype).tiny)
-
-    def residuals(self, trial: Tensor, swept: Tensor, first_step: Tensor) -> Tensor:
+    def residuals(self, trial: Tensor, swept: Tensor) -> Tensor:
         """One for each item."""
         squares, change = self._squares(swept - trial), self._squares(swept)[:, -2].sqrt()
-        scaling = squares[:, -2].sqrt() / (self.allowance * first_step + self.resolution * change)
+        scaling = squares[:, -2].sqrt() / (self.allowance * self.first_step + self.resolution * change)
         squares[:, SCALING] = 0
-        return scaling.maximum(squares.sum(1).sqrt() / first_step)
+        return scaling.maximum(squares.sum(1).sqrt() / self.first_step)
 
     def _squares(self, change: Tensor) -> Tensor:
         return (self.metric * change * change).sum(-1)
@@ -64,13 +73,24 @@ AdjointSolver = Callable[[AdjointSweep, float, int], AdjointIterate]
 
 def solve_adjoint_in_torch(sweep: AdjointSweep, tol: float, budget: int) -> AdjointIterate:
     """Sweep from no change until every residual is within `tol`, or the budget is spent."""
-    trial, first_step = torch.zeros_like(sweep.offsets), sweep.first_step()
+    trial = torch.zeros_like(sweep.offsets)
     momentum, swept = Momentum(trial), sweep(trial)
-    for _ in range(0, budget, CHECK_EVERY):
-        trial = momentum.coast(swept, sweep, CHECK_EVERY - 1)
+    problem, precision, slope = sweep.linear.problem, product_precision(trial, tol), None
+    if precision != trial.dtype and (sweep.deconvolution is None or problem.least_gain > _LEAST_SINGLE_GAIN):
+        slope = replace(sweep, linear=Linearization(problem, sweep.linear.state, precision), offsets=trial)
+    count = 0
+    while count < budget:
+        unmeasured = unmeasured_after(count)
+        count += unmeasured + 1
+        trial = momentum.coast(swept, sweep if slope is None else partial(_near, slope, trial, swept), unmeasured)
         swept = sweep(trial)
-        residuals = sweep.residuals(trial, swept, first_step)
+        residuals = sweep.residuals(trial, swept)
         if not (residuals > tol).any():
             break
         momentum.observe(trial, swept, sweep.metric, residuals)
     return AdjointIterate(swept, residuals)
+
+
+def _near(slope: AdjointSweep, trial: Tensor, swept: Tensor, other: Tensor) -> Tensor:
+    """The sweep from `other`, given that from `trial`. Its rounding shrinks with their difference."""
+    return slope(other - trial).add_(swept)

@@ -8,8 +8,15 @@ from torch import Tensor
 from ...._base.tensors import per_item
 from ...._problem.barycenter import DELAY, SETBACK, BarycenterProblem
 
-# Measuring a sweep takes more operations than making it, and a wait for the device. So one in this many is measured.
+# Compiled sweeps of the adjoint are measured this often. In PyTorch that takes more operations than making one, and a
+# wait for the device, so the gap is this fraction of the sweeps so far, within the bounds that follow.
 CHECK_EVERY = 8
+_SHORTEST_GAP, _LONGEST_GAP = 12, 32
+
+
+def unmeasured_after(count: int) -> int:
+    """How many sweeps go unmeasured after so many in all."""
+    return min(max(count // CHECK_EVERY, _SHORTEST_GAP), _LONGEST_GAP) - 1
 
 
 class Momentum:

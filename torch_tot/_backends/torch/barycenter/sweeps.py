@@ -4,7 +4,8 @@ A sweep is that of Janati, Cuturi and Gramfort (2020) with two changes. The scal
 which empties and refills bins at a geometric rate where their multiplicative one crawls. And Nesterov's momentum
 carries the whole state on, until a sweep turns against it.
 
-A sweep that is measured absorbs its state into the kernel. Those up to the next one reuse that, and never wait.
+A sweep that is measured is exact, and absorbs its state into the kernel. Those up to the next one reuse that, may
+multiply in float32, and never wait.
 """
 
 from copy import copy
@@ -13,8 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...._base.products import single_products_are_rounded
-from ...._base.separable import ConditionalMean, SeparableKernel
+from ...._base.separable import ConditionalMean, SeparableKernel, product_precision
 from ...._problem.barycenter import (
     LARGEST_EXPONENT,
     LARGEST_SCALING,
@@ -27,16 +27,7 @@ from ...._problem.barycenter import (
     BarycenterProblem,
     log_zero_level,
 )
-from .momentum import CHECK_EVERY, Momentum, state_metric
-
-# The mass that products in float32 may misplace, and the least tolerance that leaves room for it.
-_SINGLE_ERROR, _LEAST_SINGLE_TOL = 2e-6, 2e-5
-
-
-def product_precision(like: Tensor, tol: float) -> torch.dtype:
-    """The dtype in which to multiply by the kernel. Accelerators are many times slower in float64."""
-    is_single = like.device.type != "cpu" and tol >= _LEAST_SINGLE_TOL and not single_products_are_rounded()
-    return torch.float32 if is_single else like.dtype
+from .momentum import Momentum, state_metric, unmeasured_after
 
 
 def sweep_in_torch(problem: BarycenterProblem, trial: Tensor, tol: float, budget: int) -> BarycenterIterate:
@@ -48,8 +39,6 @@ def sweep_in_torch(problem: BarycenterProblem, trial: Tensor, tol: float, budget
         sweeps = AbsorbedSweeps(problem, precision)
         swept = sweeps.sweep(trial)
         state, error = swept.state, _error(problem, trial, swept)
-        if precision != trial.dtype:
-            error += _SINGLE_ERROR
         momentum.observe(trial, state, state_metric(problem, problem.shares, trial[:, SCALING], swept.row_sums), error)
         goes_on = error > tol
         if count >= budget or not goes_on.all():
@@ -60,7 +49,7 @@ def sweep_in_torch(problem: BarycenterProblem, trial: Tensor, tol: float, budget
             running, problem, state = running[items], problem.select(items), state[items]
             sweeps = AbsorbedSweeps(problem, precision)
             momentum.keep(items)
-        unmeasured, before = min(CHECK_EVERY, budget - count) - 1, copy(momentum)
+        unmeasured, before = min(unmeasured_after(count), budget - count - 1), copy(momentum)
         trial = momentum.coast(state, sweeps, unmeasured)
         if not trial.sum().isfinite():
             # The state moved too far from the one that was absorbed.

@@ -32,7 +32,7 @@ def sharded_kernels(
 
 
 class ShardedKernel(LinearKernel):
-    """A sweep exchanges one vector for each axis."""
+    """A sweep exchanges one vector for each axis. The roll call of each verdict covers those up to the next."""
 
     def __init__(
         self, cost: Sharded, support: Support, builder: Callable[[Tensor], Kernel], potentials: Tensor
@@ -55,8 +55,6 @@ class ShardedKernel(LinearKernel):
         super().load(potentials)
         for axis in range(len(self.scalings)):
             self.changed(axis)
-        # One roll call covers all the messages that follow.
-        self._ranks.roll_call(len(potentials))
 
     def changed(self, axis: int) -> None:
         self._local.scalings[axis].copy_(self.scalings[axis] if axis else self._shard.own(self.scalings[0]))
