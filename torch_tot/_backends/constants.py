@@ -3,6 +3,11 @@
 # In a matching, the partner of a member that has none, and the member in a slot of padding.
 UNMATCHED = -1
 
+# In an assignment or a linear program, sums of amounts up to this size do not overflow.
+HUGE = 1e290
+# There, an entry is a big-M cost if it costs this many times more than any that carries real mass.
+BIG_M = 256.0
+
 # When a solve ends
 
 # The gradient in the weights is the potentials less their mean, and the gradient in the cost is the plan. Both are

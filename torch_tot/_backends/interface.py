@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.opaque import pull_back, recording
+from .._base.recompute import pull_back, recording
 from .._base.tensors import split_cells
 from .._costs.markov.transitions import CloudRows, Means, Peaks
 from .._problem.barycenter import BarycenterIterate, BarycenterProblem

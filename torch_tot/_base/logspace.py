@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .opaque import opaque
+from .recompute import recompute
 from .tensors import CHUNK, per_item, slices
 
 LOG2_E = 1 / math.log(2)
@@ -90,7 +90,7 @@ def log_matmul(left: LogMatrix, right: LogMatrix) -> Tensor:
     parts = slices(rows.shape[-2], CHUNK * rows.shape[-2] // (product.numel() * rows.shape[-1]))
     if len(parts) == 1:
         return _term_by_term(rows, columns)[0]
-    return torch.cat([opaque(_term_by_term, rows[..., part, :], columns)[0] for part in parts], -2)
+    return torch.cat([recompute(_term_by_term, rows[..., part, :], columns)[0] for part in parts], -2)
 
 
 def _term_by_term(rows: Tensor, columns: Tensor) -> tuple[Tensor]:

@@ -15,6 +15,6 @@ def fresh_array(shape: Sequence[int], dtype: Any) -> np.ndarray:
     """An empty array. NumPy asks for huge pages, whose first use is quick unless two threads meet on one."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     boundary = _HUGE_PAGE if size >= _ALWAYS_FRESH else _CACHE_LINE
-    room = np.empty(size + boundary, np.uint8)
-    start = -room.ctypes.data % boundary
-    return room[start : start + size].view(dtype).reshape(shape)
+    memory = np.empty(size + boundary, np.uint8)
+    start = -memory.ctypes.data % boundary
+    return memory[start : start + size].view(dtype).reshape(shape)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._base.logspace import log_sum, safe_log
-from .._base.opaque import opaque
+from .._base.recompute import recompute
 from .._base.tensors import Shape, pack, unpack
 from .._contraction.forest import Forest
 from .._contraction.messages import spread_over
@@ -138,7 +138,7 @@ class BlockTreeCost(Cost):
             cost, axes = costs[index], blocks[index].axes
             given = pack([vectors[k] for k in axes]), pack(own(index)), eps, *cost.tensors
             message = partial(_message, cost.with_tensors(()), axes.index(axis))
-            (sent[index, axis],) = opaque(message, *given, shared=len(given) - 2)
+            (sent[index, axis],) = recompute(message, *given, shared=len(given) - 2)
             totals[axis] = totals[axis] + sent[index, axis]
 
         for index in reversed(range(len(blocks))):

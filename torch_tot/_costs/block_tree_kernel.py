@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._base.limits import check_limit
 from .._base.logspace import log_sum
-from .._base.opaque import opaque
+from .._base.recompute import recompute
 from .._base.tensors import per_item
 from .._contraction.forest import Forest
 from .._contraction.tree import Scope, build_tree
@@ -81,7 +81,7 @@ class BlockTreeKernel(LogKernel):
             for axis in axes
         ]
         reduction = partial(_reduced, cost.with_tensors(()), tuple(map(axes.index, kept)))
-        return opaque(reduction, *logs, self._eps, *cost.tensors, shared=1 + len(cost.tensors))[0]
+        return recompute(reduction, *logs, self._eps, *cost.tensors, shared=1 + len(cost.tensors))[0]
 
 
 def _reduced(structure: Cost, kept: Scope, *tensors: Tensor) -> list[Tensor]:
@@ -107,5 +107,5 @@ def contracted(tables: Sequence[tuple[Scope, Tensor]], logs: Mapping[int, Tensor
     singles = tuple((position,) for position in range(len(sizes)))
     tree = build_tree(sizes, singles, scopes, singles)
     FactorGraph.check_size(tree, len(logs[axes[0]]))
-    field = FactorGraphLogKernel(tree, [table for _, table in tables], [logs[axis] for axis in rank])
-    return field.marginal(tuple(rank[axis] for axis in axes))
+    log_kernel = FactorGraphLogKernel(tree, [table for _, table in tables], [logs[axis] for axis in rank])
+    return log_kernel.marginal(tuple(rank[axis] for axis in axes))

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._base.limits import limits
 from .._base.logspace import exponents, log_sum
-from .._base.opaque import opaque, pull_back, recording
+from .._base.recompute import pull_back, recompute, recording
 from .._base.tensors import Index, pack, slices, to_index, unpack, working_dtype
 from .._problem.cost import Cost, Interval, LogKernel, at_bins
 from .._problem.plan import Plan
@@ -181,7 +181,7 @@ class PointCloud(Cost):
         in_x, in_y = [], torch.zeros_like(y)
         for tile in PointCloud(x, y, self.power).tiles(len(weights)):
             function, rows = partial(_tile_slopes, partial(_tile_costs, self.power, tile)), tile.rows
-            own, other = opaque(function, x[:, rows], y, p[:, rows], q, f[:, rows], g, eps)
+            own, other = recompute(function, x[:, rows], y, p[:, rows], q, f[:, rows], g, eps)
             in_x.append(own)
             in_y = in_y + other
         return [torch.cat(in_x, 1), in_y]
@@ -226,7 +226,9 @@ class _TiledLogKernel(LogKernel):
             return [reduce(exponents(_tile_costs(power, tile, points, others), eps) + logs[:, None])]
 
         rest = other, self.logs[1 - axis], self._eps
-        return torch.cat([opaque(partial(of_tile, tile), own[:, tile.rows], *rest)[0] for tile in self._tiles[axis]], 1)
+        return torch.cat(
+            [recompute(partial(of_tile, tile), own[:, tile.rows], *rest)[0] for tile in self._tiles[axis]], 1
+        )
 
     def logsumexp(self, axis: int) -> Tensor:
         return self._by_tiles(axis, lambda logs: log_sum(logs, -1))

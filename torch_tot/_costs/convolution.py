@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._base.logspace import FLOOR, LogMatrix, is_zero, log_matmul, log_sum, log_zero
-from .._base.opaque import opaque
+from .._base.recompute import recompute
 from .._base.tensors import slices
 from .._base.transforms import is_followed
 
@@ -59,7 +59,7 @@ class Convolution:
         diagonals = _diagonals_that_count(tiles.detach(), self._exponents.detach())
         kept = None if len(self._exponents) > 1 or is_followed([self._exponents]) else self._kept
         parts = [
-            opaque(partial(_sum_diagonals, diagonals[part], kept), tiles, self._exponents, shared=1)[0]
+            recompute(partial(_sum_diagonals, diagonals[part], kept), tiles, self._exponents, shared=1)[0]
             for part in slices(len(diagonals), _DIAGONALS_AT_ONCE)
         ]
         return log_sum(torch.stack(parts), 0).flatten(-2)[..., :length]

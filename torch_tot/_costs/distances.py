@@ -7,8 +7,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._base.opaque import Gradients, opaque, opaque_gradients
 from .._base.products import single_products_are_rounded
+from .._base.recompute import Gradients, recompute, recompute_gradients
 from .._base.tensors import CHUNK, broadcast_batch, flatten_batch, slices, working_dtype
 from .._base.transforms import is_transformed
 
@@ -42,10 +42,10 @@ def distances(x: Tensor, y: Tensor, power: float, near_pairs: int | None = None)
         if takes_differences(x) or (
             math.prod(shape) * x.shape[-1] <= _MORE_DIFFERENCES and x.shape[-1] <= FEW_DIMENSIONS
         ):
-            squares = opaque(_by_differences, *ends, rule=_differences_vjp)[0].reshape(shape)
+            squares = recompute(_by_differences, *ends, rule=_differences_vjp)[0].reshape(shape)
         else:
             product = partial(_checked_product, near_pairs)
-            squares = (opaque(product, *ends) if is_transformed() else product(*ends))[0].reshape(shape)
+            squares = (recompute(product, *ends) if is_transformed() else product(*ends))[0].reshape(shape)
     if power == 2:
         return squares
     zero, overflows = squares == 0, squares > (torch.finfo(x.dtype).max / max(power, 1)) ** min(2 / power, 1)
@@ -117,14 +117,14 @@ def _checked_product(near_pairs: int | None, x: Tensor, y: Tensor) -> list[Tenso
     if near_pairs == 0 or not pairs.shape[1]:
         return [squares]
     parts = slices(pairs.shape[1], 16 * CHUNK // x.shape[2])
-    exact = [opaque(partial(_of_pairs, pairs[:, part]), x, y)[0] for part in parts]
+    exact = [recompute(partial(_of_pairs, pairs[:, part]), x, y)[0] for part in parts]
     return [squares.index_put_(pairs.unbind(), torch.cat(exact))]
 
 
 def _unchecked_product(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The squared distances, and for the points of each cloud their share of the floor under which a pair is near."""
     (left, left_norms), (right, right_norms) = map(_with_norms, _centred(x, y))
-    (squares,) = opaque(_product, left, right, left_norms, right_norms, rule=_product_vjp)
+    (squares,) = recompute(_product, left, right, left_norms, right_norms, rule=_product_vjp)
     return squares, NEAR[x.dtype] * left_norms, NEAR[x.dtype] * right_norms.mT
 
 
@@ -178,7 +178,7 @@ def _product_vjp(inputs: Sequence[Tensor], grad_output: Sequence[Tensor], needs:
             if need
         ]
 
-    return *opaque_gradients(gradients, inputs[:2], grad_output, needs[:2]), None, None
+    return *recompute_gradients(gradients, inputs[:2], grad_output, needs[:2]), None, None
 
 
 def _would_be_rounded(points: Tensor) -> bool:

@@ -4,9 +4,12 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .._base.arrays import array_if_small, library_of, tensor_of
+from .._base.tensors import in_dtype
 from .._problem.cost import Interval
 from .distances import FEW_DIMENSIONS
 
@@ -31,17 +34,20 @@ def extent_of(points: Tensor, weights: Tensor) -> Extent:
 
     It is a box in a few dimensions. In more it is a ball, since the corners of a box are then far from every point.
     """
-    is_empty = (weights == 0) & (weights.amax(-1, keepdim=True) > 0)
-    is_empty = is_empty.all(0, keepdim=True) if len(points) == 1 else is_empty
+    given = array_if_small(weights)
+    is_empty = (given == 0) & given.any(-1)[:, None]
+    is_empty = tensor_of(is_empty.all(0)[None] if points.shape[0] == 1 else is_empty)
     if points.shape[2] > FEW_DIMENSIONS:
         centre, radius = (field.to(weights.dtype) for field in _ball(points, is_empty))
         if points.dtype != weights.dtype and not ((radius > 1 / _SINGLE_RADIUS) & (radius < _SINGLE_RADIUS)).all():
             return extent_of(points.to(weights.dtype), weights)
         return Extent(centre, centre, radius)
-    low, high = points, points
-    if not points.is_cpu or is_empty.any():
+    low = high = points
+    if not points.is_cpu or array_if_small(is_empty).any():
         low, high = (torch.where(is_empty[..., None], end, points) for end in (math.inf, -math.inf))
-    return Extent(low.amin(1).to(weights.dtype), high.amax(1).to(weights.dtype), weights.new_zeros(len(points)))
+    return Extent(
+        in_dtype(low.amin(1), weights.dtype), in_dtype(high.amax(1), weights.dtype), weights.new_zeros(len(low))
+    )
 
 
 def _ball(points: Tensor, is_empty: Tensor) -> tuple[Tensor, Tensor]:
@@ -56,16 +62,20 @@ def _ball(points: Tensor, is_empty: Tensor) -> tuple[Tensor, Tensor]:
 
 def bounds_between(first: Extent, second: Extent, power: float) -> Interval:
     """Bounds on the cost between a point of one extent and a point of the other."""
-    gaps = (first.low - second.high).maximum(second.low - first.high).clamp_(min=0)
-    reaches = (first.high - second.low).maximum(second.high - first.low)
-    gap, reach = (lengths.square().sum(-1).sqrt_() for lengths in (gaps, reaches))
-    radii = first.radius + second.radius
-    bounds = Interval((gap - radii).clamp_(min=0).pow_(power), (reach + radii).square_().pow_(power / 2))
-    if not math.isfinite(bounds.high.max()):
+    fields = [array_if_small(field) for field in (*first, *second)]
+    are_small = all(isinstance(field, np.ndarray) for field in fields)
+    low, high, radius, other_low, other_high, other_radius = fields if are_small else (*first, *second)
+    library, radii = library_of(low), radius + other_radius
+    with np.errstate(over="ignore"):
+        gaps = library.maximum(low - other_high, other_low - high).clip(min=0)
+        reaches = library.maximum(high - other_low, other_high - low)
+        gap, reach = ((lengths * lengths).sum(-1) ** 0.5 for lengths in (gaps, reaches))
+        least, most = (gap - radii).clip(min=0) ** power, ((reach + radii) ** 2) ** (power / 2)
+    if not math.isfinite(most.max()):
         raise ValueError(
             f"Some points with mass are so far apart that their distance to the power {power:g} overflows."
         )
-    return bounds
+    return Interval(tensor_of(least), tensor_of(most))
 
 
 def refuse_bad_points(points: Tensor, name: Callable[[int], str]) -> None:

@@ -177,7 +177,9 @@ class FactoredCost(Structured, kind="factored"):
         forest = find_blocks(axes, tuple(self._keys()))
         return forest if forest.blocks and len(forest.blocks[0].axes) < axes else None
 
-    def _glued(self, forest: Forest, batch: Shape, sizes: Shape, device: torch.device, narrow: float) -> BlockTreeCost:
+    def _block_tree(
+        self, forest: Forest, batch: Shape, sizes: Shape, device: torch.device, narrow: float
+    ) -> BlockTreeCost:
         """The factors over several axes. Distances up to `narrow` need not be written out."""
         keys, alone, stacks = self._keys(), {}, []
         for index, block in enumerate(forest.blocks):

@@ -244,8 +244,8 @@ class Pairwise(FactoredCost, kind="pairwise"):
     def _bind(self, batch: Shape, sizes: Shape, device: torch.device) -> Cost:
         if self._entries(batch) <= limits.work_entries or not self._is_forest():
             return super()._bind(batch, sizes, device)
-        glued = self._glued(find_blocks(len(sizes), tuple(self._keys())), batch, sizes, device, narrow=0)
-        return glued.block_costs()[0] if len(sizes) == 2 else glued
+        block_tree_cost = self._block_tree(find_blocks(len(sizes), tuple(self._keys())), batch, sizes, device, narrow=0)
+        return block_tree_cost.block_costs()[0] if len(sizes) == 2 else block_tree_cost
 
     def _forest(self, axes: int) -> Forest | None:
         # Two clouds are a block of their own, which needs no matrix.

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from .._base.limits import limits
-from .._base.opaque import pull_back, recording
 from .._base.products import single_products_are_rounded
+from .._base.recompute import pull_back, recording
 from .._base.tensors import from_host, in_dtype, per_item, take
 from .._costs.clouds import PointCloud
 from .._costs.dense import Dense

@@ -179,7 +179,7 @@ def _split(settings: Settings, splitting: Splitting) -> tuple[Problem, _Unary | 
     keeps_points = select(settings, None, inputs.device).sweeps_points
     # A wider cost may have to be moved or levelled, which only written-out distances can be.
     narrow, batch = WIDE * min(eps.tolist()) if keeps_points else 0.0, (len(inputs),)
-    whole = Problem(inputs.cost._glued(forest, batch, inputs.sizes, inputs.device, narrow), weights, eps)
+    whole = Problem(inputs.cost._block_tree(forest, batch, inputs.sizes, inputs.device, narrow), weights, eps)
     if (costs := inputs.cost._on_single_axes(batch, weights)) is None:
         return whole, None
     unreachable = costs == math.inf

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._base.arrays import array_if_small, tensor_of
-from .._base.opaque import opaque
+from .._base.recompute import recompute
 from .._base.tensors import to_host
 from .._base.transforms import has_tangents, is_transformed
 from .._problem.masses import LIGHTEST, SLACK, has_negligible_weights
@@ -46,7 +46,7 @@ def normalized(raw: Tensor, slacks: Sequence[float] | None, name: Namer, remedie
         return weights
     if raw.ndim == 2:
         return normalized(raw[:, None], slacks, name, remedies).squeeze(1)
-    (divisor, negligible) = opaque(lambda plain: _check(plain, slacks, name, remedies), raw.detach())
+    (divisor, negligible) = recompute(lambda plain: _check(plain, slacks, name, remedies), raw.detach())
     scaled = raw / divisor - negligible
     return scaled / scaled.sum(-1, keepdim=True)
 

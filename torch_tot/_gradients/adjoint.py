@@ -20,7 +20,7 @@ from .._backends.interface import Backend
 from .._backends.torch.counts import direct_solve_work, sweep_work
 from .._backends.torch.evaluator import Evaluator
 from .._backends.torch.hessian import Factored, conjugate_gradients, off_diagonal_product, one_way
-from .._base.opaque import pull_back, recording
+from .._base.recompute import pull_back, recording
 from .._base.tensors import pack
 from .._costs.separable_grid import SeparableGrid
 from .._problem.problem import Problem

@@ -17,7 +17,7 @@ from .._backends.torch.barycenter.linear import MOST_UNKNOWNS, Linearization, un
 from .._backends.torch.barycenter.momentum import state_metric
 from .._backends.torch.single import report_rounded_adjoint
 from .._base.errors import report_failure
-from .._base.opaque import pull_back, recording
+from .._base.recompute import pull_back, recording
 from .._problem.barycenter import POTENTIALS, SCALING, SKEW, BarycenterIterate, BarycenterProblem, log_zero_level
 
 # The loosest residual of the adjoint that leaves the gradient right to about 1%. The potentials' slow modes magnify
@@ -67,11 +67,11 @@ def gradients(
     tol = max(min(tol, loosest) * problem.contrast, least)
     errors = (found.error * problem.contrast).clamp_(min=least)[:, None, None]
     linear, grad_output = Linearization(problem, state, state.dtype), grad_output.unsqueeze(1)
-    mass = linear.scaling * linear.demand
+    mass = linear.scaling * linear.geometric_mean
     grad_output = grad_output - (grad_output * mass).sum(-1, keepdim=True) / mass.sum(-1, keepdim=True)
     change = AdjointSystem(linear, grad_output, tol, errors, has_settled).solve(iterate, on_failure)
     means = linear.means(change)
-    excess = grad_output - change[:, SCALING] / linear.scaling - means.demand
+    excess = grad_output - change[:, SCALING] / linear.scaling - means.geometric_mean
     # This also gives the one-sided derivative at a member's empty bins.
     potentials = linear.outward(excess + means.members)
     received = linear.received.masked_fill(linear.received < log_zero_level(state), 0)
@@ -104,7 +104,7 @@ class AdjointSystem:
         self._unknowns = unknowns_of(linear.problem, _is_occupied(linear, errors))
         self._rhs = torch.zeros_like(linear.state)
         self._rhs[:, POTENTIALS] = linear.outward(grad_output.expand_as(linear.sent))
-        self._rhs[:, SCALING] = -linear.demand * grad_output / linear.row_sums
+        self._rhs[:, SCALING] = -linear.geometric_mean * grad_output / linear.row_sums
         self._ridges = torch.full_like(linear.state, _ROUNDINGS * torch.finfo(linear.state.dtype).eps)
         self._ridges[:, SCALING] = _RIDGE * errors.clamp(max=_SETTLED_ERROR if has_settled else tol) / linear.row_sums
 
@@ -168,6 +168,6 @@ def _is_occupied(linear: Linearization, errors: Tensor) -> Tensor | bool:
         return True
     scaling, smoothed = linear.scaling, linear.smoothed
     is_faint = scaling * linear.row_sums < _RESIDUE_SHARE * smoothed
-    is_unsettled = (smoothed - linear.demand).abs() > smoothed / 2
+    is_unsettled = (smoothed - linear.geometric_mean).abs() > smoothed / 2
     is_residue = (scaling * smoothed < _RESIDUE_MASS * errors) & (is_faint | is_unsettled)
     return (scaling > linear.residuals[:, SCALING]) & ~is_residue

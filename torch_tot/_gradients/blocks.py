@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.opaque import Gradients, opaque_gradients, pull_back, recording, refuse
+from .._base.recompute import Gradients, pull_back, recompute_gradients, recording, refuse
 from .._base.tensors import CHUNK, Shape, along, pack, slices, sum_except, unpack
 from .._problem.problem import Problem
 from .weak_links import weak_link_adjoint
@@ -26,7 +26,7 @@ _ERRORS, _FAINT = 100, (1e-8, 1e-3)
 # Eigenvalues of a matrix of counts are 0 or far above this.
 _NULL = 1e-8
 # A gradient is taken to push the blocks apart if more than this share of it does.
-_PUSH = 1e-6
+_RHS_SHARE = 1e-6
 
 
 def across_blocks(problem: Problem, solved: Tensor) -> Tensor:
@@ -37,7 +37,7 @@ def across_blocks(problem: Problem, solved: Tensor) -> Tensor:
 
     def rule(inputs: Sequence[Tensor], grad_output: Sequence[Tensor], needs: Sequence[bool]) -> Gradients:
         once = refuse('With grad="implicit", the logarithm of a plan has one derivative. Use grad="unroll" for more.')
-        return opaque_gradients(partial(_gradients, rebuild, needs), inputs, grad_output, needs, once)
+        return recompute_gradients(partial(_gradients, rebuild, needs), inputs, grad_output, needs, once)
 
     return problem.apply(lambda _, potentials: [potentials.clone()], solved, rule=rule)[0]
 
@@ -65,14 +65,14 @@ def _flows(logs: Tensor, weights: Tensor, grad_output: Tensor) -> tuple[Tensor, 
     """What the weak tuples carry of the gradient `grad_output` in the potentials, and its slope in the weights."""
     sizes = tuple(logs.shape[1:])
     counts = _pair_counts(_is_strong(logs, weights).double(), sizes)
-    pushes, targets = (torch.cat(unpack(packed, sizes), 1) for packed in (grad_output, weights))
+    rhs, targets = (torch.cat(unpack(packed, sizes), 1) for packed in (grad_output, weights))
     factor = torch.linalg.cholesky(counts + _NULL / 10 * torch.eye(sum(sizes), dtype=counts.dtype, device="cpu"))
-    apart = _NULL / 10 * torch.cholesky_solve(pushes[..., None], factor)[..., 0]
+    apart = _NULL / 10 * torch.cholesky_solve(rhs[..., None], factor)[..., 0]
     flows, slopes = torch.zeros_like(logs), torch.zeros_like(targets)
-    for item in (apart.norm(dim=1) > _PUSH * pushes.norm(dim=1)).nonzero()[:, 0].tolist():
+    for item in (apart.norm(dim=1) > _RHS_SHARE * rhs.norm(dim=1)).nonzero()[:, 0].tolist():
         values, vectors = np.linalg.eigh(counts[item].numpy())
         found = weak_link_adjoint(
-            logs[item].numpy(), vectors[:, values < _NULL], targets[item].numpy(), pushes[item].numpy()
+            logs[item].numpy(), vectors[:, values < _NULL], targets[item].numpy(), rhs[item].numpy()
         )
         if found is not None:
             flows[item], slopes[item] = torch.from_numpy(found.flows), torch.from_numpy(found.slopes)

@@ -15,7 +15,7 @@ from .._backends.interface import Backend
 from .._backends.torch.evaluator import Evaluator, exact_gradients
 from .._backends.torch.single import report_rounded_adjoint
 from .._base.errors import report_failure
-from .._base.opaque import Gradients, opaque, opaque_gradients, pull_back, recording, refuse
+from .._base.recompute import Gradients, pull_back, recompute, recompute_gradients, recording, refuse
 from .._base.tensors import from_host, in_dtype, pack
 from .._base.transforms import is_followed
 from .._costs.markov.entropic import entropic_plan
@@ -60,7 +60,7 @@ class ImplicitOutputs(EntropicOutputs):
 
     def value(self) -> Tensor:
         inputs = from_host(self._duals.value, self.problem.weights), self._duals.potentials, *self.problem.tensors
-        return opaque(lambda value, *_: [value.clone()], *inputs, rule=partial(_value_rule, self._rules))[0]
+        return recompute(lambda value, *_: [value.clone()], *inputs, rule=partial(_value_rule, self._rules))[0]
 
     def value_vjp(self, grad_output: Tensor, needs: Sequence[bool], *, is_extended: bool) -> list[Tensor | None]:
         potentials = self._duals.potentials
@@ -75,7 +75,9 @@ class ImplicitOutputs(EntropicOutputs):
 def _attach(rules: _Rules, problem: Problem, potentials: Tensor) -> Tensor:
     def rule(inputs: Sequence[Tensor], grad_output: Sequence[Tensor], needs: Sequence[bool]) -> Gradients:
         function = partial(_potentials_gradients, rules, needs[1:])
-        return None, *opaque_gradients(function, inputs[1:], (inputs[0], grad_output[0]), needs[1:], refuse(_TOO_HIGH))
+        return None, *recompute_gradients(
+            function, inputs[1:], (inputs[0], grad_output[0]), needs[1:], refuse(_TOO_HIGH)
+        )
 
     return problem.apply(partial(_completed, keeps_error=True), potentials, rule=rule)[0]
 
@@ -122,7 +124,7 @@ def _value_rule(
         found = _value_gradients(rules.backend, rules.rebuild(*own), potentials, scales, needs)
         return [gradient for gradient in found if gradient is not None]
 
-    return None, None, *opaque_gradients(gradients, inputs, (potentials, grad_output[0]), needs)
+    return None, None, *recompute_gradients(gradients, inputs, (potentials, grad_output[0]), needs)
 
 
 def _value_gradients(

@@ -18,14 +18,14 @@ from .subgradients import ExactOutputs
 
 
 class _SplitOutputs(Outputs):
-    """`parts` belong to the groups of a `BlockTreeCost` cost. Factors on one axis are in `shifts`, or have `barred`
+    """`parts` belong to the groups of a `BlockTreeCost` cost. Factors on one axis are in `shifts`, or have `forbidden`
     bins.
     """
 
-    def __init__(self, problem: Problem, parts: Sequence[Outputs], shifts: Tensor, barred: Tensor | None) -> None:
+    def __init__(self, problem: Problem, parts: Sequence[Outputs], shifts: Tensor, forbidden: Tensor | None) -> None:
         super().__init__(problem)
         assert isinstance(problem.cost, BlockTreeCost)
-        self._cost, self._parts, self._shifts, self._barred = problem.cost, parts, shifts, barred
+        self._cost, self._parts, self._shifts, self._forbidden = problem.cost, parts, shifts, forbidden
 
     def value(self) -> Tensor:
         return self._total([part.value() for part in self._parts])
@@ -37,8 +37,8 @@ class _SplitOutputs(Outputs):
         return self._packed(lambda part: part.potentials())
 
     def unreachable_bins(self) -> Tensor:
-        dead = self._packed(lambda part: part.unreachable_bins().to(self.problem.weights.dtype)) > 0
-        return dead if self._barred is None else dead | self._barred
+        unreachable = self._packed(lambda part: part.unreachable_bins().to(self.problem.weights.dtype)) > 0
+        return unreachable if self._forbidden is None else unreachable | self._forbidden
 
     def _total(self, values: Sequence[Tensor]) -> Tensor:
         return reduce(torch.add, (flat.reshape(len(self.problem), -1).sum(1) for flat in values))

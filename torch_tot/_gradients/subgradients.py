@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._backends.interface import Backend
-from .._base.opaque import Gradients, opaque_gradients, refuse
+from .._base.recompute import Gradients, recompute_gradients, refuse
 from .._base.tensors import from_host, per_item, split_cells
 from .._costs.markov.plan import MarkovPlan, one_block
 from .._costs.markov.sparse import SparsePlan, Tuples
@@ -64,7 +64,7 @@ class ExactOutputs(Outputs):
 
         def rule(inputs: Sequence[Tensor], grad_output: Sequence[Tensor], needs: Sequence[bool]) -> Gradients:
             function = partial(_subgradients, backend, rebuild, with_entropy, needs[4:])
-            found = opaque_gradients(
+            found = recompute_gradients(
                 function, inputs[4:], (*inputs[1:4], grad_output[0]), needs[4:], refuse(_NO_DERIVATIVE)
             )
             return None, None, None, None, *found

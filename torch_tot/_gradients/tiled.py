@@ -10,7 +10,7 @@ from .._backends.constants import SINGLE_TOL
 from .._backends.interface import Backend
 from .._backends.torch.plans import by_conjugate_gradients, diagonal_of, one_norms, probed_by
 from .._base.logspace import drop_floor
-from .._base.opaque import pull_back, recording
+from .._base.recompute import pull_back, recording
 from .._base.tensors import CHUNK, in_dtype, pack, per_item, slices, to_host, unpack
 from .._costs.clouds import PointCloud, kept_pairs, largest_paid
 from .._problem.masses import LIGHTEST

@@ -26,16 +26,14 @@ class WeakLinks(NamedTuple):
     slopes: np.ndarray
 
 
-def weak_link_adjoint(
-    logs: np.ndarray, shifts: np.ndarray, weights: np.ndarray, pushes: np.ndarray
-) -> WeakLinks | None:
+def weak_link_adjoint(logs: np.ndarray, shifts: np.ndarray, weights: np.ndarray, rhs: np.ndarray) -> WeakLinks | None:
     """The flows at the exact solution, or `None` if that is not found.
 
     Args:
         logs: The logarithm of the plan.
         shifts: Orthonormal columns that span the changes of the potentials that leave the other tuples alone.
         weights: The weights of all bins, axis after axis.
-        pushes: The gradient in their potentials.
+        rhs: The gradient in their potentials.
     """
     allowed = np.nonzero(np.isfinite(logs))
     moves = reduce(np.add, (own[bins] for own, bins in zip(np.split(shifts, np.cumsum(logs.shape)[:-1]), allowed)))
@@ -55,7 +53,7 @@ def weak_link_adjoint(
     else:
         return None
     shares = coefficients * np.exp(np.minimum(weak[:, None] - weak[basis], 0))
-    carried = np.linalg.solve(coefficients.T @ shares, pushes @ directions)
+    carried = np.linalg.solve(coefficients.T @ shares, rhs @ directions)
     flows = np.zeros_like(logs)
     flows[tuple(bins[crosses] for bins in allowed)] = shares @ carried
     return WeakLinks(flows, directions @ (carried * np.exp(np.minimum(-weak[basis], np.log(_STEEPEST)))))

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._base.arrays import array_if_small
 from .._base.limits import check_limit
-from .._base.opaque import pull_back, recording
+from .._base.recompute import pull_back, recording
 from .._base.tensors import NUMPY_DTYPES, Shape, as_cost_tensor, flatten_batch, pack
 from .._base.transforms import is_followed
 from .._costs.points import Points

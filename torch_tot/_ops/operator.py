@@ -16,7 +16,7 @@ from torch import Tensor
 
 from .._backends.numba.loading import with_fallback
 from .._backends.preference import backend, preferred_backend
-from .._base.opaque import pull_back, recording
+from .._base.recompute import pull_back, recording
 from .._base.transforms import (
     NO_FORWARD_MODE,
     is_followed,

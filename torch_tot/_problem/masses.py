@@ -179,8 +179,8 @@ def _usable_bins(may_forbid: bool, name: Callable[[int, int], str], problem: Pro
     if has_zero_mass.any():
         stand_in = pack([weights.new_ones(len(weights), size) for size in problem.cost.sizes])
         if may_forbid:
-            dead = unreachable_bins(replace(problem, weights=stand_in))
-            stand_in *= ~dead | (dead | (stand_in == 0)).all(-1, keepdim=True)
+            unreachable = unreachable_bins(replace(problem, weights=stand_in))
+            stand_in *= ~unreachable | (unreachable | (stand_in == 0)).all(-1, keepdim=True)
         stand_in *= per_item(has_zero_mass, stand_in) / stand_in.sum(-1, keepdim=True)
     return [(kept & ~per_item(has_zero_mass, kept)).to(weights.dtype), stand_in, has_zero_mass]
 

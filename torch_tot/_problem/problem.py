@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._base.opaque import Rule, opaque
+from .._base.recompute import Rule, recompute
 from .._base.tensors import Index, take
 from .cost import Cost
 from .plan import Plan
@@ -97,10 +97,10 @@ class Problem:
     def apply(
         self, function: Callable[..., Sequence[Tensor]], *state: Tensor, rule: Rule | None = None
     ) -> tuple[Tensor, ...]:
-        """`function(problem, *state)` through `opaque`, whose inputs are `(*state, *problem.tensors)`."""
+        """`function(problem, *state)` through `recompute`, whose inputs are `(*state, *problem.tensors)`."""
         rebuild, count = self.rebuilder(), len(state)
 
         def call(*tensors: Tensor) -> Sequence[Tensor]:
             return function(rebuild(*tensors[count:]), *tensors[:count])
 
-        return opaque(call, *state, *self.tensors, shared=len(self.tensors) - 1, rule=rule)
+        return recompute(call, *state, *self.tensors, shared=len(self.tensors) - 1, rule=rule)

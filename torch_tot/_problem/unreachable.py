@@ -24,15 +24,15 @@ _VALUE_SHARE = 1e-2
 
 def unreachable_bins(problem: Problem) -> Tensor:
     """The packed mask of the bins whose tuples are all forbidden, or pass through an empty bin of another axis."""
-    dead = torch.zeros_like(problem.weights, dtype=torch.bool)
+    unreachable = torch.zeros_like(problem.weights, dtype=torch.bool)
     cost = problem.cost
     if len(problem) and cost.is_additive and any(cost.greatest(tensor.amax()) == math.inf for tensor in cost.tensors):
         # Only the pattern of forbidden tuples matters, not how large the finite costs are beside eps.
         pattern = cost.with_tensors([t.masked_fill(t < math.inf, 0) for t in cost.tensors])
         plan = Plan(pattern, problem.weights, torch.ones_like(problem.eps[:1]), torch.zeros_like(problem.weights))
         for axis, size in enumerate(cost.sizes):
-            dead[:, axis, :size] = plan.unreachable_bins(axis)
-    return dead
+            unreachable[:, axis, :size] = plan.unreachable_bins(axis)
+    return unreachable
 
 
 def flag_divergent_duals(problem: Problem, bounds: CostBounds, duals: Duals) -> Duals:

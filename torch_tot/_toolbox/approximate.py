@@ -12,7 +12,7 @@ from .._backends.options import Options
 from .._base.aliases import ArrayLike, Method
 from .._base.checks import positive_number
 from .._base.limits import check_limit
-from .._base.opaque import Gradients, opaque_gradients, refuse
+from .._base.recompute import Gradients, recompute_gradients, refuse
 from .._base.tensors import per_item, unpack
 from .._base.transforms import eager_only
 from .._costs.dense import Dense
@@ -108,7 +108,7 @@ def approximate(
 def _bounds_rule(inputs: Sequence[Tensor], grad_output: Sequence[Tensor], needs: Sequence[bool]) -> Gradients:
     *_, plan, potentials, weights, _, cost = inputs
     wanted = needs[-3], needs[-1]
-    in_weights, in_cost = opaque_gradients(
+    in_weights, in_cost = recompute_gradients(
         partial(_subgradients, wanted),
         (weights, cost),
         (plan, potentials, grad_output[0] + grad_output[1]),

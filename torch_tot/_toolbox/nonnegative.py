@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._base.limits import check_limit
-from .._base.opaque import opaque
+from .._base.recompute import recompute
 from .._base.tensors import batch_item
 from .._driver.inputs import Inputs
 from .._driver.weights import normalized
@@ -43,7 +43,7 @@ def read_nonnegative(tensor: Any, marginals: Any, name: str) -> Nonnegative:
     given = [axis for axis, marginal in enumerate(marginals) if marginal is not None] or [0]
     masses = torch.stack([raw[:, axis].sum(-1) for axis in given], 1)
     flat = inputs.bound_cost().dense().to(raw.dtype).expand(count, *inputs.sizes)
-    opaque(partial(_check, inputs, name, given), flat.detach(), masses.detach())
+    recompute(partial(_check, inputs, name, given), flat.detach(), masses.detach())
     return Nonnegative(inputs, flat, weights, masses.mean(1))
 
 

@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from .._backends.scipy.highs import INFEASIBLE, OPTIMAL, TOLERANCES
 from .._base.limits import check_limit
 
 # The rows are relative to their bins. HiGHS drops coefficients under 1e-9 and its tolerances are absolute, so they are
 # multiplied by this, which lets a bin weigh on a row 1e12 times heavier.
 _ROW = 1e3
-_OPTIONS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
-_OPTIMAL, _INFEASIBLE = 0, 2
 # Every row may be off by this share, since rows that imply one another agree only up to rounding.
 _PLAY = 1e-12
 # The relative change of the marginals that HiGHS's tolerances resolve.
@@ -70,7 +69,7 @@ class _Program:
         result = self._solve(targets, _PLAY, floor_price=-1, play_price=0)
         # Separate blocks of the pattern must balance exactly, which rounded weights rarely do. HiGHS reports such a
         # near miss either as infeasible or as numerical trouble.
-        if result.status != _OPTIMAL:
+        if result.status != OPTIMAL:
             nearest = self._solve(targets, self._rounding, floor_price=0, play_price=1)
             if not _is_feasible(nearest):
                 return False
@@ -94,17 +93,17 @@ class _Program:
         arguments: dict[str, Any] = {"A_eq": matrix, "b_eq": targets, "bounds": bounds}
         # Presolve is slow on these programs, but often gets past numerical trouble.
         for presolve in (False, True):
-            arguments["options"] = {**_OPTIONS, "presolve": presolve}
+            arguments["options"] = {**TOLERANCES, "presolve": presolve}
             result = linprog(prices, **arguments)
-            if result.status in (_OPTIMAL, _INFEASIBLE):
+            if result.status in (OPTIMAL, INFEASIBLE):
                 break
         return result
 
 
 def _is_feasible(result: Any) -> bool:
-    if result.status not in (_OPTIMAL, _INFEASIBLE):
+    if result.status not in (OPTIMAL, INFEASIBLE):
         raise RuntimeError(
             f"HiGHS could not decide whether the tensor is scalable: {result.message} "
             "Set the lightest weights of the marginals to zero."
         )
-    return result.status == _OPTIMAL
+    return result.status == OPTIMAL

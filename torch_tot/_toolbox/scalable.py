@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._base.aliases import ArrayLike
-from .._base.opaque import opaque
+from .._base.recompute import recompute
 from .._base.tensors import floating_dtype, unpack
 from .._base.transforms import eager_only
 from .nonnegative import Nonnegative, read_nonnegative
@@ -47,7 +47,7 @@ def is_scalable(tensor: ArrayLike, marginals: Sequence[ArrayLike | None]) -> Ten
 def scalable_items(given: Nonnegative, marginals: Sequence[Any]) -> Tensor:
     """`is_scalable` on a flat batch. `marginals` are the user's own, for their dtypes."""
     spacing = max(torch.finfo(floating_dtype(marginal) or given.weights.dtype).eps for marginal in marginals)
-    return opaque(partial(_decide, _ROUNDINGS * spacing), given.tensor > 0, given.weights.detach())[0]
+    return recompute(partial(_decide, _ROUNDINGS * spacing), given.tensor > 0, given.weights.detach())[0]
 
 
 def _decide(rounding: float, pattern: Tensor, weights: Tensor) -> list[Tensor]:

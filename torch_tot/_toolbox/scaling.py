@@ -14,7 +14,7 @@ from .._backends.options import Options
 from .._base.aliases import ArrayLike, Grad, Method, OnFailure
 from .._base.errors import report_failure
 from .._base.logspace import safe_log
-from .._base.opaque import opaque
+from .._base.recompute import recompute
 from .._base.tensors import Shape, along, batch_item, pack, per_item, sum_except, unpack
 from .._base.transforms import eager_only
 from .._driver.report import report_misses
@@ -79,7 +79,7 @@ def scale_tensor(
     given = read_nonnegative(tensor, marginals, "tensor")
     inputs, weights, settings = given.inputs, given.weights, Settings(options, given.inputs.dtype)
     scalable = scalable_items(given, marginals)
-    opaque(partial(_report_unscalable, inputs.batch, on_failure), scalable)
+    recompute(partial(_report_unscalable, inputs.batch, on_failure), scalable)
     # Ones stand in for an unscalable tensor, which could only hold up its batch.
     entries = given.tensor.masked_fill(per_item(~scalable, given.tensor), 1)
     zero = entries == 0
@@ -91,7 +91,7 @@ def scale_tensor(
             plan, logs, *status = _scale_around_zeros(settings, cost, weights, entries.masked_fill(~zero, 0))
         else:
             plan, logs, *status = _scale(settings, cost, weights)
-        converged = opaque(partial(_report_missed, settings, inputs.batch), scalable, *status)[0]
+        converged = recompute(partial(_report_missed, settings, inputs.batch), scalable, *status)[0]
     empty = weights == 0
     logs = logs.masked_fill(empty, 0)
     means = (logs * weights).sum(-1, keepdim=True)
@@ -153,7 +153,7 @@ def _anywhere(mask: Tensor) -> bool:
         found.append(bool(plain.any()))
         return [plain.flatten(1)[:, 0].clone()]
 
-    opaque(read, mask)
+    recompute(read, mask)
     return found[0]
 
 

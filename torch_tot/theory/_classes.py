@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._base.aliases import ArrayLike
 from .._base.checks import positive_number
-from .._base.opaque import opaque
+from .._base.recompute import recompute
 from .._base.tensors import Shape, as_tensor, batch_item, flatten_batch, floating_dtype, working_dtype
 from .._base.transforms import eager_only
 from .._problem.cost import Structured
@@ -140,7 +140,7 @@ def _test(condition: Callable[[_Halves], Tensor], cost: Any, members: Any, atol:
     axes, dtype = _count_axes(tensor.shape, members), working_dtype(tensor.device)
     batch, rtol = tuple(tensor.shape[:-axes]), _ROUNDINGS * torch.finfo(floating_dtype(cost) or dtype).eps
     flat = flatten_batch(tensor.to(dtype), batch, axes)
-    return opaque(partial(_decide, condition, batch, rtol, atol), flat)[0].reshape(batch)
+    return recompute(partial(_decide, condition, batch, rtol, atol), flat)[0].reshape(batch)
 
 
 def _count_axes(shape: Shape, members: Any) -> int:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._base.opaque import pull_back
+from .._base.recompute import pull_back
 from .._base.tensors import Shape, batch_item
 
 # Newton converges quadratically near the minimum, and crosses an exponential wall at one unit a step.

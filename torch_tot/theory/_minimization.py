@@ -9,7 +9,7 @@ from torch import Tensor
 from .._backends.options import Options
 from .._base.aliases import ArrayLike, OnFailure
 from .._base.errors import report_failure
-from .._base.opaque import opaque, refuse
+from .._base.recompute import recompute, refuse
 from .._base.tensors import as_tensor, batch_item, flatten_batch, floating_dtype, result_dtype
 from .._base.transforms import eager_only
 from ._descent import Objective, minimize_over
@@ -87,7 +87,7 @@ def partial_minimization(
         bases = read_subspaces(subspaces, first).to(first.dtype)
         found = _run(objective, first.detach().clone(), bases, read_norm(norm), options)
     # Whatever the results depend on goes in, so that a backward pass reaches the refusal.
-    point, values = opaque(
+    point, values = recompute(
         lambda *known: [tensor.clone() for tensor in known[:2]],
         found.point,
         found.values,

@@ -20,18 +20,18 @@ from .matching.assignment import SetSide
 from .matching.matrices import assign
 from .runtime.team import Threads
 from .solver.problems import Histograms, Items
-from .solver.propagation import Descent, Edges
+from .solver.propagation import Edges, MarginalPropagation
 from .solver.solve import NO_TABLES, Listed, new_tables, solve
 from .solver.termination import Termination
 
 __all__ = [
     "NO_TABLES",
-    "Descent",
     "Edges",
     "GridSystems",
     "Histograms",
     "Items",
     "Listed",
+    "MarginalPropagation",
     "PlanInputs",
     "Plans",
     "SetSide",

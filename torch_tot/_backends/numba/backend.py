@@ -44,7 +44,7 @@ def unsupported(cost: Cost | None, options: Options, device: torch.device) -> st
         return None
     if not many.serves(cost):
         return "it lacks this kind of cost"
-    return many.obstacle(cost) if is_available() else None
+    return many.unsupported_size(cost) if is_available() else None
 
 
 def items_of(problem: Problem, bounds: CostBounds, count: int) -> Any:
@@ -113,7 +113,7 @@ class NumbaBackend(Backend):
         arrays = as_array(edges.weights), as_array(potentials), fitted.numpy(), _cost_index(cost, len(edges))
         eps = for_each(edges.eps, len(edges))[::per_item].copy()
         solved = api.Edges(*arrays, eps, per_item, max(cost.sizes), *cost.sizes)
-        tree = api.Descent(list(map(as_array, cost.tensors)), power, solved)
+        tree = api.MarginalPropagation(list(map(as_array, cost.tensors)), power, solved)
         return lambda route, marginals: tree.carry(route, marginals.numpy(), threads())
 
     def cloud_means(self, rows: CloudRows, values: Tensor) -> Means | None:

@@ -65,7 +65,7 @@ def solve_adjoint_compiled(sweep: AdjointSweep, tol: float, budget: int) -> Adjo
         "weights": problem.weights,
         "scaling": linear.scaling,
         "smoothed_slope": linear.smoothed_slope,
-        "demand_slope": linear.demand_slope,
+        "mean_slope": linear.mean_slope,
         "row_sums": linear.row_sums.expand_as(linear.scaling),
         "offsets": sweep.offsets,
         "kept": sweep.kept,

@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from ..._base.logspace import is_zero
+from ..._base.tensors import NUMPY_DTYPES
 from ..._costs.markov.transitions import CloudRows
 from .loading import as_array, load, threads
 
@@ -25,7 +26,7 @@ def read_rows(rows: CloudRows, values: Tensor, dtype: torch.dtype) -> tuple[Tens
     if dim > _MOST_DIMENSIONS or height * width < _LEAST_PAIRS:
         return None
     sources, targets, eps, logs, numbers = map(as_array, (rows.sources, rows.targets, rows.eps, rows.logs, values))
-    is_occupied, precision = ~as_array(is_zero(rows.logs)), np.float32 if dtype == torch.float32 else np.float64
+    is_occupied, precision = ~as_array(is_zero(rows.logs)), NUMPY_DTYPES[dtype]
     with np.errstate(over="ignore"):
         reach = np.square(np.abs(sources).max() + np.abs(targets).max()) * dim
         if not is_occupied.any(1).all() or not max(reach, reach ** (rows.power / 2)) / eps.min() < _LARGEST_EXPONENT:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._base.tensors import NUMPY_DTYPES
 from ..._costs.clouds import PointCloud, kept_pairs, largest_paid
 from ..._costs.distances import FEW_DIMENSIONS, NEAR
 from ..._problem.problem import Problem
@@ -36,7 +37,7 @@ def gradients(
         with np.errstate(divide="ignore"):
             logs = np.log(weights) + as_array(potentials)
         sides = [logs[:, axis, :size] for axis, size in enumerate(cost.sizes)]
-        precision = np.float32 if dtype == torch.float32 else np.float64
+        precision = NUMPY_DTYPES[dtype]
         found = load().points_vjp(list(map(as_array, cost.tensors)), sides, cost.power, eps, precision, threads())
         return [torch.from_numpy(gradient).mul_(grad_output[:, None, None]) for gradient in found]
     if dtype == torch.float32:

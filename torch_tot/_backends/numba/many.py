@@ -1,4 +1,4 @@
-"""The compiled core on three or more marginals: which costs it serves, by which field, and tensors as its arrays."""
+"""The compiled core on three or more marginals: the costs that it serves, and their tensors as its arrays."""
 
 import functools
 import math
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..._base.limits import limits
 from ..._base.pages import fresh_array
+from ..._base.tensors import NUMPY_DTYPES
 from ..._contraction.tree import Tree
 from ..._costs.bottleneck import Bottleneck
 from ..._costs.dense import Dense
@@ -35,11 +36,11 @@ def _core() -> Any:
 
 
 def serves(cost: Cost) -> bool:
-    """Whether this is a cost on three or more marginals, of a kind that the core has a field for."""
+    """Whether this is a cost on three or more marginals, of a kind that the core has a log kernel for."""
     return len(cost.sizes) > 2 and isinstance(cost, Dense | FactorGraph | Bottleneck)
 
 
-def obstacle(cost: Cost) -> str | None:
+def unsupported_size(cost: Cost) -> str | None:
     """Why the core does not take a cost that it `serves`, if it does not. Ask only if the core is available."""
     if isinstance(cost, FactorGraph) and (entries := _estimate(cost.tree).entries) > _MESSAGES * limits.work_entries:
         return (
@@ -98,14 +99,14 @@ def gradients(problem: Problem, logs: np.ndarray, grad_output: Tensor, dtype: to
     """`grad_output` times what the plans `exp(⊕logs − C/eps)` put on each of the cost's tensors, or `None`."""
     cost, count = problem.cost, len(logs)
     eps, factors = for_each(problem.eps, count), as_array(grad_output)
-    precision = np.float32 if dtype == torch.float32 else np.float64
+    precision = NUMPY_DTYPES[dtype]
     if isinstance(cost, Dense):
         return [_weighted_plans(cost, logs, eps, factors, precision)]
     lengths = [tensor[0].numel() for tensor in cost.tensors]
     if not isinstance(cost, FactorGraph) or count * sum(lengths) > limits.work_entries:
         return None
     spec = _core().network(cost.tree, [as_array(tensor) for tensor in cost.tensors], _safe(cost, precision))
-    masses = _core().masses(spec, logs, eps, sum(lengths), threads())
+    masses = _core().factors_vjp(spec, logs, eps, sum(lengths), threads())
     masses *= factors[:, None]
     parts = torch.from_numpy(masses).split(lengths, 1)
     return [part.reshape(count, *tensor.shape[1:]) for part, tensor in zip(parts, cost.tensors)]

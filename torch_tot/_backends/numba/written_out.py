@@ -7,14 +7,12 @@ import torch
 from torch import Tensor
 
 from ..._base.products import outer
-from ..._base.tensors import pack, unpack
+from ..._base.tensors import NUMPY_DTYPES, pack, unpack
 from ..._problem.written_out import Adjoint, Multipliers, PlanFormula, Upstream
 from .loading import as_array, contiguous, for_each, load, threads
 
 # Eight plans of up to so many entries, one in each lane, stay in a core's own cache.
 LANE_ENTRIES = 2**14
-
-_PRECISIONS = {torch.float32: np.float32, torch.float64: np.float64}
 
 
 def plans(formula: PlanFormula) -> Tensor:
@@ -26,7 +24,7 @@ def plans(formula: PlanFormula) -> Tensor:
         logs = pack([outer(torch.add, vectors[:half]), outer(torch.add, vectors[half:])])
     costs = as_array(formula.cost).reshape(len(formula.cost), math.prod(sizes[:half]), -1)
     # NumPy asks for huge pages, whose first use takes a fraction of the time.
-    out: np.ndarray = np.empty((count, *costs.shape[1:]), _PRECISIONS[formula.dtype])
+    out: np.ndarray = np.empty((count, *costs.shape[1:]), NUMPY_DTYPES[formula.dtype])
     load().weighted_plans(costs, as_array(logs), for_each(formula.eps, count), np.ones(count), out, threads())
     return torch.from_numpy(out.reshape(formula.shape))
 

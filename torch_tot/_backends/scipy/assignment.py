@@ -5,12 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..constants import UNMATCHED
+from ..constants import HUGE, UNMATCHED
 
 # Floats resolve a matching whose largest amount is at most this many times its least. Half of the digits are left.
 _WIDEST_RATIO = 2.0**26
-# Sums of amounts up to this size do not overflow.
-_HUGE = 1e290
 
 
 class _Amounts(NamedTuple):
@@ -63,7 +61,7 @@ def _assign(amounts: _Amounts) -> np.ndarray | None:
 def _in_floats(amounts: _Amounts) -> np.ndarray | None:
     """The matching in one solve; `None` if there is none, or if large amounts may have rounded small ones away."""
     sizes = np.abs(amounts.column_prices)
-    if not len(sizes) or sizes.max() >= _HUGE or min(part.min(initial=0) for part in amounts) <= -_HUGE:
+    if not len(sizes) or sizes.max() >= HUGE or min(part.min(initial=0) for part in amounts) <= -HUGE:
         return None
     # Every matching leaves equally many more columns than rows alone, so a common price can move over to the rows.
     common = amounts.column_prices[sizes.argmin()]
@@ -74,7 +72,7 @@ def _in_floats(amounts: _Amounts) -> np.ndarray | None:
     rewards = [part[part < 0] for part in amounts]
     largest = np.abs(np.concatenate([shifted.paid(order), shifted.column_prices, *rewards])).max()
     at_stake = np.abs(np.concatenate([amounts.paid(order), *rewards]))
-    return order if largest / _WIDEST_RATIO <= at_stake[at_stake > 0].min(initial=_HUGE / _WIDEST_RATIO) else None
+    return order if largest / _WIDEST_RATIO <= at_stake[at_stake > 0].min(initial=HUGE / _WIDEST_RATIO) else None
 
 
 def _digit_by_digit(amounts: _Amounts) -> np.ndarray | None:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.integers import SPARE_BITS, as_floats, as_integers, bit_lengths, times
+from ..constants import BIG_M
 from ..torch.thinning import thinned
 from .highs import Polytope, Vertex
 
@@ -24,8 +25,6 @@ _NEGLIGIBLE = 2 ** (SPARE_BITS // 2)
 _TIED_BITS = 45
 # Each round gains four digits or more, and floats span some six hundred.
 _ROUNDS = 200
-# A tuple has a big-M cost if it costs this many times more than any that carries real mass.
-_BIG_M = 256
 # Mass under this is left to chance by the solvers, whatever the weights' dtype.
 FINEST = 1e-14
 
@@ -60,7 +59,7 @@ def certified_optimum(
     best = program.optimize()
     if best is None:
         return None
-    best = thinned(program.without_big_m(best, rounding, tol), bins, room=starts[-1])
+    best = thinned(program.without_big_m(best, rounding, tol), bins, capacity=starts[-1])
     duals = best.duals + program.slice_costs
     # Constants that cancel between the axes would cost the duals their digits.
     levels = duals[heaviest]
@@ -104,14 +103,14 @@ class _Program:
         if not dearest and self.polytope.bins.shape[1] * shares[paid > 0].sum() > tol:
             # Missing `tol` is only worth it if some cheaper tuple shows that these are big-M costs.
             dearest = self.costs[self.costs > 0].min()
-        is_big_m = paid > _BIG_M * dearest
+        is_big_m = paid > BIG_M * dearest
         if is_big_m.any():
             charge = paid[is_big_m] @ best.masses[is_big_m]
             is_felt = charge > times(np.array([rounding]), paid[~is_big_m] @ best.masses[~is_big_m])[0]
             if not is_felt or charge > self._sensitivity(best.duals, rounding):
                 return best
             best = Vertex(best.used[~is_big_m], best.masses[~is_big_m], best.duals)
-        return self._with_small_duals(best, _BIG_M * dearest)
+        return self._with_small_duals(best, BIG_M * dearest)
 
     def _with_small_duals(self, best: Vertex, ceiling: int) -> Vertex:
         """Duals as large as an unused big-M cost are optimal, but useless as gradients. Look for others without it."""

@@ -12,9 +12,10 @@ import numpy as np
 from ..._base.integers import as_floats, times
 
 # The tightest tolerances that HiGHS accepts. They are absolute, so costs are scaled to 1 and masses to well above it.
-_OPTIONS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10, "presolve": False}
+TOLERANCES = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+_OPTIONS = {**TOLERANCES, "presolve": False}
 _MASS = 1024
-_OPTIMAL, _INFEASIBLE = 0, 2
+OPTIMAL, INFEASIBLE = 0, 2
 # A flow under this share of the total is HiGHS's rounding.
 _NOISE = 1e-15
 # A bin is served when it is off by less than one part in this many.
@@ -89,7 +90,7 @@ class Polytope:
         implied = [a + np.argmax(scaled[a:b]) for a, b in itertools.pairwise(self.starts[1:])]
         kept = np.delete(np.arange(len(left)), implied)
         result = self._run(objective, A_eq=self._matrix[kept], b_eq=scaled[kept])
-        if result.status == _INFEASIBLE:
+        if result.status == INFEASIBLE:
             return None
         duals = np.zeros(len(left))
         duals[kept] = result.eqlin.marginals
@@ -118,7 +119,7 @@ class Polytope:
         constraints["options"] = _OPTIONS
         result = _interruptibly(partial(linprog, objective, **constraints))
         self.iterations += result.nit
-        if result.status not in (_OPTIMAL, _INFEASIBLE):
+        if result.status not in (OPTIMAL, INFEASIBLE):
             raise RuntimeError(f"HiGHS failed on the exact problem: {result.message} Use eps > 0 or tot.approximate.")
         return result
 

@@ -40,7 +40,7 @@ class Evaluator:
     def __init__(self, problem: Problem, accuracy: float = 0.0, support: Support | None = None) -> None:
         self.problem, self._accuracy = problem, accuracy
         self.support = Support(problem.weights) if support is None else support
-        self._softness = None if problem.rho is None else problem.relaxation()
+        self._relaxation = None if problem.rho is None else problem.relaxation()
         self._kernel: Kernel | None = None
         # The kernels that have not been tried since the last accurate result.
         self._builders: Iterator[Builder] | None = None
@@ -58,7 +58,7 @@ class Evaluator:
         """
 
         def operation(kernel: Kernel, reweighted: Tensor) -> tuple[Tensor, Tensor | None] | None:
-            swept = kernel.sweep(reweighted, repeats, self._softness)
+            swept = kernel.sweep(reweighted, repeats, self._relaxation)
             return None if swept is None else (swept, kernel.marginals(self._reweighted(swept)) if measures else None)
 
         swept, marginals = self._attempt(potentials, operation)
@@ -95,10 +95,10 @@ class Evaluator:
 
     def _reweighted(self, potentials: Tensor) -> Tensor:
         """`Problem.reweighted` in fewer operations, and 0 at empty bins."""
-        if self._softness is None:
+        if self._relaxation is None:
             return potentials
         logs = self.support.logs
-        return log_targets(logs, self._softness, potentials).sub_(logs).add_(potentials).where(logs > -math.inf, 0)
+        return log_targets(logs, self._relaxation, potentials).sub_(logs).add_(potentials).where(logs > -math.inf, 0)
 
     def _run(self, potentials: Tensor, operation: Callable[[Kernel, Tensor], _Result | None]) -> _Result:
         """The first result that is accurate."""

@@ -10,12 +10,12 @@ from ..scipy.highs import Vertex
 Sparse = dict[int, Fraction]
 
 
-def thinned(plan: Vertex, bins: np.ndarray, room: int) -> Vertex:
-    """A plan with the same marginals on at most `room` of its tuples, which is at least the number of bins.
+def thinned(plan: Vertex, bins: np.ndarray, capacity: int) -> Vertex:
+    """A plan with the same marginals on at most `capacity` of its tuples, which is at least the number of bins.
 
     Only ties make an optimal plan use more, so it stays optimal whichever of them it keeps.
     """
-    if len(plan.used) <= room:
+    if len(plan.used) <= capacity:
         return plan
     masses = dict(enumerate(map(Fraction, plan.masses)))
     cycles = list(_cycles(bins[plan.used]))

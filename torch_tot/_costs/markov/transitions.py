@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._base.logspace import LogMatrix, exponents, log_add, log_matmul, log_sum
-from ..._base.opaque import opaque
+from ..._base.recompute import recompute
 from ..._base.tensors import slices
 from ..._base.transforms import is_followed
 from ..._problem.cost import at_bins
@@ -73,7 +73,7 @@ class Rows(Transition):
 
     def means(self, values: Tensor) -> Means:
         of_tile, rest = partial(_tile_means, self._logits), (self._logs, values, *self._shared)
-        found = [opaque(of_tile, own, *rest) for own in self._own.split(self._height, 1)]
+        found = [recompute(of_tile, own, *rest) for own in self._own.split(self._height, 1)]
         return Means(*[torch.cat(parts, 1) for parts in zip(*found)])
 
     def peaks(self) -> Peaks:

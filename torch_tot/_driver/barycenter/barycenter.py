@@ -99,7 +99,14 @@ def vjp(task: BarycenterTask, logits: Sequence[Tensor], state: Tensor, grad_outp
     found, has_settled = refine(problem, state, backend.barycenter_sweeps, tol, on_failure)
     with_logits = logits[0].requires_grad
     pulled = gradients(
-        problem, found, grad_output, tol, on_failure, has_settled=has_settled, with_logits=with_logits, iterate=backend.barycenter_adjoint
+        problem,
+        found,
+        grad_output,
+        tol,
+        on_failure,
+        has_settled=has_settled,
+        with_logits=with_logits,
+        iterate=backend.barycenter_adjoint,
     )
     return BarycenterPullback(
         normalized_vjp(task.histograms, problem.histograms, pulled.histograms),

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._base.arrays import ArrayOrTensor, tensor_of
-from ..._base.opaque import recording
+from ..._base.recompute import recording
 from ..._base.tensors import from_host, to_host, to_index
 from ..report import Status, report
 from ..solved import Pullback, Seed, Values, mark_infeasible

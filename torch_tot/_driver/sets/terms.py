@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ..._base.arrays import Same
-from ..._base.opaque import recording
+from ..._base.recompute import recording
 from ..._base.tensors import from_host, to_host, to_index
 from ..solved import Seed
 from .members import Members, Pairs, take_rows

@@ -51,7 +51,7 @@ class AdjointJob(NamedTuple):
     weights: Pointer
     scaling: Pointer
     smoothed_slope: Pointer
-    demand_slope: Pointer
+    mean_slope: Pointer
     row_sums: Pointer
     offsets: Pointer
     kept: Pointer
@@ -80,7 +80,7 @@ class AdjointWorkspace(NamedTuple):
     sent: Pointer
     received: Pointer
     columns: Pointer
-    demand: Pointer
+    geometric_mean: Pointer
     slack: Pointer
 
 
@@ -133,21 +133,24 @@ def _sweep(job: AdjointJob, work: AdjointWorkspace, item: int) -> None:
         sent[own + k] = trial[own + k] / scaling[k] - trial[own + bins + k]
     _average(job.inward, job.layout, work.buffers, item, sent, received)
     for k in range(bins):
-        demand, here, skew = 0.0, own + k, own + bins + k
+        geometric_mean, here, skew = 0.0, own + k, own + bins + k
         for member in range(job.members):
-            demand += job.weights[item * job.members + member] * received[member * bins + k]
+            geometric_mean += job.weights[item * job.members + member] * received[member * bins + k]
         rows = received[here] if job.debias else 0.0
         columns = work.columns[k] if job.is_skewed else rows
         smoothed = job.smoothed_slope[item * bins + k] * (rows + columns) * 0.5
-        work.demand[k], work.slack[k] = demand, smoothed - job.demand_slope[item * bins + k] * demand
+        work.geometric_mean[k], work.slack[k] = (
+            geometric_mean,
+            smoothed - job.mean_slope[item * bins + k] * geometric_mean,
+        )
         swept[skew] = kept[skew] * trial[skew] - steps[skew] * (trial[skew] - (columns - rows) * 0.5)
     if job.deconvolves:
         _deconvolve(job, work, item)
     for k in range(bins):
         swept[own + k] = offsets[own + k] + kept[own + k] * trial[own + k] - steps[own + k] * work.slack[k]
-        demand = work.demand[k] + swept[own + k] / scaling[k]
+        geometric_mean = work.geometric_mean[k] + swept[own + k] / scaling[k]
         for member in range(job.members):
-            sent[member * bins + k] = demand - received[member * bins + k]
+            sent[member * bins + k] = geometric_mean - received[member * bins + k]
     _average(job.outward, job.layout, work.buffers, item, sent, received)
     for k in range(own):
         swept[k] = offsets[k] - steps[k] * received[k]

@@ -174,8 +174,10 @@ def _fit_barycenter(job: BarycenterJob, work: SweepWorkspace, item: int) -> floa
             scaling, row_sums = load(work.trial, own + k), load(work.row_sums, k)
             log_own = load(work.received, own + k)
             smoothed, ratio = exp(log_own), exp(minimum((logs - log_own) * 0.5, rules.largest_exponent))
-            demand = smoothed * ratio * ratio
-            missed = magnitude(minimum(scaling, (smoothed - demand) / row_sums)) * maximum(smoothed, demand)
+            geometric_mean = smoothed * ratio * ratio
+            missed = magnitude(minimum(scaling, (smoothed - geometric_mean) / row_sums)) * maximum(
+                smoothed, geometric_mean
+            )
             turn = magnitude(load(work.swept, own + length + k) - load(work.trial, own + length + k))
             errors += (missed + 4.0 * turn * scaling * smoothed) * load(work.inside, k)
             stepped = maximum(

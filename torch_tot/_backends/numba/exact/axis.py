@@ -78,8 +78,8 @@ class Envelope(NamedTuple):
 
 def new_envelope(size: int, turns: int) -> Envelope:
     """Room for one problem of up to `size` bins a side, unrolled so many `turns` either way."""
-    room = (2 * turns + 1) * size
-    return Envelope(np.empty(room, np.int64), np.empty(room), *np.empty((2, size), np.int64))
+    capacity = (2 * turns + 1) * size
+    return Envelope(np.empty(capacity, np.int64), np.empty(capacity), *np.empty((2, size), np.int64))
 
 
 @compiled

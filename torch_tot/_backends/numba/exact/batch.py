@@ -66,15 +66,15 @@ def run(
     work: float,
 ) -> Optima:
     """Call `entry(cost, batch, optima, memory, team)` on as many threads as `work` operations can keep busy."""
-    total, room = batch.total, batch.rows + batch.columns
+    total, capacity = batch.total, batch.rows + batch.columns
     optima = Optima(
         potentials=np.zeros(batch.weights.shape),
         value=np.zeros(total),
         error=np.zeros(total),
         iterations=np.zeros(total, np.int64),
         infeasible=np.zeros(total, np.bool_),
-        cells=np.zeros((total, room), np.int64),
-        masses=np.zeros((total, room)),
+        cells=np.zeros((total, capacity), np.int64),
+        masses=np.zeros((total, capacity)),
         is_proven=np.zeros(total, np.bool_),
     )
     count = max(min(threads.limit, total, int(work / _WORK_PER_THREAD)), 1)

@@ -9,18 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...constants import BIG_M, HUGE
 from ..runtime.cache import Entry
 from ..runtime.functions import YES, compiled
 from ..runtime.memory import Pointer, at, whole_lanes
 from ..runtime.simd import LANES, doubles, gather, largest, load, maximum, minimum, smallest, store, where_positive
 from ..runtime.team import Threads, ThreadTeam, next_task
 from .batch import Batch, Optima, run
-from .plan import BIG_M, Floor, SparsePlan, dearest_owed, dearest_paid, mass_above, new_plan, write_down
+from .plan import Floor, SparsePlan, dearest_owed, dearest_paid, mass_above, new_plan, write_down
 from .proof import ProvenMatrix, arc_cost, optimize
 from .simplex import Simplex, new_simplex, plant
 
-# Sums of costs up to this size do not overflow.
-_HUGE = 1e290
 # A lowered ceiling starts at the first multiple of the dearest cost paid, and grows by the second while it is too low.
 _FIRST_HEIGHT, _GROWTH = 2.0, 4.0
 # The rounding of the flows can move this much mass.
@@ -56,14 +55,14 @@ def solve_matrices(costs: np.ndarray, batch: Batch, threads: Threads, most_entri
     """Solve on `costs` `(total or 1, rows, columns)`, with no more threads than have room in `most_entries`."""
     occupied = np.count_nonzero(batch.weights, axis=2)
     entries = occupied[:, 0] * ((occupied[:, 1] + LANES - 1) & -LANES)
-    room, padded_columns = int(entries.max()), batch.columns + LANES
+    capacity, padded_columns = int(entries.max()), batch.columns + LANES
 
     def new_memory() -> _Memory:
-        simplex = new_simplex(batch.rows, batch.columns, room)
+        simplex = new_simplex(batch.rows, batch.columns, capacity)
         return _Memory(simplex, new_plan(batch), np.empty(padded_columns, np.int64), np.empty(padded_columns))
 
     matrices = _Matrices(costs, 0 if len(costs) == 1 else batch.rows * batch.columns)
-    threads = threads.only(min(threads.limit, most_entries // room))
+    threads = threads.only(min(threads.limit, most_entries // capacity))
     return run(_solve_matrices, costs.dtype, matrices, batch, new_memory, threads, _WORK_PER_ENTRY * entries.sum())
 
 
@@ -87,19 +86,19 @@ def _solve(memory: _Memory, entries: Pointer, batch: Batch, optima: Optima, item
     floor, highest = _load(simplex, entries, batch.columns)
     if floor.lowest == math.inf:
         return _declare_infeasible(optima, item)
-    if abs(floor.lowest) >= _HUGE:
+    if abs(floor.lowest) >= HUGE:
         return False
     matrix, is_strict = (
         ProvenMatrix(entries, batch.columns, floor.lowest),
         state.rows * state.columns <= batch.strict_entries,
     )
     span = max(highest - floor.lowest, abs(highest))
-    state.ceiling = min(highest + _longest_cycle(simplex) * (span if span > 0 else 1.0), _HUGE)
+    state.ceiling = min(highest + _longest_cycle(simplex) * (span if span > 0 else 1.0), HUGE)
     plant(simplex, weights, at(weights, batch.width()), team)
     is_proven = optimize(simplex, matrix, is_strict, team)
     dearest_arc = _read_tree(simplex, matrix, plan, potentials, batch.width(), state.ceiling)
     forbidden = mass_above(plan, state.ceiling)
-    if forbidden > 0 and state.ceiling == _HUGE:
+    if forbidden > 0 and state.ceiling == HUGE:
         return False
     if 2 * forbidden > batch.tol or dearest_paid(plan, 0.0, math.inf) == -math.inf:
         return optimize(simplex, matrix, not YES, team) and _declare_infeasible(optima, item)
@@ -137,7 +136,7 @@ def _lower_ceiling(
     """
     simplex, dropped, multiple = memory.simplex, mass_above(memory.plan, owed), _FIRST_HEIGHT
     while True:
-        simplex.state.ceiling = min(max(matrix.lowest + multiple * (owed - matrix.lowest), owed), _HUGE)
+        simplex.state.ceiling = min(max(matrix.lowest + multiple * (owed - matrix.lowest), owed), HUGE)
         is_proven = optimize(simplex, matrix, is_strict, team)
         _read_tree(simplex, matrix, memory.plan, potentials, width, math.inf)
         excess = mass_above(memory.plan, simplex.state.ceiling) - dropped
@@ -176,7 +175,7 @@ def _load(simplex: Simplex, entries: Pointer, stride: int) -> _Range:
         for k in range(0, columns, LANES):
             cost = doubles(gather(costs, simplex.column_bins, k, 1))
             lows, highs = minimum(cost, lows), maximum(where_positive(math.inf - cost, cost, -math.inf), highs)
-            store(prices, k, minimum(cost, _HUGE))
+            store(prices, k, minimum(cost, HUGE))
         for column in range(columns, whole_lanes(columns)):
             prices[column] = math.inf
     lowest, steps = smallest(lows), doubles(math.inf)

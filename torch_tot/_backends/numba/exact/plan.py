@@ -5,12 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...constants import BIG_M
 from ..runtime.functions import compiled
 from ..runtime.memory import Pointer, at
 from .batch import Batch, Optima
-
-# An entry is a big-M cost if it costs this many times more than any that carries real mass.
-BIG_M = 256.0
 
 
 class SparsePlan(NamedTuple):
@@ -34,8 +32,13 @@ class Floor(NamedTuple):
 
 def new_plan(batch: Batch) -> SparsePlan:
     """Room for the plan of any one problem."""
-    room = batch.rows + batch.columns
-    rows, columns, masses, costs = np.empty(room, np.int32), np.empty(room, np.int32), np.empty(room), np.empty(room)
+    capacity = batch.rows + batch.columns
+    rows, columns, masses, costs = (
+        np.empty(capacity, np.int32),
+        np.empty(capacity, np.int32),
+        np.empty(capacity),
+        np.empty(capacity),
+    )
     return SparsePlan(rows, columns, masses, costs, length=np.zeros(1, np.int64), missing=np.empty(2 * batch.width()))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from ..runtime.functions import compiled, with_methods
 from ..runtime.memory import Pointer, Record, at, line_entries, new_record, record, scratch, whole_lanes
 from ..runtime.simd import LANES, largest, like, load, maximum, minimum, smallest
-from ..runtime.team import MOST_STRIPS, share
+from ..runtime.team import MOST_CHUNKS, share
 from ..solver.kernel_spec import KernelSpec
 from ..solver.pair import Pair
 from ..solver.side import Side
@@ -63,15 +63,15 @@ def embeddings(points: Embeddings, precision: type, kept_pairs: int) -> KernelSp
 
     def allocate() -> tuple[Operands, CostRows]:
         kept = min(height * width, kept_pairs) + longest * 2 * row_step(1, dtype)
-        blocks = 0 if is_kept_whole(height, width, kept_pairs) else MOST_STRIPS * BLOCK_ROWS * row_step(longest, dtype)
+        blocks = 0 if is_kept_whole(height, width, kept_pairs) else MOST_CHUNKS * BLOCK_ROWS * row_step(longest, dtype)
         costs = CostRows(
             state=new_record(_STATE),
             entries=scratch(kept + blocks, dtype=dtype),
             starts=scratch(longest, dtype=np.int64),
-            firsts=scratch(MOST_STRIPS, dtype=np.int64),
-            lasts=scratch(MOST_STRIPS, dtype=np.int64),
-            lows=scratch(MOST_STRIPS),
-            highs=scratch(MOST_STRIPS),
+            firsts=scratch(MOST_CHUNKS, dtype=np.int64),
+            lasts=scratch(MOST_CHUNKS, dtype=np.int64),
+            lows=scratch(MOST_CHUNKS),
+            highs=scratch(MOST_CHUNKS),
         )
         return new_operands(longest, dim, dtype), costs
 
@@ -108,7 +108,7 @@ class ProductCosts(NamedTuple):
         state.chunks = product_chunks(self.points, pair.rows.sizes.occupied, pair.columns.sizes.occupied)
         for own in range(pair.rows.sizes.bins):
             costs.starts[own] = _ABSENT
-        for chunk in range(MOST_STRIPS):
+        for chunk in range(MOST_CHUNKS):
             costs.lasts[chunk], costs.lows[chunk], costs.highs[chunk] = 0, math.inf, 0.0
         choose_origin(self.points, self.operands, pair)
         for step in range(_PACK, _MULTIPLY + 1):
@@ -139,7 +139,7 @@ class ProductCosts(NamedTuple):
 
     def measured_range(self) -> float:
         low, high = math.inf, 0.0
-        for chunk in range(MOST_STRIPS):
+        for chunk in range(MOST_CHUNKS):
             low, high = min(low, self.costs.lows[chunk]), max(high, self.costs.highs[chunk])
         return high - low if high > low else math.inf
 

@@ -9,7 +9,7 @@ from ..runtime.cache import Entry
 from ..runtime.functions import FIRST, compiled, with_methods
 from ..runtime.memory import Pointer, Record, at, new_record, record, scratch
 from ..runtime.simd import LANES
-from ..runtime.team import MOST_STRIPS, Threads, ThreadTeam, next_task, poll_interrupt, share, steal_work
+from ..runtime.team import MOST_CHUNKS, Threads, ThreadTeam, next_task, poll_interrupt, share, steal_work
 from ..solver.kernel_spec import KernelSpec
 from ..solver.pair import Pair, new_pair
 from ..solver.side import Side, load_part
@@ -52,7 +52,7 @@ def embeddings_matrix(points: Embeddings, places: np.ndarray, threads: Threads) 
     out, longest, step = np.empty((len(places), height, width), dtype), max(height, width), row_step(width, dtype)
 
     def allocate() -> tuple:
-        blocks = scratch(MOST_STRIPS, PRODUCT_ROWS, step, dtype=dtype)
+        blocks = scratch(MOST_CHUNKS, PRODUCT_ROWS, step, dtype=dtype)
         return new_pair(longest, dtype), new_operands(longest, dim, dtype), new_record(_STATE), blocks, step
 
     spec = KernelSpec(

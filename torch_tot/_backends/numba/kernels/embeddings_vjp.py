@@ -15,7 +15,7 @@ from ..runtime.functions import FIRST, YES, compiled, with_methods
 from ..runtime.memory import Pointer, at, new_record, scratch
 from ..runtime.simd import LANES, doubles, like, load, store, total, where_positive
 from ..runtime.subnormals import flush_subnormals, restore_subnormals
-from ..runtime.team import MOST_STRIPS, Threads, ThreadTeam, next_task, poll_interrupt, share, steal_work
+from ..runtime.team import MOST_CHUNKS, Threads, ThreadTeam, next_task, poll_interrupt, share, steal_work
 from ..runtime.vectors import fill
 from ..solver.kernel_spec import KernelSpec
 from ..solver.pair import Pair, new_pair
@@ -62,7 +62,7 @@ def embeddings_vjp(points: Embeddings, plans: Plans, needs: tuple[bool, bool], t
             near=scratch(slab_rows, step, dtype=dtype),
             has_near=scratch(slab_rows, dtype=np.int64),
             downward=term_offsets(step),
-            lines=scratch(MOST_STRIPS, max(point_step, step), dtype=dtype),
+            lines=scratch(MOST_CHUNKS, max(point_step, step), dtype=dtype),
             line_step=max(point_step, step),
             height=slab_rows,
             step=step,

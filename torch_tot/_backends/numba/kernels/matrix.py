@@ -21,7 +21,7 @@ from ..runtime.functions import FIRST, compiled, replaceable, with_methods
 from ..runtime.memory import Pointer, at, padded, whole_lanes
 from ..runtime.simd import LANES, like, load, maximum, minimum, smallest, store, total
 from ..runtime.system import check_signals
-from ..runtime.team import MOST_STRIPS, share
+from ..runtime.team import MOST_CHUNKS, share
 from ..runtime.vectors import add_multiple, copy, fill, largest_size
 from ..solver.kernel_spec import KernelSpec
 from ..solver.pair import Pair
@@ -36,7 +36,7 @@ from .scalings import BLOCK_ROWS, TINY, Kernel, fit_rows, new_kernel, read_colum
 _DRIFT, _STARVED = 25.0, 1e-15
 _LEAST_RATIO, _LARGEST_RATIO = math.exp(-_DRIFT), math.exp(_DRIFT)
 # A chunk of fewer entries is not worth handing to another thread.
-STRIP_ENTRIES = 2**15
+CHUNK_ENTRIES = 2**15
 # The steps that threads share. The costs number their own from the last.
 _BUILD, _FIT, FIRST_COST_STEP = range(3)
 
@@ -93,7 +93,7 @@ class Matrix(NamedTuple):
 
     def begin(self) -> None:
         state, rows, columns = self.kernel.state, self.pair.rows.sizes.occupied, self.pair.columns.sizes.occupied
-        wanted = min(max(rows * columns // STRIP_ENTRIES, 1), MOST_STRIPS)
+        wanted = min(max(rows * columns // CHUNK_ENTRIES, 1), MOST_CHUNKS)
         state.chunk_rows = whole_lanes((rows + wanted - 1) // wanted)
         state.chunks = (rows + state.chunk_rows - 1) // state.chunk_rows
         state.kept_rows = min(self.kernel.kept_pairs // (LANES * whole_lanes(columns)) * LANES, whole_lanes(rows))

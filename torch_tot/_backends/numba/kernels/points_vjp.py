@@ -11,7 +11,7 @@ from ..runtime.memory import Pointer, at, padded, scratch
 from ..runtime.simd import LANES, doubles, like, load, store, total, where_positive
 from ..runtime.team import (
     ANY_TEAM,
-    MOST_STRIPS,
+    MOST_CHUNKS,
     Chunks,
     Threads,
     ThreadTeam,
@@ -24,7 +24,7 @@ from ..solver.side import LOG_ZERO, NOTHING
 from .cloud import Cloud, Distances, new_distances, raised, write_squares
 
 # A thread is woken for no fewer pairs of points, and a problem is cut into chunks of no fewer than the second.
-_THREAD_ENTRIES, _STRIP_ENTRIES = 2**15, 2**18
+_THREAD_ENTRIES, _CHUNK_ENTRIES = 2**15, 2**18
 # So many points of the second cloud stay in the nearest cache while all rows of a strip pass them.
 _COLUMNS = 256
 
@@ -66,7 +66,7 @@ def points_vjp(
     _, width, dim = y.shape
     second_logs = np.full((count, padded(width)), LOG_ZERO)
     second_logs[:, :width] = logs[1]
-    chunks = min(max(size * width // _STRIP_ENTRIES, 1), MOST_STRIPS)
+    chunks = min(max(size * width // _CHUNK_ENTRIES, 1), MOST_CHUNKS)
     out = np.zeros((count, size, dim)), np.zeros((count, chunks, dim, padded(width)))
     steps, distances = (int(len(x) > 1), int(len(y) > 1)), new_distances(x, y, power)
     job = _Job(distances, *steps, logs[0].copy(), second_logs, -1 / eps, *out, size, chunks, count * chunks)

@@ -20,7 +20,7 @@ from ..runtime.simd import (
     totals,
     where_positive,
 )
-from ..runtime.team import MOST_STRIPS
+from ..runtime.team import MOST_CHUNKS
 from ..solver.pair import Pair, new_pair
 from ..solver.side import Side, reweight_part
 
@@ -83,16 +83,16 @@ def new_kernel(height: int, width: int, precision: type, kept_pairs: int) -> tup
     kernel = Kernel(
         state=new_record(_STATE),
         entries=scratch(min(padded(height) * padded(width), kept_pairs), dtype=precision),
-        passing=scratch(0 if is_kept_whole(height, width, kept_pairs) else MOST_STRIPS, LANES, length, dtype=precision),
+        passing=scratch(0 if is_kept_whole(height, width, kept_pairs) else MOST_CHUNKS, LANES, length, dtype=precision),
         row_origins=scratch(length),
         column_origins=scratch(length),
         ratios=scratch(length, dtype=precision),
         scalings=scratch(length, dtype=precision),
         row_scalings=scratch(length, dtype=precision),
         row_sums=scratch(length, dtype=precision),
-        column_sums=scratch(MOST_STRIPS, length, dtype=precision),
+        column_sums=scratch(MOST_CHUNKS, length, dtype=precision),
         shifts=scratch(length),
-        exponents=scratch(MOST_STRIPS, length),
+        exponents=scratch(MOST_CHUNKS, length),
         length=length,
         kept_pairs=kept_pairs,
     )

@@ -10,7 +10,7 @@ import numpy as np
 from ..runtime.functions import FIRST, YES, compiled
 from ..runtime.memory import Pointer, at, line_entries, scratch, whole_lanes
 from ..runtime.simd import LANES, Lanes, doubles, like, load, store, total, where_positive
-from ..runtime.team import MOST_STRIPS
+from ..runtime.team import MOST_CHUNKS
 from ..solver.pair import Pair
 from ..solver.side import Side
 from .product import LeftFactor, Panels, multiply, pack_columns, row_step, term_offsets
@@ -100,7 +100,7 @@ def squared_distance(here: Pointer, there: Pointer, dim: int) -> float:
 def product_chunks(points: Embeddings, rows: int, columns: int) -> int:
     """Into how many chunks a product of this size is cut."""
     worth = min(rows * columns * points.dim // _CHUNK_PRODUCTS, rows // _CHUNK_ROWS)
-    return min(max(worth, 1), MOST_STRIPS)
+    return min(max(worth, 1), MOST_CHUNKS)
 
 
 @compiled

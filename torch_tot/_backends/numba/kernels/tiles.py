@@ -14,7 +14,7 @@ from ..runtime.functions import compiled, with_methods
 from ..runtime.memory import Pointer, Record, at, new_record, padded, record, scratch, whole_lanes
 from ..runtime.simd import LANES, Lanes, doubles, largest, like, load, magnitude, maximum, store, total, where_positive
 from ..runtime.system import check_signals
-from ..runtime.team import MOST_STRIPS, share
+from ..runtime.team import MOST_CHUNKS, share
 from ..runtime.vectors import add_multiple, fill
 from ..solver.kernel_spec import KernelSpec
 from ..solver.pair import Pair, new_pair, sweep_by_fits
@@ -67,9 +67,9 @@ def tiled_clouds(x: np.ndarray, y: np.ndarray, power: float, precision: type) ->
         own = Scratch(
             state=new_record(_STATE),
             fitted=scratch(length),
-            bounds=scratch(MOST_STRIPS, max(len(first.levels), len(second.levels)), LANES),
-            pulls=scratch(MOST_STRIPS, dim + 1, LANES, dtype=precision),
-            exponents=scratch(MOST_STRIPS, CLUSTER, LANES),
+            bounds=scratch(MOST_CHUNKS, max(len(first.levels), len(second.levels)), LANES),
+            pulls=scratch(MOST_CHUNKS, dim + 1, LANES, dtype=precision),
+            exponents=scratch(MOST_CHUNKS, CLUSTER, LANES),
             shifts=scratch(length),
             line=scratch(length),
             resolution=float(np.finfo(precision).eps),
@@ -122,12 +122,12 @@ class Tiles(NamedTuple):
         state, stage, count = self.scratch.state, self.pair.state, side.sizes.occupied
         there.weigh(other, 1 / stage.eps if self.distances.power == 2 else 0.0)
         state.depth = math.log(there.sizes.clusters / (self.scratch.resolution if stage.is_last_stage else _ROUGH))
-        step = whole_lanes(max(_ROUND_WORK // (there.sizes.points * there.dim), MOST_STRIPS * LANES))
+        step = whole_lanes(max(_ROUND_WORK // (there.sizes.points * there.dim), MOST_CHUNKS * LANES))
         for first in range(0, count, step):
             if first:
                 check_signals()
             state.first, state.last = first, min(first + step, count)
-            share(self, self.pair.chunks, side.sizes.axis, min(whole_lanes(state.last - first) // LANES, MOST_STRIPS))
+            share(self, self.pair.chunks, side.sizes.axis, min(whole_lanes(state.last - first) // LANES, MOST_CHUNKS))
         fill(out, 0.0, count)
         for k in range(count):
             out[here.order[k]] = self.scratch.fitted[k]
@@ -138,7 +138,7 @@ class Tiles(NamedTuple):
         bounds, exponents = at(own.bounds, chunk * most * LANES), at(own.exponents, chunk * CLUSTER * LANES)
         pulls = at(own.pulls, chunk * (here.dim + 1) * LANES)
         # Chunks take turns, since the rows at the edge of a cloud skip more.
-        for row in range(own.state.first + chunk * LANES, own.state.last, MOST_STRIPS * LANES):
+        for row in range(own.state.first + chunk * LANES, own.state.last, MOST_CHUNKS * LANES):
             rows = LaneOfPoints(at(here.points, row), here.length, 1 / self.pair.state.eps, self.distances.power)
             store(own.fitted, row, _fit_lane(rows, there, own.state.depth, bounds, pulls, exponents))
 

@@ -15,9 +15,6 @@ from ..runtime.memory import Pointer, Record, at, new_record, padded, record, wh
 from ..runtime.simd import LANES
 from ..runtime.team import Chunks, new_chunks
 
-# Sums of amounts up to this size do not overflow.
-HUGE = 1e290
-
 _STATE = record(rows=int, columns=int, is_turned=int, scans=int)
 
 

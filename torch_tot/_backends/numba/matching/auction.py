@@ -6,11 +6,11 @@ scans, and from there the paths are short. The duals are only a start: the paths
 
 import math
 
-from ...constants import UNMATCHED
+from ...constants import HUGE, UNMATCHED
 from ..runtime.functions import compiled
 from ..runtime.memory import Pointer
 from ..runtime.team import ThreadTeam, poll_interrupt
-from .assignment import HUGE, Assignment
+from .assignment import Assignment
 from .paths import WORK_PER_COLUMN, cheapest, clear
 
 # The increment starts at the duals' spread over this factor and falls by it, down to their mean distance apart.

@@ -3,12 +3,12 @@
 import math
 from typing import NamedTuple
 
-from ...constants import UNMATCHED
+from ...constants import HUGE, UNMATCHED
 from ..runtime.functions import YES, compiled
 from ..runtime.memory import Pointer, whole_lanes
 from ..runtime.simd import LANES, doubles, load, magnitude, minimum, smallest, where_positive
 from ..runtime.team import ThreadTeam
-from .assignment import HUGE, Assignment
+from .assignment import Assignment
 from .auction import hold_auction
 from .paths import clear, place
 

@@ -7,13 +7,13 @@ comes back from there where it frees a column or finds a partner for a row that 
 import math
 from typing import NamedTuple
 
-from ...constants import UNMATCHED
+from ...constants import HUGE, UNMATCHED
 from ..runtime.functions import FIRST, compiled
 from ..runtime.memory import Pointer, whole_lanes
 from ..runtime.simd import LANES, doubles, load, maximum, minimum, smallest, store, where_positive
 from ..runtime.team import ThreadTeam, poll_interrupt
 from ..runtime.vectors import find_least
-from .assignment import HUGE, Assignment
+from .assignment import Assignment
 
 # In place of a row, as the one before a column that a path frees.
 _OUTSIDE = -2

@@ -1,4 +1,4 @@
-"""Emitting loads, stores, addresses and calls that state their own types, as LLVM's opaque pointers need.
+"""Emitting loads, stores, addresses and calls that state their own types, as LLVM's recompute pointers need.
 
 The oldest llvmlite that is allowed has typed pointers alone, so `cast` gives a pointer a type if it has one already.
 Nothing else in the runtime depends on what a pointer points to.

@@ -15,7 +15,7 @@ from .memory import Pointer, at, scratch
 from .system import atomic_add, atomic_read, atomic_set, check_signals, yield_core
 from .threads import start_helpers
 
-MOST_STRIPS = 16
+MOST_CHUNKS = 16
 # Arithmetic operations between two looks at Ctrl-C: some hundredths of a second.
 _WORK_BETWEEN_CHECKS = 1e8
 _SPINS_BEFORE_YIELDING = 2000

@@ -27,12 +27,12 @@ class Histograms(NamedTuple):
     """`weights`, a row of `width` for each, and how many bins the first and the second axis of the cost have.
 
     Attributes:
-        places: For each histogram, where its cost or its points are in the cost's batch.
+        cost_index: For each histogram, where its cost or its points are in the cost's batch.
         extends: For each, whether its empty bins need their potentials.
     """
 
     weights: Pointer
-    places: Pointer
+    cost_index: Pointer
     extends: Pointer
     width: int
     first_bins: int
@@ -191,4 +191,4 @@ def _load(pair: Pair, histograms: Histograms, rho: Pointer, problem: PairProblem
         weights, bins = (second, histograms.second_bins) if axis else (first, histograms.first_bins)
         side = pair.columns if axis != is_turned else pair.rows
         load_part(side, FIRST, weights, bins, rho[axis])
-        side.sizes.axis, side.sizes.place = axis, histograms.places[problem.second if axis else problem.first]
+        side.sizes.axis, side.sizes.place = axis, histograms.cost_index[problem.second if axis else problem.first]

@@ -26,14 +26,14 @@ class Edges(NamedTuple):
 
     Attributes:
         fitted: Like `potentials`. It gets those that fit each upper axis exactly.
-        places: For each problem and axis, where its cost or its points are in the batch of the costs.
+        cost_index: For each problem and axis, where its cost or its points are in the batch of the costs.
         eps: For each item.
     """
 
     weights: Pointer
     potentials: Pointer
     fitted: Pointer
-    places: Pointer
+    cost_index: Pointer
     eps: Pointer
     members: int
     width: int
@@ -69,7 +69,7 @@ class _Lines(NamedTuple):
     sums: Pointer
 
 
-class Descent:
+class MarginalPropagation:
     """`costs` are the matrices of the `edges`, or their two clouds if there is a `power`."""
 
     def __init__(self, costs: list[np.ndarray], power: float | None, edges: Edges) -> None:
@@ -112,7 +112,7 @@ def _load(pair: Pair, edges: Edges, problem: int, upper: int) -> None:
     for axis in range(2):
         side, bins = pair.rows if axis == upper else pair.columns, edges.second_bins if axis else edges.first_bins
         load_part(side, FIRST, at(edges.weights, (2 * problem + axis) * edges.width), bins, math.inf)
-        side.sizes.axis, side.sizes.place = axis, edges.places[2 * problem + axis]
+        side.sizes.axis, side.sizes.place = axis, edges.cost_index[2 * problem + axis]
 
 
 @compiled

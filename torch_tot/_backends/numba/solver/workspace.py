@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from ..kernels.matrix import STRIP_ENTRIES
+from ..kernels.matrix import CHUNK_ENTRIES
 from ..runtime.cache import Entry
 from ..runtime.team import ANY_TEAM, Threads, ThreadTeam, run_team
 from .kernel_spec import KernelSpec
@@ -71,7 +71,7 @@ def run(
     entry: Entry, spec: KernelSpec, threads: Threads, tasks: int, problems: int, arguments: Callable[[], tuple]
 ) -> None:
     """Call `entry(workspace, team, *arguments())` on as many threads as `tasks` of `problems` in all can keep busy."""
-    splits = (tasks < threads.limit or spec.memory > _OWN_ENTRIES) and spec.entries >= 4 * STRIP_ENTRIES
+    splits = (tasks < threads.limit or spec.memory > _OWN_ENTRIES) and spec.entries >= 4 * CHUNK_ENTRIES
     worth = problems * (spec.entries + _PROBLEM_ENTRIES) // _ENTRIES_PER_THREAD
     count = max(min(threads.limit, worth, worth if splits else tasks), 1)
     memories = [_lend(spec) for _ in range(1 if splits else count)]

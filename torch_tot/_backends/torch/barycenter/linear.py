@@ -18,7 +18,7 @@ class MeanChanges(NamedTuple):
     """The changes of `log(K v_k)` for each member, of `log G`, and of the logarithm of `K d` along the rows."""
 
     members: Tensor
-    demand: Tensor
+    geometric_mean: Tensor
     rows: Tensor
 
 
@@ -32,7 +32,7 @@ class Linearization:
         own: The rows of a state, besides the potentials, that are unknowns.
         received: `log(K v_k)`, and `sent` the logarithms of the scalings that fit each plan to the barycentre.
         smoothed: `K d`, or 1 without debiasing.
-        smoothed_slope: The slope of the scaling's condition in `log(K d)`, as `demand_slope` is that in `−log G`.
+        smoothed_slope: The slope of the scaling's condition in `log(K d)`, as `mean_slope` is that in `−log G`.
     """
 
     def __init__(self, problem: BarycenterProblem, state: Tensor, precision: torch.dtype) -> None:
@@ -42,7 +42,10 @@ class Linearization:
         self.inward = ConditionalMean(problem.inward, problem.log_scalings(state), precision)
         self.received, self._log_rows = self.inward.logs[:, :members], self.inward.logs[:, members:]
         log_demand, log_scaling, skew = problem.mean(self.received), self.scaling.log(), state[:, SKEW]
-        self.demand, self.sent = log_demand.exp(), problem.sent_to_members(log_demand + log_scaling, self.received)
+        self.geometric_mean, self.sent = (
+            log_demand.exp(),
+            problem.sent_to_members(log_demand + log_scaling, self.received),
+        )
         self.outward = ConditionalMean(problem.outward, self.sent, precision)
         self.smoothed = self.row_sums = self.scaling
         if problem.is_skewed:
@@ -51,7 +54,7 @@ class Linearization:
             self.row_sums = ((problem.inward.convolve(-skew) + problem.outward.convolve(skew)) / 2).exp()
         elif problem.debias:
             self.smoothed, self.row_sums = self._log_rows.exp(), problem.row_sums
-        self.smoothed_slope, self.demand_slope = self.smoothed / self.row_sums, self.demand / self.row_sums
+        self.smoothed_slope, self.mean_slope = self.smoothed / self.row_sums, self.geometric_mean / self.row_sums
         # A change of the state divided by this is one of the logarithms that are convolved inward.
         self._units = torch.cat([torch.ones_like(self.received), self.scaling], 1)[:, : members + problem.debias]
 
@@ -61,7 +64,7 @@ class Linearization:
         residuals = torch.zeros_like(self.state)
         residuals[:, POTENTIALS] = self.outward.logs + self.state[:, POTENTIALS]
         if self.problem.debias:
-            residuals[:, SCALING] = self.smoothed_slope - self.demand_slope
+            residuals[:, SCALING] = self.smoothed_slope - self.mean_slope
         if self.problem.is_skewed:
             residuals[:, SKEW] = self.state[:, SKEW] - (self.columns.logs - self._log_rows) / 2
         return residuals
@@ -78,17 +81,17 @@ class Linearization:
     def own_conditions(self, change: Tensor, means: MeanChanges) -> Tensor:
         """The change of the conditions in the rows `own`."""
         if not self.problem.is_skewed:
-            return self._slack(means.rows, means.demand) if self.problem.debias else means.rows
+            return self._slack(means.rows, means.geometric_mean) if self.problem.debias else means.rows
         columns = self.columns(change[:, SCALING] / self.scaling + change[:, SKEW])
-        slack = self._slack((means.rows + columns) / 2, means.demand)
+        slack = self._slack((means.rows + columns) / 2, means.geometric_mean)
         return torch.cat([slack, change[:, SKEW] - (columns - means.rows) / 2], 1)
 
-    def _slack(self, smoothed: Tensor, demand: Tensor) -> Tensor:
-        return (self.smoothed_slope * smoothed).addcmul_(self.demand_slope, demand, value=-1)
+    def _slack(self, smoothed: Tensor, geometric_mean: Tensor) -> Tensor:
+        return (self.smoothed_slope * smoothed).addcmul_(self.mean_slope, geometric_mean, value=-1)
 
     def returned(self, scaling: Tensor, means: MeanChanges) -> Tensor:
         """The change of the members' conditions, less that of their own potentials."""
-        return self.outward(means.demand.addcdiv(scaling, self.scaling) - means.members)
+        return self.outward(means.geometric_mean.addcdiv(scaling, self.scaling) - means.members)
 
     def matrix(self, unknowns: Tensor) -> Tensor:
         """The Jacobian of one item between the flat entries `unknowns`."""

@@ -122,7 +122,7 @@ class _RelaxedConditions(Linearization):
         self.residuals[:, SCALING] = log_scaling + self.smoothed.log() - log_mass
         self.held = torch.zeros_like(state)
         self.held[:, SCALING] = (log_barrier - log_mass).exp()
-        self.smoothed_slope, self.demand_slope = torch.ones_like(log_mass), 1 - self.held[:, SCALING]
+        self.smoothed_slope, self.mean_slope = torch.ones_like(log_mass), 1 - self.held[:, SCALING]
 
     def jacobian(self, unknowns: Tensor) -> Tensor:
         """Between the flat entries `unknowns`, with the scaling in logarithms."""

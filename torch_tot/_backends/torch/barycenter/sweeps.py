@@ -134,8 +134,8 @@ def _error(problem: BarycenterProblem, trial: Tensor, swept: SweepResult) -> Ten
     error = (problem.histograms * excess.abs_()).sum(-1).masked_fill_(problem.shares == 0, 0).amax(-1)
     if not problem.debias:
         return error
-    scaling, smoothed, demand = trial[:, SCALING], swept.smoothed, swept.smoothed * swept.ratio**2
-    missed = scaling.minimum((smoothed - demand) / swept.row_sums).abs_() * smoothed.maximum(demand)
+    scaling, smoothed, geometric_mean = trial[:, SCALING], swept.smoothed, swept.smoothed * swept.ratio**2
+    missed = scaling.minimum((smoothed - geometric_mean) / swept.row_sums).abs_() * smoothed.maximum(geometric_mean)
     if problem.is_skewed:
         missed += 4 * (swept.state[:, SKEW] - trial[:, SKEW]).abs() * scaling * smoothed
     return error.maximum(missed.sum((1, 2)))

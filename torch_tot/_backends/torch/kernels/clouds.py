@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ...._base.logspace import FLOOR, drop_floor
-from ...._base.opaque import pull_back, recording
 from ...._base.products import vector_matrix
+from ...._base.recompute import pull_back, recording
 from ...._base.tensors import to_host, unpack
 from ...._costs.clouds import PointCloud, Tile, kept_pairs, largest_paid
 from .kernel import Kernel

@@ -8,13 +8,13 @@ import numpy as np
 from ...runtime.functions import compiled
 from ...runtime.memory import Pointer, Record, at, new_record, padded, record, scratch
 from ...runtime.simd import LANES, load, store, store_apart
-from ...runtime.team import MOST_STRIPS
+from ...runtime.team import MOST_CHUNKS
 from ...solver.side import LOG_ZERO
 from .axes import ANY, CONVEX, LINEAR, GridAxes
 from .lines import BLOCK, Line, Windows, find_windows, sum_block, sum_running
 from .scaled_float import LOG_2, ZERO_POWER, ScaledFloat, part, widen
 
-_STRIP_CELLS = 1024
+_CHUNK_CELLS = 1024
 # Running sums count powers up to the line's range over eps, and must do so exactly.
 _STEEPEST_RUN = 2.0**40
 # Powers alone tell the ratio of two terms to within this many bits.
@@ -62,7 +62,7 @@ def new_passes(axes: GridAxes, precision: type) -> Passes:
     radii = np.array([padded(span) for span in spans], np.int64)
     grid_length, window_length = padded(cells) + LANES, padded(int(lengths.max()) // BLOCK + 4)
     chunk_length = padded(int(((np.minimum(cells // lengths, LANES) + 2) * spans).max()))
-    chunks = min(max(cells // _STRIP_CELLS, 1), MOST_STRIPS)
+    chunks = min(max(cells // _CHUNK_CELLS, 1), MOST_CHUNKS)
 
     def wide(count: int) -> ScaledFloat:
         return ScaledFloat(scratch(count, dtype=precision), scratch(count, dtype=precision))
@@ -117,7 +117,7 @@ def plan_pass(axes: GridAxes, passes: Passes, axis: int) -> None:
     """Cut the pass along `axis` into chunks: of whole groups of lines, or if those are few, of their segments."""
     state, cells = passes.state, axes.cells[passes.state.level]
     groups = (cells // axes.lengths[state.level * axes.rank + axis] + LANES - 1) // LANES
-    wanted = min(max(cells // _STRIP_CELLS, 1), MOST_STRIPS)
+    wanted = min(max(cells // _CHUNK_CELLS, 1), MOST_CHUNKS)
     state.axis, state.segments = axis, 1 if passes.methods[axis] == LINEAR else max(wanted // groups, 1)
     state.chunks = min(wanted, groups * state.segments)
 

@@ -1,1 +1,1 @@
-"""Three or more marginals: one structure for the loop, over a field for each kind of cost."""
+"""Three or more marginals: one structure for the loop, over a log kernel for each kind of cost."""

@@ -1,8 +1,8 @@
 """All that the rest of the library uses of the core for many marginals."""
 
 from .bottleneck import bottleneck
+from .factors_vjp import factors_vjp
 from .lines import factor_lines, tensor_lines, term_shapes
-from .masses import masses
 from .network import network
 from .program import estimate
 from .solve import solve
@@ -12,7 +12,7 @@ __all__ = [
     "bottleneck",
     "estimate",
     "factor_lines",
-    "masses",
+    "factors_vjp",
     "network",
     "solve",
     "stored",

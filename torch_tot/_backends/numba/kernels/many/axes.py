@@ -1,15 +1,15 @@
-"""The axes of the problem that a thread is solving, and what a field does with them.
+"""The axes of the problem that a thread is solving, and what a log kernel does with them.
 
-A field sums `exp(⊕logs − cost/eps)` over all axes but one. It counts the axes by their `position` in a sweep, and keeps
-partial sums for as long as they hold. It is a named tuple with `axes` and these methods:
+A log kernel sums `exp(⊕logs − cost/eps)` over all axes but one. It counts the axes by their `position` in a sweep, and
+keeps partial sums for as long as they hold. It is a named tuple with `axes` and these methods:
 
     begin()                    Prepare for the bins and the cost that `axes` now holds.
     changed(position)          Take in new `logs` of one axis.
     incoming(position, out)    The logarithm of the sum over the other axes, at the occupied bins. False if too much
-                               of it may have underflowed, or if the field was not made for this eps.
+                               of it may have underflowed, or if the log kernel was not made for this eps.
     reabsorb(position)         Make `incoming` succeed.
     sweep_work()               About how many operations a sweep takes.
-    fill_joint(joint)          Add the two-way marginals to a `Joint`. False if the field has no short way to them.
+    fill_joint(joint)          Add the two-way marginals to a `Joint`. False if it has no short way to them.
     coupling_work()            About how many operations they take, by the short way or else by `fill_by_conditioning`.
     run_chunk(step, chunk)     See `team.share`.
 """
@@ -100,10 +100,10 @@ def choose_bins(axes: TensorAxes, position: int, weights: Pointer, with_mass: bo
 
 
 @compiled
-def read_incoming(field: Any, position: int, out: Pointer) -> None:
+def read_incoming(log_kernel: Any, position: int, out: Pointer) -> None:
     """`incoming`, whatever it takes."""
-    while not field.incoming(position, out):
-        field.reabsorb(position)
+    while not log_kernel.incoming(position, out):
+        log_kernel.reabsorb(position)
 
 
 @compiled

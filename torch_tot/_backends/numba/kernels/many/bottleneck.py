@@ -1,4 +1,4 @@
-"""The field (see `axes.py`) of the cost `max_k δ(i_k, j_k)`, over the distinct values `t_1 < ... < t_T` of `δ`.
+"""The log kernel (see `axes.py`) of the cost `max_k δ(i_k, j_k)`, over the distinct values `t_1 < ... < t_T` of `δ`.
 
 `exp(−max_k δ_k/eps) = Σ_s w_s Π_k [δ_k <= t_s]` with `w_s = exp(−t_s/eps) − exp(−t_(s+1)/eps)`. So pair `k` sees the
 kernel `Σ_{s: t_s >= δ} w_s Π_{m≠k} F_m(s)`, where `F_m(s)` is pair `m`'s mass on entries up to `t_s`. All of it is kept
@@ -17,7 +17,7 @@ from ...runtime.simd import LANES, doubles, gather, load, maximum, store, total
 from ...runtime.vectors import add_multiple, copy, fill
 from ...solver.kernel_spec import KernelSpec
 from ...solver.side import LOG_ZERO, NOTHING
-from ..matrix import STRIP_ENTRIES
+from ..matrix import CHUNK_ENTRIES
 from .axes import STEEPEST, Joint, TensorAxes, peak_of
 from .many import kernel_spec_of
 
@@ -71,7 +71,7 @@ def bottleneck(grounds: np.ndarray, members: int) -> KernelSpec:
         values, levels.ranks[item] = np.unique(spec.reshape(-1), return_inverse=True)
         levels.values[item, : len(values)], levels.counts[item] = values, len(values)
 
-    def new_room() -> MessageStore:
+    def new_workspace() -> MessageStore:
         steps, seen, peaks, sums, line = (scratch(length + LANES) for _ in range(5))
         is_valid, ranks = scratch(members, dtype=np.int64), scratch(members, length, dtype=np.int64)
         return MessageStore(
@@ -81,13 +81,13 @@ def bottleneck(grounds: np.ndarray, members: int) -> KernelSpec:
     return kernel_spec_of(
         BottleneckMessages,
         levels,
-        new_room,
+        new_workspace,
         sizes=(height,) * members + (width,) * members,
         order=[pair + side * members for pair in range(members) for side in range(2)],
         precision=np.float64,
         shape=(),
         # One problem is never cut into chunks, but is worth a thread of its own.
-        entries=min(int(_ENTRY_WORK) * members * entries, STRIP_ENTRIES),
+        entries=min(int(_ENTRY_WORK) * members * entries, CHUNK_ENTRIES),
         memory=(2 * members + 5) * length,
     )
 
@@ -98,24 +98,24 @@ class BottleneckMessages(NamedTuple):
 
     levels: CostRanks
     axes: TensorAxes
-    room: MessageStore
+    workspace: MessageStore
 
     def begin(self) -> None:
-        axes, room, place = self.axes, self.room, 0 if self.levels.is_shared else self.axes.state.item
-        room.state.built_eps, room.state.levels = 0.0, self.levels.counts[place]
+        axes, workspace, place = self.axes, self.workspace, 0 if self.levels.is_shared else self.axes.state.item
+        workspace.state.built_eps, workspace.state.levels = 0.0, self.levels.counts[place]
         for pair in range(axes.total // 2):
             rows, width = at(axes.bins, 2 * pair * axes.width), whole_lanes(axes.occupied[2 * pair + 1])
-            room.is_valid[pair] = 0
+            workspace.is_valid[pair] = 0
             for row in range(axes.occupied[2 * pair]):
                 ranks = at(self.levels.ranks, place * self.levels.entries + rows[row] * axes.sizes[1])
                 for k in range(width):
-                    room.ranks[pair * room.length + row * width + k] = ranks[rows[axes.width + k]]
+                    workspace.ranks[pair * workspace.length + row * width + k] = ranks[rows[axes.width + k]]
 
     def sweep_work(self) -> float:
         axes, work = self.axes, 0.0
         for pair in range(axes.total // 2):
             work += _ENTRY_WORK * axes.occupied[2 * pair] * whole_lanes(axes.occupied[2 * pair + 1])
-        return work + _LEVEL_WORK * self.room.state.levels * axes.total
+        return work + _LEVEL_WORK * self.workspace.state.levels * axes.total
 
     def coupling_work(self) -> float:
         bins = 0
@@ -130,78 +130,80 @@ class BottleneckMessages(NamedTuple):
         return False
 
     def changed(self, position: int) -> None:
-        state, pair = self.room.state, position // 2
-        self.room.is_valid[pair], state.seen_by = 0, pair if state.seen_by == pair else -1
+        state, pair = self.workspace.state, position // 2
+        self.workspace.is_valid[pair], state.seen_by = 0, pair if state.seen_by == pair else -1
 
     def reabsorb(self, position: int) -> None:
-        state, eps = self.room.state, self.axes.state.eps
+        state, eps = self.workspace.state, self.axes.state.eps
         values = at(self.levels.values, 0 if self.levels.is_shared else self.axes.state.item * self.levels.entries)
         for level in range(state.levels):
             gap = (values[level + 1] - values[level]) / eps if level + 1 < state.levels else math.inf
-            self.room.steps[level] = min(max(math.log(-math.expm1(-gap)) - values[level] / eps, LOG_ZERO), STEEPEST)
+            self.workspace.steps[level] = min(
+                max(math.log(-math.expm1(-gap)) - values[level] / eps, LOG_ZERO), STEEPEST
+            )
         state.built_eps, state.seen_by = eps, -1
 
     def incoming(self, position: int, out: Pointer) -> bool:
-        axes, room, pair = self.axes, self.room, position // 2
-        if room.state.built_eps != axes.state.eps:
+        axes, workspace, pair = self.axes, self.workspace, position // 2
+        if workspace.state.built_eps != axes.state.eps:
             return False
-        if room.state.seen_by != pair:
-            _find_kernel(axes, room, pair)
-        ranks, logs = at(room.ranks, pair * room.length), at(axes.logs, 2 * pair * axes.width)
+        if workspace.state.seen_by != pair:
+            _find_kernel(axes, workspace, pair)
+        ranks, logs = at(workspace.ranks, pair * workspace.length), at(axes.logs, 2 * pair * axes.width)
         height, width = axes.occupied[2 * pair], whole_lanes(axes.occupied[2 * pair + 1])
         if position % 2:
-            _sum_columns(room, ranks, logs, height, width, out)
+            _sum_columns(workspace, ranks, logs, height, width, out)
         else:
-            _sum_rows(room, ranks, at(logs, axes.width), height, width, out)
+            _sum_rows(workspace, ranks, at(logs, axes.width), height, width, out)
         return True
 
 
 @compiled
-def _sum_rows(room: MessageStore, ranks: Pointer, logs: Pointer, height: int, width: int, out: Pointer) -> None:
-    fill(room.sums, 1.0, height)
+def _sum_rows(workspace: MessageStore, ranks: Pointer, logs: Pointer, height: int, width: int, out: Pointer) -> None:
+    fill(workspace.sums, 1.0, height)
     for row in range(height):
         for k in range(0, width, LANES):
-            store(room.line, k, gather(room.seen, ranks, row * width + k, 1) + load(logs, k))
-        peak, sums = peak_of(room.line, width), doubles(0.0)
+            store(workspace.line, k, gather(workspace.seen, ranks, row * width + k, 1) + load(logs, k))
+        peak, sums = peak_of(workspace.line, width), doubles(0.0)
         for k in range(0, width, LANES):
-            sums += exp(load(room.line, k) - peak)
-        out[row], room.sums[row] = peak, total(sums)
+            sums += exp(load(workspace.line, k) - peak)
+        out[row], workspace.sums[row] = peak, total(sums)
     for k in range(0, height, LANES):
-        store(out, k, load(out, k) + log(maximum(load(room.sums, k), 1.0)))
+        store(out, k, load(out, k) + log(maximum(load(workspace.sums, k), 1.0)))
 
 
 @compiled
-def _sum_columns(room: MessageStore, ranks: Pointer, logs: Pointer, height: int, width: int, out: Pointer) -> None:
+def _sum_columns(workspace: MessageStore, ranks: Pointer, logs: Pointer, height: int, width: int, out: Pointer) -> None:
     for k in range(0, width, LANES):
         peaks, sums = doubles(LOG_ZERO), doubles(0.0)
         for row in range(height):
-            values = gather(room.seen, ranks, row * width + k, 1) + logs[row]
-            store(room.line, row * LANES, values)
+            values = gather(workspace.seen, ranks, row * width + k, 1) + logs[row]
+            store(workspace.line, row * LANES, values)
             peaks = maximum(values, peaks)
         for row in range(height):
-            sums += exp(load(room.line, row * LANES) - peaks)
+            sums += exp(load(workspace.line, row * LANES) - peaks)
         store(out, k, peaks + log(maximum(sums, 1.0)))
 
 
 @compiled
-def _find_kernel(axes: TensorAxes, room: MessageStore, pair: int) -> None:
-    count = room.state.levels
-    copy(room.steps, room.seen, count)
+def _find_kernel(axes: TensorAxes, workspace: MessageStore, pair: int) -> None:
+    count = workspace.state.levels
+    copy(workspace.steps, workspace.seen, count)
     for other in range(axes.total // 2):
         if other != pair:
-            if not room.is_valid[other]:
-                _find_masses(axes, room, other)
-            add_multiple(room.seen, 1.0, at(room.masses, other * room.length), room.seen, count)
+            if not workspace.is_valid[other]:
+                _find_masses(axes, workspace, other)
+            add_multiple(workspace.seen, 1.0, at(workspace.masses, other * workspace.length), workspace.seen, count)
     for level in range(count):
-        room.line[level] = room.seen[count - 1 - level]
-    _accumulate(room.line, room.peaks, room.sums, count)
+        workspace.line[level] = workspace.seen[count - 1 - level]
+    _accumulate(workspace.line, workspace.peaks, workspace.sums, count)
     for level in range(count):
-        room.seen[level] = room.line[count - 1 - level]
-    room.state.seen_by = pair
+        workspace.seen[level] = workspace.line[count - 1 - level]
+    workspace.state.seen_by = pair
 
 
 @compiled
-def _find_masses(axes: TensorAxes, room: MessageStore, pair: int) -> None:
+def _find_masses(axes: TensorAxes, workspace: MessageStore, pair: int) -> None:
     """Add up a pair's entries by level, each level around its own largest."""
     height, count, width = (
         axes.occupied[2 * pair],
@@ -209,23 +211,23 @@ def _find_masses(axes: TensorAxes, room: MessageStore, pair: int) -> None:
         whole_lanes(axes.occupied[2 * pair + 1]),
     )
     rows, columns = at(axes.logs, 2 * pair * axes.width), at(axes.logs, (2 * pair + 1) * axes.width)
-    masses, levels = at(room.masses, pair * room.length), room.state.levels
+    masses, levels = at(workspace.masses, pair * workspace.length), workspace.state.levels
     fill(masses, LOG_ZERO, levels)
-    fill(room.sums, 0.0, levels)
+    fill(workspace.sums, 0.0, levels)
     for row in range(height):
-        ranks = at(room.ranks, pair * room.length + row * width)
+        ranks = at(workspace.ranks, pair * workspace.length + row * width)
         for k in range(count if rows[row] > NOTHING else 0):
             masses[ranks[k]] = max(masses[ranks[k]], rows[row] + columns[k])
     for row in range(height):
-        ranks, live = at(room.ranks, pair * room.length + row * width), count if rows[row] > NOTHING else 0
+        ranks, live = at(workspace.ranks, pair * workspace.length + row * width), count if rows[row] > NOTHING else 0
         for k in range(0, live, LANES):
-            store(room.line, k, exp(rows[row] + load(columns, k) - gather(masses, ranks, k, 1)))
+            store(workspace.line, k, exp(rows[row] + load(columns, k) - gather(masses, ranks, k, 1)))
         for k in range(live):
-            room.sums[ranks[k]] += room.line[k]
+            workspace.sums[ranks[k]] += workspace.line[k]
     for k in range(0, levels, LANES):
-        store(masses, k, load(masses, k) + log(maximum(load(room.sums, k), 1.0)))
-    _accumulate(masses, room.peaks, room.sums, levels)
-    room.is_valid[pair] = 1
+        store(masses, k, load(masses, k) + log(maximum(load(workspace.sums, k), 1.0)))
+    _accumulate(masses, workspace.peaks, workspace.sums, levels)
+    workspace.is_valid[pair] = 1
 
 
 @compiled

@@ -49,29 +49,29 @@ def system_work(pair: Pair) -> float:
 
 @compiled
 def fill_by_conditioning(
-    field: Any, pair: Pair, joint: Joint, team: ThreadTeam, kept: Pointer, incoming: Pointer
+    log_kernel: Any, pair: Pair, joint: Joint, team: ThreadTeam, kept: Pointer, incoming: Pointer
 ) -> None:
     """Find each row as the marginals of a plan in which that bin is its axis's only one. A free axis needs none."""
-    axes = field.axes
+    axes = log_kernel.axes
     for position in range(axes.total - 1):
         if 1 - relaxation(pair.columns if position else pair.rows, max(position - 1, 0), pair.state.eps) < LEAST_TAU:
             continue
         logs, count = at(axes.logs, position * axes.width), axes.occupied[position]
         # What underflows below is nothing beside a bin's own mass, which the log-kernel has verified here.
-        read_incoming(field, position, incoming)
+        read_incoming(log_kernel, position, incoming)
         copy(logs, kept, count)
         for own in range(count):
             fill(logs, LOG_ZERO, count)
             logs[own] = kept[own]
-            field.changed(position)
+            log_kernel.changed(position)
             for later in range(position + 1, axes.total):
-                field.incoming(later, incoming)
+                log_kernel.incoming(later, incoming)
                 out = at(joint_row(joint, position, own), joint.starts[later - 1])
                 for k in range(0, axes.occupied[later], LANES):
                     store(out, k, exp(load(incoming, k) + load(axes.logs, later * axes.width + k)))
-            poll_interrupt(team, axes.chunks, field.coupling_work() / joint.width)
+            poll_interrupt(team, axes.chunks, log_kernel.coupling_work() / joint.width)
         copy(kept, logs, count)
-        field.changed(position)
+        log_kernel.changed(position)
 
 
 @compiled

@@ -35,21 +35,21 @@ def new_factors(program: ContractionPlan, factors: Sequence[np.ndarray], work: f
 
 
 @compiled
-def exponentiate(factors: Factors, room: MessageStore, axes: TensorAxes, leaf: int) -> float:
+def exponentiate(factors: Factors, workspace: MessageStore, axes: TensorAxes, leaf: int) -> float:
     """Write a factor's own message. Returns the logarithm of what it was divided by."""
     program, scale, factor = factors.program, -1 / axes.state.eps, leaf - axes.total
-    row, in_logs = at(program.messages, leaf * COLUMNS), room.state.mode == LOGS
+    row, in_logs = at(program.messages, leaf * COLUMNS), workspace.state.mode == LOGS
     costs, length = at(factors.entries, factors.starts[factor] + axes.state.item * factors.strides[factor]), row[LENGTH]
     low = 0.0 if in_logs else _least(costs, row[LINES] * length)
     # This makes the entries past the end of a line infinite.
     for k in range(whole_lanes(length)):
-        room.line[k] = -math.inf if k < length else math.inf
+        workspace.line[k] = -math.inf if k < length else math.inf
     for line in range(row[LINES]):
         start = row[START] + program.lines[3 * (row[FIRST_LINE] + line) + 2]
         for k in range(0, length, LANES):
-            exponents = scale * (maximum(load(costs, line * length + k), load(room.line, k)) - low)
-            write(room, start + k, minimum(maximum(exponents, LOG_ZERO), STEEPEST) if in_logs else exp(exponents))
-    forget_users(program, room, leaf)
+            exponents = scale * (maximum(load(costs, line * length + k), load(workspace.line, k)) - low)
+            write(workspace, start + k, minimum(maximum(exponents, LOG_ZERO), STEEPEST) if in_logs else exp(exponents))
+    forget_users(program, workspace, leaf)
     return scale * low
 
 
@@ -66,13 +66,15 @@ def _least(costs: Pointer, count: int) -> float:
 
 
 @compiled
-def mass_scale(room: MessageStore, axes: TensorAxes) -> float:
+def mass_scale(workspace: MessageStore, axes: TensorAxes) -> float:
     """What a product of two opposite messages lacks of being a mass."""
-    return math.exp(room.state.level + sum_without(room.levels, axes.total, axes.total))
+    return math.exp(workspace.state.level + sum_without(workspace.levels, axes.total, axes.total))
 
 
 @compiled
-def read_masses(program: ContractionPlan, room: MessageStore, leaf: int, line: int, scale: float, out: Pointer) -> None:
+def read_masses(
+    program: ContractionPlan, workspace: MessageStore, leaf: int, line: int, scale: float, out: Pointer
+) -> None:
     """The masses on one line of a factor, whose inward message is up to date, and on to whole lanes."""
     row, offset = (
         at(program.messages, leaf * COLUMNS),
@@ -80,12 +82,12 @@ def read_masses(program: ContractionPlan, room: MessageStore, leaf: int, line: i
     )
     own, rest = row[START] + offset, program.messages[program.inward[leaf] * COLUMNS + START] + offset
     for k in range(0, row[LENGTH], LANES):
-        factor, others = read(room, own + k), read(room, rest + k)
-        store(out, k, exp(factor + others) if room.state.mode == LOGS else factor * scale * others)
+        factor, others = read(workspace, own + k), read(workspace, rest + k)
+        store(out, k, exp(factor + others) if workspace.state.mode == LOGS else factor * scale * others)
 
 
 @compiled
-def add_pairs(program: ContractionPlan, room: MessageStore, axes: TensorAxes, leaf: int, joint: Joint) -> None:
+def add_pairs(program: ContractionPlan, workspace: MessageStore, axes: TensorAxes, leaf: int, joint: Joint) -> None:
     """Add up a factor's masses into the two-way marginals that it owns."""
     scope, count = (
         at(program.scopes, program.scope_starts[leaf]),
@@ -94,20 +96,20 @@ def add_pairs(program: ContractionPlan, room: MessageStore, axes: TensorAxes, le
     for place in range(count):
         start = scope[place] * axes.width
         for k in range(axes.sizes[scope[place]]):
-            room.indices[start + k] = NONE
+            workspace.indices[start + k] = NONE
         for k in range(axes.occupied[scope[place]]):
-            room.indices[start + axes.bins[start + k]] = k
-    last, picks, scale = scope[count - 1], room.pending, mass_scale(room, axes)
-    bins, occupied, masses = at(axes.bins, last * axes.width), axes.occupied[last], room.line
+            workspace.indices[start + axes.bins[start + k]] = k
+    last, picks, scale = scope[count - 1], workspace.pending, mass_scale(workspace, axes)
+    bins, occupied, masses = at(axes.bins, last * axes.width), axes.occupied[last], workspace.line
     for line in range(program.messages[leaf * COLUMNS + LINES]):
         rest, has_mass, whole = line, True, 0.0
         for place in range(count - 2, -1, -1):
             size = axes.sizes[scope[place]]
-            picks[place], rest = room.indices[scope[place] * axes.width + rest % size], rest // size
+            picks[place], rest = workspace.indices[scope[place] * axes.width + rest % size], rest // size
             has_mass &= picks[place] != NONE
         if not has_mass:
             continue
-        read_masses(program, room, leaf, line, scale, masses)
+        read_masses(program, workspace, leaf, line, scale, masses)
         for k in range(occupied):
             masses[k] = masses[bins[k]]
             whole += masses[k]

@@ -10,7 +10,7 @@ from ...runtime.elementary import exp
 from ...runtime.functions import compiled
 from ...runtime.memory import Pointer, Record, at, new_record, padded, record, scratch, whole_lanes
 from ...runtime.simd import LANES, load, maximum, store
-from ...runtime.team import MOST_STRIPS
+from ...runtime.team import MOST_CHUNKS
 from ...runtime.vectors import fill
 from ...solver.side import LOG_ZERO
 from .axes import APART, TensorAxes, peak_of
@@ -42,7 +42,7 @@ class TensorKernel(NamedTuple):
         singles: The levels and outers in float32, and `doubles` the same memory in float64.
         ratios: `exp(logs − origins − peaks)`, at most 1. `live` lists the `live_counts` that are not 0.
         offsets: Where each entry of a line is in the cost's line, and `digits` its bin along each of the line's axes,
-            `room` apart.
+            `capacity` apart.
         shifts: The origins along a line, but for those of `position`, which are `line_origins`.
         shares: A vector of results for each chunk, `stride` apart. `exponents` and `counters` are its scratch.
     """
@@ -64,7 +64,7 @@ class TensorKernel(NamedTuple):
     shares: Pointer
     exponents: Pointer
     counters: Pointer
-    room: int
+    capacity: int
     stride: int
 
 
@@ -77,8 +77,12 @@ def kernel_entries(sizes: Sequence[int], leading: int) -> int:
 def new_kernel(sizes: Sequence[int], leading: int, precision: type) -> TensorKernel:
     """Room for a tensor of these sizes, in the order of a sweep."""
     total, width, line = len(sizes), padded(max(sizes)), padded(math.prod(sizes[leading:]))
-    memory, state, room = scratch(kernel_entries(sizes, leading), dtype=precision), new_record(_STATE), max(width, line)
-    stride = max(room, 2 * padded(total)) + APART
+    memory, state, capacity = (
+        scratch(kernel_entries(sizes, leading), dtype=precision),
+        new_record(_STATE),
+        max(width, line),
+    )
+    stride = max(capacity, 2 * padded(total)) + APART
     state["is_single"] = precision is np.float32
     return TensorKernel(
         state=state,
@@ -92,13 +96,13 @@ def new_kernel(sizes: Sequence[int], leading: int, precision: type) -> TensorKer
         live=scratch(total, width, dtype=np.int64),
         live_counts=scratch(total, dtype=np.int64),
         offsets=scratch(line, dtype=np.int64),
-        digits=scratch(total - leading, room, dtype=np.int64),
+        digits=scratch(total - leading, capacity, dtype=np.int64),
         shifts=scratch(line),
         line_origins=scratch(line),
-        shares=scratch(MOST_STRIPS, stride),
-        exponents=scratch(MOST_STRIPS, stride),
-        counters=scratch(MOST_STRIPS, stride, dtype=np.int64),
-        room=room,
+        shares=scratch(MOST_CHUNKS, stride),
+        exponents=scratch(MOST_CHUNKS, stride),
+        counters=scratch(MOST_CHUNKS, stride, dtype=np.int64),
+        capacity=capacity,
         stride=stride,
     )
 
@@ -114,7 +118,7 @@ def lay_out(kernel: TensorKernel, axes: TensorAxes, leading: int) -> None:
     repeats, stride = 1, 1
     for position in range(axes.total - 1, leading - 1, -1):
         for k in range(line):
-            digit = kernel.digits[(position - leading) * kernel.room + k] = k // repeats % axes.occupied[position]
+            digit = kernel.digits[(position - leading) * kernel.capacity + k] = k // repeats % axes.occupied[position]
             kernel.offsets[k] += stride * axes.bins[position * axes.width + digit]
         repeats, stride = repeats * axes.occupied[position], stride * axes.sizes[position]
     kernel.state.line, kernel.state.adjacent = line, line - line % LANES if line == full else 0
@@ -129,7 +133,7 @@ def lay_out(kernel: TensorKernel, axes: TensorAxes, leading: int) -> None:
 def spread_along_line(kernel: TensorKernel, trailing: int, values: Pointer, out: Pointer) -> None:
     """Add to a line the values of one of its axes, counted from the line's first."""
     for k in range(kernel.state.line):
-        out[k] += values[kernel.digits[trailing * kernel.room + k]]
+        out[k] += values[kernel.digits[trailing * kernel.capacity + k]]
 
 
 @compiled
@@ -147,7 +151,7 @@ def scan_lines(lines: Lines, axes: TensorAxes, kernel: TensorKernel, chunk: int,
     picks[0] = axes.state.item
     for k in range(leading - 1, -1, -1):
         digits[k], rest = rest % axes.occupied[k], rest // axes.occupied[k]
-    fill(peaks, LOG_ZERO, 0 if writes else kernel.room)
+    fill(peaks, LOG_ZERO, 0 if writes else kernel.capacity)
     for line in range(first, last):
         level = 0.0
         for k in range(leading):

@@ -1,4 +1,4 @@
-"""The structure (see `pair.py`) of any field (see `axes.py`): its first axis is the rows, the others the columns."""
+"""The structure (see `pair.py`) of any log kernel (see `axes.py`), whose first axis is the rows."""
 
 import math
 from collections.abc import Callable, Hashable, Sequence
@@ -48,9 +48,9 @@ class Buffers(NamedTuple):
 
 
 def kernel_spec_of(
-    field: Callable[[Any, TensorAxes, Any], Any],
+    log_kernel: Callable[[Any, TensorAxes, Any], Any],
     numbers: Any,
-    new_room: Callable[[], Any],
+    new_workspace: Callable[[], Any],
     *,
     sizes: Sequence[int],
     order: Sequence[int],
@@ -60,7 +60,10 @@ def kernel_spec_of(
     memory: int,
     column_passes: int = 1,
 ) -> KernelSpec:
-    """The `KernelSpec` of `field(numbers, axes, room)`. The size of its room depends on `sizes` and `shape` alone."""
+    """The `KernelSpec` of `log_kernel(numbers, axes, workspace)`.
+
+    The size of its workspace depends on `sizes` and `shape` alone.
+    """
     lengths = [padded(sizes[axis]) for axis in order]
     longest = max(lengths[0], sum(lengths[1:]))
 
@@ -68,45 +71,45 @@ def kernel_spec_of(
         pair = new_pair(longest, precision, len(sizes) - 1)
         joint, (fitted, kept, incoming) = sum(lengths[:-1]) * sum(lengths[1:]), (scratch(longest) for _ in range(3))
         has_joint = joint <= _JOINT_ENTRIES
-        room = scratch(joint * has_joint)
-        buffers = Buffers(new_record(_STATE), fitted, kept, incoming, room, has_joint, column_passes)
+        workspace = scratch(joint * has_joint)
+        buffers = Buffers(new_record(_STATE), fitted, kept, incoming, workspace, has_joint, column_passes)
         buffers.state["slack"] = 2 * len(sizes) * np.finfo(np.float32).eps if precision is np.float32 else 0.0
-        return pair, buffers, new_axes(sizes, order, pair.chunks), new_room()
+        return pair, buffers, new_axes(sizes, order, pair.chunks), new_workspace()
 
-    def assemble(given: Any, pair: Pair, buffers: Buffers, axes: TensorAxes, room: Any) -> Many:
-        return Many(field(given, axes, room), pair, buffers)
+    def assemble(given: Any, pair: Pair, buffers: Buffers, axes: TensorAxes, workspace: Any) -> Many:
+        return Many(log_kernel(given, axes, workspace), pair, buffers)
 
     layout = tuple(sizes), tuple(order), precision, shape
-    return KernelSpec(assemble, numbers, allocate, precision, field, layout, entries, longest, memory)
+    return KernelSpec(assemble, numbers, allocate, precision, log_kernel, layout, entries, longest, memory)
 
 
 @with_methods
 class Many(NamedTuple):
     """A sweep fits the axes in turn. Before the columns move, it measures all their marginals."""
 
-    field: Any
+    log_kernel: Any
     pair: Pair
     buffers: Buffers
 
     def sweep_work(self) -> float:
-        return self.field.sweep_work()
+        return self.log_kernel.sweep_work()
 
     def simultaneous_fits(self, swept: Pointer) -> Pointer:
         return self.buffers.fitted
 
     def sweep(self, trial: Pointer, swept: Pointer, repeats: int) -> float:
-        field, buffers, rows, columns = self.field, self.buffers, self.pair.rows, self.pair.columns
+        log_kernel, buffers, rows, columns = self.log_kernel, self.buffers, self.pair.rows, self.pair.columns
         count, parts, errors = columns.sizes.occupied, columns.sizes.parts, doubles(0.0)
-        field.axes.state.eps, buffers.state.has_dead_bin = self.pair.state.eps, 0
+        log_kernel.axes.state.eps, buffers.state.has_dead_bin = self.pair.state.eps, 0
         copy(trial, swept, count)
         for part in range(parts):
-            set_part(field, part + 1, columns, part, swept)
+            set_part(log_kernel, part + 1, columns, part, swept)
         for repeat in range(repeats):
-            _fit_part(field, buffers, FIRST, rows, FIRST, rows.potentials)
-            set_part(field, FIRST, rows, FIRST, rows.potentials)
+            _fit_part(log_kernel, buffers, FIRST, rows, FIRST, rows.potentials)
+            set_part(log_kernel, FIRST, rows, FIRST, rows.potentials)
             is_last = repeat == repeats - 1
             for part in range(parts if is_last else 1):
-                _fit_part(field, buffers, part + 1, columns, part, buffers.fitted)
+                _fit_part(log_kernel, buffers, part + 1, columns, part, buffers.fitted)
             for k in range(0, count if is_last else 0, LANES):
                 store(columns.potentials, k, load(swept, k))
                 errors += load(columns.weights, k) * magnitude(exp(load(swept, k) - load(buffers.fitted, k)) - 1.0)
@@ -114,48 +117,50 @@ class Many(NamedTuple):
             for turn in range(buffers.column_passes * parts):
                 part = turn % parts
                 if turn:
-                    _fit_part(field, buffers, part + 1, columns, part, swept)
-                set_part(field, part + 1, columns, part, swept)
+                    _fit_part(log_kernel, buffers, part + 1, columns, part, swept)
+                set_part(log_kernel, part + 1, columns, part, swept)
         reweight(columns, columns.potentials, self.pair.state.eps)
         return math.inf if buffers.state.has_dead_bin else total(errors) + buffers.state.slack
 
     def step_work(self) -> float:
         by_sweeps = SWEEPS_PER_STEP * self.sweep_work()
         return (
-            min(self.field.coupling_work() + system_work(self.pair), by_sweeps) if self.buffers.has_joint else by_sweeps
+            min(self.log_kernel.coupling_work() + system_work(self.pair), by_sweeps)
+            if self.buffers.has_joint
+            else by_sweeps
         )
 
     def solve_system(self, newton: Newton, team: ThreadTeam, resolution: float) -> bool:
-        field, buffers, pair, columns = self.field, self.buffers, self.pair, self.pair.columns
-        if not buffers.has_joint or field.coupling_work() > 2 * SWEEPS_PER_STEP * self.sweep_work():
+        log_kernel, buffers, pair, columns = self.log_kernel, self.buffers, self.pair, self.pair.columns
+        if not buffers.has_joint or log_kernel.coupling_work() > 2 * SWEEPS_PER_STEP * self.sweep_work():
             solve_by_sweeps(self, newton, team, resolution)
             return True
         for part in range(columns.sizes.parts):
-            set_part(field, part + 1, columns, part, newton.origin)
+            set_part(log_kernel, part + 1, columns, part, newton.origin)
         joint = Joint(buffers.joint, columns.starts, pair.rows.sizes.occupied, whole_lanes(columns.sizes.occupied))
         fill(joint.entries, 0.0, (joint.rows + columns.starts[columns.sizes.parts - 1]) * joint.width)
-        if not field.fill_joint(joint):
-            fill_by_conditioning(field, pair, joint, team, buffers.kept, buffers.incoming)
+        if not log_kernel.fill_joint(joint):
+            fill_by_conditioning(log_kernel, pair, joint, team, buffers.kept, buffers.incoming)
         scale_system(pair, joint, newton)
         is_solved = joint.width > _FEW_COLUMNS and solve_by_products(pair, joint, newton, team)
         return is_solved or solve_by_factoring(pair, joint, newton, team)
 
 
 @compiled
-def set_part(field: Any, position: int, side: Side, part: int, potentials: Pointer) -> None:
-    """Give the field one part's potentials."""
-    axes, start = field.axes, side.starts[part]
+def set_part(log_kernel: Any, position: int, side: Side, part: int, potentials: Pointer) -> None:
+    """Give the log kernel one part's potentials."""
+    axes, start = log_kernel.axes, side.starts[part]
     if side.sizes.is_soft:
         reweight_part(side, part, potentials, axes.state.eps)
     for k in range(start, side.starts[part + 1], LANES):
         store(axes.logs, position * axes.width + k - start, load(potentials, k) + load(side.logs, k))
-    field.changed(position)
+    log_kernel.changed(position)
 
 
 @compiled
-def _fit_part(field: Any, buffers: Buffers, position: int, side: Side, part: int, potentials: Pointer) -> None:
-    """Write the potentials that fit one part to what the field has of the others."""
-    read_incoming(field, position, buffers.incoming)
+def _fit_part(log_kernel: Any, buffers: Buffers, position: int, side: Side, part: int, potentials: Pointer) -> None:
+    """Write the potentials that fit one part to what the log kernel has of the others."""
+    read_incoming(log_kernel, position, buffers.incoming)
     start, peaks = side.starts[part], doubles(0.0)
     for k in range(start, side.starts[part + 1], LANES):
         fitted = where_positive(load(side.weights, k), 0.0 - load(buffers.incoming, k - start), 0.0)

@@ -8,7 +8,7 @@ import numpy as np
 from ...runtime.functions import compiled
 from ...runtime.memory import Pointer, Record, at, new_record, padded, record, scratch, whole_lanes
 from ...runtime.simd import LANES, Lanes, doubles, load, store
-from ...runtime.team import MOST_STRIPS, share
+from ...runtime.team import MOST_CHUNKS, share
 from ..product import BLOCK_TERMS, TILE_ROWS
 from . import program as column
 from .axes import APART
@@ -19,7 +19,7 @@ from .program import COLUMNS, NONE, ContractionPlan
 # What the messages hold: plain numbers in float32 or float64, or logarithms.
 SINGLE, DOUBLE, LOGS = range(3)
 # Fewer operations are not worth handing to another thread.
-STRIP_WORK = 2**17
+CHUNK_WORK = 2**17
 
 _STATE = record(built_eps=float, allows_single=int, mode=int, level=float, chunks=int)
 
@@ -56,7 +56,7 @@ def new_message_store(program: ContractionPlan, entries: int, sizes: Sequence[in
     state["allows_single"] = precision is np.float32
     terms = min(int(program.messages[:, column.PRODUCT_TERMS].max()), BLOCK_TERMS)
     packed_length = 2 * LANES * ((PACKED_PANELS + 1) * terms + TILE_ROWS) + 2 * APART
-    packed = scratch(MOST_STRIPS, packed_length)
+    packed = scratch(MOST_CHUNKS, packed_length)
     return MessageStore(
         state=state,
         singles=memory.view(np.float32),
@@ -74,65 +74,65 @@ def new_message_store(program: ContractionPlan, entries: int, sizes: Sequence[in
 
 
 @compiled
-def read(room: MessageStore, start: int) -> Lanes:
+def read(workspace: MessageStore, start: int) -> Lanes:
     """Eight numbers of a message."""
-    return doubles(load(room.singles, start)) if room.state.mode == SINGLE else load(room.doubles, start)
+    return doubles(load(workspace.singles, start)) if workspace.state.mode == SINGLE else load(workspace.doubles, start)
 
 
 @compiled
-def write(room: MessageStore, start: int, values: Lanes) -> None:
+def write(workspace: MessageStore, start: int, values: Lanes) -> None:
     """The inverse of `read`."""
-    if room.state.mode == SINGLE:
-        store(room.singles, start, values)
+    if workspace.state.mode == SINGLE:
+        store(workspace.singles, start, values)
     else:
-        store(room.doubles, start, values)
+        store(workspace.doubles, start, values)
 
 
 @compiled
-def forget_users(program: ContractionPlan, room: MessageStore, leaf: int) -> None:
+def forget_users(program: ContractionPlan, workspace: MessageStore, leaf: int) -> None:
     """Note that a leaf has been written, and that all that was computed from it is out of date."""
-    room.is_valid[leaf], room.pending[0], height = 1, leaf, 1
+    workspace.is_valid[leaf], workspace.pending[0], height = 1, leaf, 1
     while height:
         height -= 1
-        row = at(program.messages, room.pending[height] * COLUMNS)
+        row = at(program.messages, workspace.pending[height] * COLUMNS)
         for place in range(column.FIRST_USER, column.SECOND_USER + 1):
-            if row[place] != NONE and room.is_valid[row[place]]:
-                room.is_valid[row[place]], room.pending[height] = 0, row[place]
+            if row[place] != NONE and workspace.is_valid[row[place]]:
+                workspace.is_valid[row[place]], workspace.pending[height] = 0, row[place]
                 height += 1
 
 
 @compiled
-def update(field: Any, wanted: int) -> int:
+def update(log_kernel: Any, wanted: int) -> int:
     """Bring a message of a `Network` up to date, after those that it is joined from. Returns where it starts."""
-    room, messages = field.room, field.factors.program.messages
-    room.pending[0], height = wanted, 0 if room.is_valid[wanted] else 1
+    workspace, messages = log_kernel.workspace, log_kernel.factors.program.messages
+    workspace.pending[0], height = wanted, 0 if workspace.is_valid[wanted] else 1
     while height:
-        message = room.pending[height - 1]
+        message = workspace.pending[height - 1]
         row = at(messages, message * COLUMNS)
-        source = row[column.RIGHT] if room.is_valid[row[column.LEFT]] else row[column.LEFT]
-        if room.is_valid[source]:
-            room.state.chunks = max(min(row[column.WORK] // STRIP_WORK, MOST_STRIPS), 1)
-            share(field, field.axes.chunks, message, room.state.chunks)
-            room.is_valid[message] = 1
+        source = row[column.RIGHT] if workspace.is_valid[row[column.LEFT]] else row[column.LEFT]
+        if workspace.is_valid[source]:
+            workspace.state.chunks = max(min(row[column.WORK] // CHUNK_WORK, MOST_CHUNKS), 1)
+            share(log_kernel, log_kernel.axes.chunks, message, workspace.state.chunks)
+            workspace.is_valid[message] = 1
             height -= 1
         else:
-            room.pending[height] = source
+            workspace.pending[height] = source
             height += 1
     return messages[wanted * COLUMNS + column.START]
 
 
 @compiled
-def join_chunk(program: ContractionPlan, room: MessageStore, message: int, chunk: int) -> None:
+def join_chunk(program: ContractionPlan, workspace: MessageStore, message: int, chunk: int) -> None:
     """Compute one chunk of a message."""
-    row, chunks = at(program.messages, message * COLUMNS), room.state.chunks
-    if room.state.mode == SINGLE:
-        packed = at(room.packed_singles, chunk * room.packed_length)
-        _join_numbers(program, _join(program, row, room.singles), chunk, chunks, packed)
-    elif room.state.mode == DOUBLE:
-        wide = at(room.packed_doubles, chunk * room.packed_length)
-        _join_numbers(program, _join(program, row, room.doubles), chunk, chunks, wide)
+    row, chunks = at(program.messages, message * COLUMNS), workspace.state.chunks
+    if workspace.state.mode == SINGLE:
+        packed = at(workspace.packed_singles, chunk * workspace.packed_length)
+        _join_numbers(program, _join(program, row, workspace.singles), chunk, chunks, packed)
+    elif workspace.state.mode == DOUBLE:
+        wide = at(workspace.packed_doubles, chunk * workspace.packed_length)
+        _join_numbers(program, _join(program, row, workspace.doubles), chunk, chunks, wide)
     else:
-        join, count = _join(program, row, room.doubles), row[column.LINES]
+        join, count = _join(program, row, workspace.doubles), row[column.LINES]
         for line in range(chunk * count // chunks, (chunk + 1) * count // chunks):
             offsets = at(program.lines, 3 * (row[column.FIRST_LINE] + line))
             if row[column.INNER]:

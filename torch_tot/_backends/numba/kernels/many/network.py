@@ -1,4 +1,4 @@
-"""The field (see `axes.py`) of a sum of factors, contracted along a tree without ever storing the tensor.
+"""The log kernel (see `axes.py`) of a sum of factors, contracted along a tree without ever storing the tensor.
 
 It works in plain numbers, with factors of at most 1 and marginals that sum to 1. No message is then above 1, so
 underflow cannot show in a sum that is far above it. After a sum that is not, it goes on in float64, and after another
@@ -24,10 +24,10 @@ from .axes import Joint, TensorAxes, peak_of, sum_without
 from .factors import Factors, add_pairs, exponentiate, new_factors
 from .many import kernel_spec_of
 from .messages import (
+    CHUNK_WORK,
     DOUBLE,
     LOGS,
     SINGLE,
-    STRIP_WORK,
     MessageStore,
     forget_users,
     join_chunk,
@@ -58,7 +58,7 @@ def network(tree: MessageTree, factors: Sequence[np.ndarray], precision: type) -
         precision=precision,
         shape=tree,
         # Only a join that is cut into chunks can keep a second thread busy.
-        entries=int(work if largest >= 2 * STRIP_WORK else min(work, STRIP_WORK)) // 2,
+        entries=int(work if largest >= 2 * CHUNK_WORK else min(work, CHUNK_WORK)) // 2,
         memory=entries,
         column_passes=passes,
     )
@@ -76,10 +76,10 @@ class Network(NamedTuple):
 
     factors: Factors
     axes: TensorAxes
-    room: MessageStore
+    workspace: MessageStore
 
     def begin(self) -> None:
-        self.room.state.built_eps = 0.0
+        self.workspace.state.built_eps = 0.0
 
     def sweep_work(self) -> float:
         return self.factors.work
@@ -94,17 +94,17 @@ class Network(NamedTuple):
         program = self.factors.program
         for leaf in range(self.axes.total, program.leaves if program.is_complete else 0):
             update(self, program.inward[leaf])
-            add_pairs(program, self.room, self.axes, leaf, joint)
+            add_pairs(program, self.workspace, self.axes, leaf, joint)
         return program.is_complete
 
     def changed(self, position: int) -> None:
-        axes, room, program = self.axes, self.room, self.factors.program
+        axes, workspace, program = self.axes, self.workspace, self.factors.program
         leaf, logs, count = axes.order[position], at(axes.logs, position * axes.width), axes.occupied[position]
-        line, size, level = room.line, axes.sizes[position], 0.0
+        line, size, level = workspace.line, axes.sizes[position], 0.0
         fill(line, LOG_ZERO, size)
         for k in range(count):
             line[axes.bins[position * axes.width + k]] = logs[k]
-        if room.state.mode != LOGS:
+        if workspace.state.mode != LOGS:
             peak, sums = peak_of(logs, count), doubles(0.0)
             for k in range(0, size, LANES):
                 store(line, k, exp(load(line, k) - peak))
@@ -113,42 +113,42 @@ class Network(NamedTuple):
                 store(line, k, load(line, k) * (1 / total(sums)))
             level = peak + math.log(total(sums))
         for k in range(0, size, LANES):
-            write(room, program.messages[leaf * COLUMNS + START] + k, load(line, k))
-        room.levels[position] = level
-        forget_users(program, room, leaf)
+            write(workspace, program.messages[leaf * COLUMNS + START] + k, load(line, k))
+        workspace.levels[position] = level
+        forget_users(program, workspace, leaf)
 
     def incoming(self, position: int, out: Pointer) -> bool:
-        axes, room, count, least = self.axes, self.room, self.axes.occupied[position], math.inf
-        if room.state.built_eps != axes.state.eps:
+        axes, workspace, count, least = self.axes, self.workspace, self.axes.occupied[position], math.inf
+        if workspace.state.built_eps != axes.state.eps:
             return False
         start = update(self, self.factors.program.inward[axes.order[position]])
         for k in range(0, axes.sizes[position], LANES):
-            store(room.line, k, read(room, start + k))
+            store(workspace.line, k, read(workspace, start + k))
         for k in range(whole_lanes(count)):
-            out[k] = room.line[axes.bins[position * axes.width + k]]
+            out[k] = workspace.line[axes.bins[position * axes.width + k]]
             least = min(least, out[k])
-        if room.state.mode == LOGS:
+        if workspace.state.mode == LOGS:
             return True
-        level = room.state.level + sum_without(room.levels, axes.total, position)
+        level = workspace.state.level + sum_without(workspace.levels, axes.total, position)
         for k in range(0, count, LANES):
             store(out, k, where_positive(load(out, k), log(load(out, k)) + level, LOG_ZERO))
-        return least > (_LEAST_SINGLE if room.state.mode == SINGLE else _LEAST_DOUBLE)
+        return least > (_LEAST_SINGLE if workspace.state.mode == SINGLE else _LEAST_DOUBLE)
 
     def reabsorb(self, position: int) -> None:
-        axes, room, state = self.axes, self.room, self.room.state
+        axes, workspace, state = self.axes, self.workspace, self.workspace.state
         if state.built_eps == 0 or state.built_eps < axes.state.eps:
             mode = SINGLE if state.allows_single else DOUBLE
         else:
             mode = state.mode + (state.built_eps == axes.state.eps)
         if mode != state.mode:
-            fill(room.doubles, LOG_ZERO if mode == LOGS else 0.0, room.length)
+            fill(workspace.doubles, LOG_ZERO if mode == LOGS else 0.0, workspace.length)
         state.mode, state.built_eps, state.level = mode, axes.state.eps, 0.0
         for leaf in range(axes.total, self.factors.program.leaves):
-            state.level += exponentiate(self.factors, room, axes, leaf)
+            state.level += exponentiate(self.factors, workspace, axes, leaf)
         for other in range(axes.total):
             self.changed(other)
 
     def run_chunk(self, step: int, chunk: int) -> None:
         before = flush_subnormals()
-        join_chunk(self.factors.program, self.room, step, chunk)
+        join_chunk(self.factors.program, self.workspace, step, chunk)
         restore_subnormals(before)

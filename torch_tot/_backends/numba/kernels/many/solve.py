@@ -54,7 +54,7 @@ def _work(workspace: Workspace, team: ThreadTeam, job: Job) -> None:
     """The solver of many marginals."""
     many = workspace.structure
     if workspace.assists:
-        steal_work(many.field, many.pair.chunks, team)
+        steal_work(many.log_kernel, many.pair.chunks, team)
         return
     item = next_task(team)
     while item < job.items.total:
@@ -64,8 +64,8 @@ def _work(workspace: Workspace, team: ThreadTeam, job: Job) -> None:
 
 @compiled
 def _solve(many: Many, solver: Solver, team: ThreadTeam, job: Job, item: int) -> None:
-    field, rows, columns, duals = many.field, many.pair.rows, many.pair.columns, job.duals
-    axes, setting = field.axes, setting_of(job.items, item)
+    log_kernel, rows, columns, duals = many.log_kernel, many.pair.rows, many.pair.columns, job.duals
+    axes, setting = log_kernel.axes, setting_of(job.items, item)
     weights = at(job.weights, item * axes.total * job.width)
     potentials, unit = at(duals.potentials, item * axes.total * job.width), setting.eps / job.items.eps[item]
     axes.state.item, axes.state.low = item, setting.cost_min if job.start == COLD else math.nan
@@ -77,7 +77,7 @@ def _solve(many: Many, solver: Solver, team: ThreadTeam, job: Job, item: int) ->
         for k in range(whole_lanes(axes.occupied[position]) if position else 0):
             given = potentials[axis * job.width + side.bins[side.starts[part] + k]] / unit
             solver.trial[side.starts[part] + k] = given if k < axes.occupied[position] else 0.0
-    field.begin()
+    log_kernel.begin()
     result = iterate(many, solver, team, setting, job.stop, job.start, not YES)
 
     has_potentials = result.error < math.inf
@@ -85,26 +85,26 @@ def _solve(many: Many, solver: Solver, team: ThreadTeam, job: Job, item: int) ->
     duals.iterations[item], duals.infeasible[item] = result.iterations, result.is_infeasible
     for position in range(axes.total):
         side, part = columns if position else rows, max(position - 1, 0)
-        set_part(field, position, side, part, side.potentials)
+        set_part(log_kernel, position, side, part, side.potentials)
         for k in range(side.starts[part], side.starts[part] + axes.occupied[position]):
             found = unit * side.potentials[k] if has_potentials else 0.0
             potentials[axes.order[position] * job.width + side.bins[k]] = found
     for position in range(axes.total if has_potentials and job.extends else 0):
         if axes.occupied[position] < axes.sizes[position]:
             start = axes.order[position] * job.width
-            _complete(field, position, at(weights, start), unit, many.buffers.incoming, at(potentials, start))
+            _complete(log_kernel, position, at(weights, start), unit, many.buffers.incoming, at(potentials, start))
             side = columns if position else rows
-            set_part(field, position, side, max(position - 1, 0), side.potentials)
-            poll_interrupt(team, axes.chunks, field.sweep_work())
+            set_part(log_kernel, position, side, max(position - 1, 0), side.potentials)
+            poll_interrupt(team, axes.chunks, log_kernel.sweep_work())
 
 
 @compiled
-def _complete(field: Any, position: int, weights: Pointer, unit: float, incoming: Pointer, out: Pointer) -> None:
+def _complete(log_kernel: Any, position: int, weights: Pointer, unit: float, incoming: Pointer, out: Pointer) -> None:
     """Write `unit` times the potentials that fit an axis's empty bins, by letting them stand in for the others."""
-    axes = field.axes
+    axes = log_kernel.axes
     choose_bins(axes, position, weights, not YES)
-    field.begin()
-    read_incoming(field, position, incoming)
+    log_kernel.begin()
+    read_incoming(log_kernel, position, incoming)
     for k in range(axes.occupied[position]):
         out[axes.bins[position * axes.width + k]] = -unit * incoming[k] if incoming[k] > NOTHING else 0.0
     choose_bins(axes, position, weights, YES)

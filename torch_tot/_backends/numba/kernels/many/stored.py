@@ -1,4 +1,4 @@
-"""The field (see `axes.py`) of a stored kernel. A sweep reads it twice, whatever the number of axes.
+"""The log kernel (see `axes.py`) of a stored kernel. A sweep reads it twice, whatever the number of axes.
 
 The kernel is the plan of recent potentials, so it is safe at any eps. It is built again when a sum gets too small.
 """
@@ -11,11 +11,11 @@ from ...runtime.functions import FIRST, compiled, with_methods
 from ...runtime.memory import Pointer, at, whole_lanes
 from ...runtime.simd import LANES, load, store, where_positive
 from ...runtime.subnormals import flush_subnormals, restore_subnormals
-from ...runtime.team import MOST_STRIPS, share
+from ...runtime.team import MOST_CHUNKS, share
 from ...runtime.vectors import add_multiple, copy, fill
 from ...solver.kernel_spec import KernelSpec
 from ...solver.side import LOG_ZERO, NOTHING
-from ..matrix import STRIP_ENTRIES
+from ..matrix import CHUNK_ENTRIES
 from .axes import Joint, TensorAxes, peak_of, sum_without
 from .kernel import TensorKernel, kernel_entries, lay_out, new_kernel, scan_lines, spread_along_line
 from .lines import Lines, Shape, arrange
@@ -27,7 +27,7 @@ _LEAST_SINGLE, _LEAST_DOUBLE = 1e-28, 1e-280
 # A bound on the cost of more than this many times eps would be rounded too coarsely to serve as one.
 _FARTHEST_LOW = 1e3
 # A chunk of fewer columns would read its rows in pieces too short for the processor to fetch ahead.
-_STRIP_COLUMNS = 256
+_CHUNK_COLUMNS = 256
 # The operations that it takes to fit an axis, besides its sums: fixed, and for each bin.
 _FIT_WORK, _BIN_WORK = 3000.0, 60.0
 # Not literals, for each of which a function would be compiled once more.
@@ -115,7 +115,7 @@ class Stored(NamedTuple):
         for other in range(leading, axes.total):
             if other != position:
                 spread_along_line(kernel, other - leading, at(kernel.origins, other * axes.width), kernel.shifts)
-        state.position, state.chunks = position, min(max(kernel.entries[0] // STRIP_ENTRIES, 1), MOST_STRIPS)
+        state.position, state.chunks = position, min(max(kernel.entries[0] // CHUNK_ENTRIES, 1), MOST_CHUNKS)
         # At a cold start eps is large, so a bound on all exponents usually does as well as each slice's largest.
         is_bounded = position == 0 and abs(axes.state.low) < _FARTHEST_LOW * axes.state.eps
         if is_bounded:
@@ -166,7 +166,7 @@ def _gather_peaks(kernel: TensorKernel, leading: int, position: int, count: int,
     fill(origins, LOG_ZERO, count)
     for chunk in range(kernel.state.chunks):
         for k in range(count if position < leading else kernel.state.line):
-            own = k if position < leading else kernel.digits[(position - leading) * kernel.room + k]
+            own = k if position < leading else kernel.digits[(position - leading) * kernel.capacity + k]
             origins[own] = max(origins[own], kernel.shares[chunk * kernel.stride + k])
     for k in range(whole_lanes(count)):
         origins[k] = -origins[k] if origins[k] > NOTHING else 0.0
@@ -175,14 +175,14 @@ def _gather_peaks(kernel: TensorKernel, leading: int, position: int, count: int,
 
 
 @compiled
-def _share_level(field: Stored, step: int, level: int) -> None:
-    kernel, chunks = field.kernel, 1
-    if level < field.lines.leading:
-        rows = kernel.live_counts[level] if step == _FOLD else field.axes.occupied[level]
+def _share_level(log_kernel: Stored, step: int, level: int) -> None:
+    kernel, chunks = log_kernel.kernel, 1
+    if level < log_kernel.lines.leading:
+        rows = kernel.live_counts[level] if step == _FOLD else log_kernel.axes.occupied[level]
         columns = kernel.entries[level + 1]
-        chunks = max(min(rows * columns // STRIP_ENTRIES, columns // _STRIP_COLUMNS, MOST_STRIPS), 1)
+        chunks = max(min(rows * columns // CHUNK_ENTRIES, columns // _CHUNK_COLUMNS, MOST_CHUNKS), 1)
     kernel.state.position, kernel.state.chunks = level, chunks
-    share(field, field.axes.chunks, step, chunks)
+    share(log_kernel, log_kernel.axes.chunks, step, chunks)
 
 
 @compiled
@@ -214,7 +214,10 @@ def _pass_over(memory: Pointer, kernel: TensorKernel, axes: TensorAxes, leading:
 def _scale_line(kernel: TensorKernel, axes: TensorAxes, leading: int, left_out: int) -> None:
     """Multiply the line in `kernel.exponents` by the ratios of all its axes but one."""
     for position in range(leading, axes.total):
-        ratios, digits = at(kernel.ratios, position * axes.width), at(kernel.digits, (position - leading) * kernel.room)
+        ratios, digits = (
+            at(kernel.ratios, position * axes.width),
+            at(kernel.digits, (position - leading) * kernel.capacity),
+        )
         for k in range(0 if position == left_out else kernel.state.line):
             kernel.exponents[k] *= ratios[digits[k]]
 
@@ -222,7 +225,7 @@ def _scale_line(kernel: TensorKernel, axes: TensorAxes, leading: int, left_out: 
 @compiled
 def _sum_line(kernel: TensorKernel, axes: TensorAxes, leading: int, position: int, out: Pointer) -> None:
     """Add up the last level along one of its axes."""
-    start, digits = kernel.starts[leading], at(kernel.digits, (position - leading) * kernel.room)
+    start, digits = kernel.starts[leading], at(kernel.digits, (position - leading) * kernel.capacity)
     for k in range(0, kernel.state.line, LANES):
         if kernel.state.is_single:
             store(kernel.exponents, k, load(kernel.singles, start + k))

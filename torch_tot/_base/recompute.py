@@ -29,7 +29,7 @@ Gradients = Sequence[Tensor | None]
 Rule = Callable[[Sequence[Tensor], Sequence[Tensor], Sequence[bool]], Gradients]
 
 
-def opaque(function: Function, *tensors: Tensor, shared: int = 0, rule: Rule | None = None) -> tuple[Tensor, ...]:
+def recompute(function: Function, *tensors: Tensor, shared: int = 0, rule: Rule | None = None) -> tuple[Tensor, ...]:
     """Call `function` on plain tensors, without recording it.
 
     Args:
@@ -41,14 +41,14 @@ def opaque(function: Function, *tensors: Tensor, shared: int = 0, rule: Rule | N
     if is_transformed():
         return _Transformable.apply(_Call(function, shared, rule), *tensors)
     if is_followed(tensors):
-        return _Opaque.apply(_Call(function, shared, rule), *tensors)
+        return _Recomputed.apply(_Call(function, shared, rule), *tensors)
     if not torch.is_grad_enabled():
         return _call_plainly(function, tensors)
     with torch.no_grad():
         return _call_plainly(function, tensors)
 
 
-def opaque_gradients(
+def recompute_gradients(
     function: Function,
     inputs: Sequence[Tensor],
     extra: Sequence[Tensor],
@@ -56,7 +56,7 @@ def opaque_gradients(
     rule: Rule | None = None,
 ) -> Gradients:
     """For use in a rule: `function(*inputs, *extra)` returns the gradients of the inputs that need one."""
-    found = iter(opaque(function, *inputs, *extra, rule=rule))
+    found = iter(recompute(function, *inputs, *extra, rule=rule))
     # Under vmap a shared input gets one gradient per batch item.
     return [next(found).sum_to_size(tensor.shape) if need else None for tensor, need in zip(inputs, needs)]
 
@@ -103,7 +103,7 @@ def _call_plainly(function: Function, tensors: Sequence[Tensor]) -> tuple[Tensor
     return tuple(without_autocast(tensors[0].device, function, *tensors))
 
 
-class _Opaque(torch.autograd.Function):
+class _Recomputed(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, call: _Call, *tensors: Tensor) -> tuple[Tensor, ...]:
         ctx.call = call
@@ -117,8 +117,8 @@ class _Opaque(torch.autograd.Function):
         refuse_old_backward_modes(grad_output)
         if ctx.call.rule is not None:
             return None, *ctx.call.rule(inputs, grad_output, needs)
-        return None, *opaque_gradients(
-            functools.partial(_recompute, ctx.call.function, needs), inputs, grad_output, needs
+        return None, *recompute_gradients(
+            functools.partial(_recomputed_vjp, ctx.call.function, needs), inputs, grad_output, needs
         )
 
     @staticmethod
@@ -126,7 +126,7 @@ class _Opaque(torch.autograd.Function):
         raise RuntimeError(NO_FORWARD_MODE)
 
 
-class _Transformable(_Opaque):
+class _Transformable(_Recomputed):
     """The same in the form that `torch.func` needs, which takes twice as long to call."""
 
     @staticmethod
@@ -155,7 +155,7 @@ class _Transformable(_Opaque):
         return tuple(t if dim is None else t.unflatten(0, both) for t, dim in zip(outputs, dims)), dims
 
 
-def _recompute(function: Function, needs: Sequence[bool], *tensors: Tensor) -> list[Tensor]:
+def _recomputed_vjp(function: Function, needs: Sequence[bool], *tensors: Tensor) -> list[Tensor]:
     """The vector-Jacobian product of `function`. Grad mode is on when a higher derivative is recomputing this one."""
     nested = torch.is_grad_enabled()
     with recording():

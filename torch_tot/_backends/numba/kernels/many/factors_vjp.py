@@ -30,10 +30,12 @@ class _Job(NamedTuple):
     total: int
 
 
-def masses(spec: KernelSpec, logs: np.ndarray, eps: np.ndarray, entries: int, threads: Threads) -> np.ndarray:
+def factors_vjp(spec: KernelSpec, logs: np.ndarray, eps: np.ndarray, entries: int, threads: Threads) -> np.ndarray:
     """For each plan `exp(⊕logs − cost/eps)` on a `network`, its mass on the `entries` of all factors, end to end."""
-    count, room = len(logs), entries + LANES
-    job = _Job(logs, (logs > -np.inf).astype(np.float64), logs.shape[2], eps, np.empty((count, room)), room, count)
+    count, workspace = len(logs), entries + LANES
+    job = _Job(
+        logs, (logs > -np.inf).astype(np.float64), logs.shape[2], eps, np.empty((count, workspace)), workspace, count
+    )
     run(_work, spec, threads, count, count, lambda: (job,))
     return job.out[:, :entries]
 
@@ -41,10 +43,10 @@ def masses(spec: KernelSpec, logs: np.ndarray, eps: np.ndarray, entries: int, th
 @Entry
 def _work(workspace: Workspace, team: ThreadTeam, job: _Job) -> None:
     """The gradient in a cost's factors."""
-    field = workspace.structure.field
-    axes = field.axes
+    log_kernel = workspace.structure.log_kernel
+    axes = log_kernel.axes
     if workspace.assists:
-        steal_work(field, axes.chunks, team)
+        steal_work(log_kernel, axes.chunks, team)
         return
     item = next_task(team)
     while item < job.total:
@@ -54,19 +56,23 @@ def _work(workspace: Workspace, team: ThreadTeam, job: _Job) -> None:
             choose_bins(axes, position, at(job.is_occupied, start), YES)
             for k in range(position * axes.width, position * axes.width + axes.occupied[position]):
                 axes.logs[k] = job.logs[start + axes.bins[k]]
-        field.begin()
-        read_incoming(field, FIRST, workspace.structure.buffers.incoming)
-        _write_masses(field, at(job.out, item * job.entries))
-        poll_interrupt(team, axes.chunks, field.sweep_work())
+        log_kernel.begin()
+        read_incoming(log_kernel, FIRST, workspace.structure.buffers.incoming)
+        _write_masses(log_kernel, at(job.out, item * job.entries))
+        poll_interrupt(team, axes.chunks, log_kernel.sweep_work())
         item = next_task(team)
 
 
 @compiled
-def _write_masses(field: Network, out: Pointer) -> None:
-    room, program, scale = field.room, field.factors.program, mass_scale(field.room, field.axes)
-    for leaf in range(field.axes.total, program.leaves):
+def _write_masses(log_kernel: Network, out: Pointer) -> None:
+    workspace, program, scale = (
+        log_kernel.workspace,
+        log_kernel.factors.program,
+        mass_scale(log_kernel.workspace, log_kernel.axes),
+    )
+    for leaf in range(log_kernel.axes.total, program.leaves):
         row = at(program.messages, leaf * COLUMNS)
-        update(field, program.inward[leaf])
+        update(log_kernel, program.inward[leaf])
         for line in range(row[LINES]):
-            read_masses(program, room, leaf, line, scale, out)
+            read_masses(program, workspace, leaf, line, scale, out)
             out = at(out, row[LENGTH])
