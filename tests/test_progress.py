@@ -8,6 +8,7 @@ import contextlib
 import io
 import math
 import re
+import signal
 import threading
 
 import pytest
@@ -38,12 +39,15 @@ class Screen(io.StringIO):
 @contextlib.contextmanager
 def showing(pattern, react=_thread.interrupt_main):
     screen = Screen(pattern, react)
+    # A shell starts its background jobs with Ctrl-C ignored, and an endless solve would then never end.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     screen.timer.start()
     try:
         with contextlib.redirect_stderr(screen), tot.progress():
             yield screen
     finally:
         screen.timer.cancel()
+        signal.signal(signal.SIGINT, handler)
     assert screen.has_shown, screen.getvalue()[-300:]
     assert re.search(r"\r +\r+$", screen.getvalue()), "the bar was not cleared"
 
