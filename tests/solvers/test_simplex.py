@@ -210,7 +210,7 @@ def test_a_signal_ends_a_long_solve():
 def test_thinning_keeps_the_marginals_of_a_plan_with_ties(sizes):
     bins = np.argwhere(np.ones(sizes)) + np.cumsum([0, *sizes[:-1]])
     masses = np.array([int(k) << 100 for k in torch.randint(1, 4, (len(bins),))], object)
-    plan = thinned(Vertex(np.arange(len(bins)), masses, np.zeros(0)), bins, room=sum(sizes))
+    plan = thinned(Vertex(np.arange(len(bins)), masses, np.zeros(0)), bins, capacity=sum(sizes))
     assert len(plan.used) <= sum(sizes)
     assert min(plan.masses) > 0
     for own in range(sum(sizes)):

@@ -103,14 +103,14 @@ class _Program:
         if not dearest and self.polytope.bins.shape[1] * shares[paid > 0].sum() > tol:
             # Missing `tol` is only worth it if some cheaper tuple shows that these are big-M costs.
             dearest = self.costs[self.costs > 0].min()
-        is_big_m = paid > BIG_M * dearest
+        is_big_m = paid > int(BIG_M) * dearest
         if is_big_m.any():
             charge = paid[is_big_m] @ best.masses[is_big_m]
             is_felt = charge > times(np.array([rounding]), paid[~is_big_m] @ best.masses[~is_big_m])[0]
             if not is_felt or charge > self._sensitivity(best.duals, rounding):
                 return best
             best = Vertex(best.used[~is_big_m], best.masses[~is_big_m], best.duals)
-        return self._with_small_duals(best, BIG_M * dearest)
+        return self._with_small_duals(best, int(BIG_M) * dearest)
 
     def _with_small_duals(self, best: Vertex, ceiling: int) -> Vertex:
         """Duals as large as an unused big-M cost are optimal, but useless as gradients. Look for others without it."""

@@ -1,5 +1,6 @@
 """Finding a barycentre: sweeps with eps-scaling, and Newton's steps for the small problems that they leave."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -72,12 +73,11 @@ def refine(problem: BarycenterProblem, state: Tensor, sweep: Sweeper, tol: float
             "Bring eps nearer to the cost between neighbouring bins.",
             on_failure,
         )
-    if problem.debias and not error * problem.contrast <= _SETTLED_MASS * problem.least_gain:
-        return Refined(found, False)
-    if error > _WANTED_ERROR:
+    settled = _SETTLED_MASS * problem.least_gain if problem.debias else math.inf
+    if error > _WANTED_ERROR and _WANTED_ERROR * problem.contrast <= settled:
         polished = _converge(problem, found.state, sweep, _WANTED_ERROR, _POLISHING_SWEEPS)
         found = polished if polished.error.max() < error else found
-    return Refined(found, True)
+    return Refined(found, float(found.error.max()) * problem.contrast <= settled)
 
 
 def _converge(problem: BarycenterProblem, state: Tensor, sweep: Sweeper, tol: float, budget: int) -> BarycenterIterate:
