@@ -16,9 +16,10 @@ test: $(VENV)/.has-experiments $(VENV)/.has-test
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
 
 # The library's tests on the oldest releases that pyproject.toml allows. The others need packages beyond the library's.
+# Under conda's PyTorch, Inductor finds its headers through CONDA_PREFIX.
 test-floors: $(FLOORS)/.has-floors
-	$(FLOORS)/bin/python -m pytest --ignore=tests/experiments --ignore=tests/releases --ignore=tests/test_peers.py \
-		--ignore=tests/test_notebooks.py --ignore=tests/test_package.py -k 'not migrating' $(ARGS)
+	CONDA_PREFIX=$(abspath $(FLOORS)) $(FLOORS)/bin/python -m pytest --ignore=tests/experiments --ignore=tests/releases \
+		--ignore=tests/test_peers.py --ignore=tests/test_notebooks.py --ignore=tests/test_package.py -k 'not migrating' $(ARGS)
 
 # These two variables pin OpenBLAS to a slow kernel on some machines, which would handicap the NumPy peers.
 bench: $(VENV)/.has-bench

@@ -23,7 +23,7 @@ from ._toolbox.scaling import Scaling, scale_tensor
 
 _keep_released_paths()
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Certificate",
