@@ -61,8 +61,12 @@ class Table:
 def duration(seconds: float) -> str:
     """Formats a time to three digits, and a median with its range."""
     scale, unit = (1, "s") if round(seconds, 3) >= 1 else (1e3, "ms")
-    spread = f" ({seconds.least * scale:.3g} to {seconds.most * scale:.3g})" if isinstance(seconds, Median) else ""
-    return f"{seconds * scale:.3g} {unit}{spread}"
+
+    def digits(number: float) -> str:
+        return f"{number * scale:,.0f}" if number * scale >= 100 else f"{number * scale:.3g}"
+
+    spread = f" ({digits(seconds.least)} to {digits(seconds.most)})" if isinstance(seconds, Median) else ""
+    return f"{digits(seconds)} {unit}{spread}"
 
 
 def megabytes(size: float) -> str:
