@@ -1,0 +1,70 @@
+# lightning.pytorch==2.6.6
+seed_everything: 0
+trainer:
+  accelerator: cpu
+  strategy: auto
+  devices: auto
+  num_nodes: 1
+  precision: null
+  logger: null
+  callbacks: null
+  fast_dev_run: false
+  max_epochs: 1
+  min_epochs: null
+  max_steps: -1
+  min_steps: null
+  max_time: null
+  limit_train_batches: null
+  limit_val_batches: null
+  limit_test_batches: null
+  limit_predict_batches: null
+  overfit_batches: 0.0
+  val_check_interval: null
+  check_val_every_n_epoch: 1
+  num_sanity_val_steps: null
+  log_every_n_steps: 1
+  enable_checkpointing: null
+  enable_progress_bar: false
+  enable_model_summary: false
+  accumulate_grad_batches: 1
+  gradient_clip_val: null
+  gradient_clip_algorithm: null
+  deterministic: null
+  benchmark: null
+  inference_mode: true
+  use_distributed_sampler: true
+  profiler: null
+  detect_anomaly: false
+  barebones: false
+  plugins: null
+  sync_batchnorm: false
+  reload_dataloaders_every_n_epochs: 0
+  default_root_dir: runs
+  enable_autolog_hparams: true
+  model_registry: null
+model:
+  extra_dimensions: 6
+  eps: 1.0
+  tol: 0.001
+  sharpness: 8.0
+  learning_rate: 0.03
+  skip: []
+data:
+  train_gallery: 3
+  held_out_gallery: 3
+  path: data.npz
+  set_size: 2
+  batch_size: 2
+  steps_per_epoch: 2
+  held_out_fraction: 0.25
+  held_out_examples: 1
+  split_seed: 0
+  validate: false
+  shape: null
+  label_column: label
+  ignore_columns: []
+  decimal: null
+  invert: false
+pictures: false
+ckpt_path: null
+weights_only: null
